@@ -1,0 +1,77 @@
+"""The `streamsleep` command: finds the subcommand, and turns errors into one line."""
+
+import importlib
+import importlib.util
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from streamsleep import __version__
+from streamsleep.errors import StreamsleepError
+
+_COMMANDS = {
+    "Score": ("demo", "run", "score", "report", "nights"),
+    "Connect": ("replay", "bridge", "doctor", "fleet"),
+    "Train": ("dataset", "train", "evaluate", "cv", "export"),
+}
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"streamsleep {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Score sleep live from one channel of wearable EEG. Start with `streamsleep demo`."""
+
+
+def build_app(asked: str | None = None) -> typer.Typer:
+    """The whole command line, or only the command `asked`, which starts sooner."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, callback=_root)
+    panels = {name: panel for panel, names in _COMMANDS.items() for name in names}
+    for name in [asked] if asked in panels else panels:
+        if importlib.util.find_spec(f"streamsleep.cli.{name}") is None:
+            continue
+        command = importlib.import_module(f"streamsleep.cli.{name}").app
+        if len(command.registered_commands) == 1 and command.registered_callback is None:
+            only = command.registered_commands[0]
+            only.name, only.rich_help_panel = name, panels[name]
+            app.registered_commands.append(only)
+        else:
+            app.add_typer(command, name=name, rich_help_panel=panels[name])
+    return app
+
+
+def printable(text: str) -> str:
+    """One line without control characters, since names from devices and files end up in a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        # sys.stderr is looked up each time, because a live view or a progress bar swaps it.
+        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    # Idle BLAS threads cost launch time and memory; streamsleep gives them no work.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for package in ("streamsleep", "firmware_bridge"):
+        logging.getLogger(package).addHandler(_Notices())
+        logging.getLogger(package).setLevel(logging.INFO)
+        logging.getLogger(package).propagate = False
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="streamsleep")
+    except StreamsleepError as error:
+        sys.exit(f"error: {printable(str(error))}")
+    except OSError as error:
+        sys.exit(f"error: {printable(f'{error.filename}: {error.strerror}' if error.filename else str(error))}")

@@ -1,0 +1,1 @@
+"""From samples to filtered 30 s epochs and their features. Synchronous, with no I/O."""

@@ -1,0 +1,96 @@
+"""Picks the channels to score from those that a stream or file offers."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamsleep.errors import StreamsleepError
+
+log = logging.getLogger(__name__)
+
+_MOST_LISTED = 40
+_PREFIX = re.compile(r"^(eeg|raw|exg)[\s_:.-]+")
+_REFERENCE_SUFFIX = re.compile(r"-(ref|le|avg|ar)$")
+_NOT_EEG = re.compile(
+    r"eog|emg|ecg|ekg|resp|flow|spo2|sao2|pleth|pulse|ppg|acc|gyro|temp|mark|event|trig|stim|status|annot|time|"
+    r"stamp|index|counter|aux|batt|snor|thor|abd|chin|leg|position|light|^[lr]oc\b|^e[12]\b"
+)
+# Nearest first to Fpz-Cz, on which the shipped model learned most.
+_SITES = (
+    *("fpz", "fp1", "fp2", "af7", "af8", "afz", "af3", "af4", "fz", "f4", "f3", "f7", "f8"),
+    *("fc1", "fc2", "c4", "c3", "cz", "tp9", "tp10", "t3", "t4", "t7", "t8", "pz", "p3", "p4", "o1", "o2", "oz"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelPick:
+    """The channel at `index`, less the one at `reference` if there is one."""
+
+    name: str
+    index: int
+    reference: int | None = None
+
+
+def pick_channels(
+    labels: Sequence[str], wanted: Sequence[str], *, kinds: Sequence[str | None] | None = None
+) -> list[ChannelPick]:
+    """Resolve each wanted name, index from 0, or `A-B` pair. With none wanted, take the best frontal EEG."""
+    if not labels:
+        raise StreamsleepError("there is no channel to score.")
+    if wanted:
+        return [_pick(labels, name) for name in wanted]
+    kinds = kinds or [None] * len(labels)
+    best = min(range(len(labels)), key=lambda index: _rank(labels[index], kinds[index]))
+    if len(labels) > 1:
+        if _rank(labels[best], kinds[best])[0]:
+            raise StreamsleepError(f"no channel looks like EEG. Present: {_listed(labels)}. Name one with --channel.")
+        log.info('scoring channel "%s"; choose another with --channel', labels[best])
+    return [ChannelPick(labels[best], best)]
+
+
+def _plain(label: str) -> str:
+    name = re.sub(r"\s*[-–−:/]\s*", "-", _PREFIX.sub("", label.casefold().strip().rstrip(".")))
+    return _REFERENCE_SUFFIX.sub("", " ".join(name.replace("_", " ").split()))
+
+
+def _rank(label: str, kind: str | None) -> tuple[bool, int, bool]:
+    name = _plain(label)
+    said_eeg = "eeg" in f"{label} {kind}".casefold()
+    other = bool(_NOT_EEG.search(name) or _NOT_EEG.search((kind or "").casefold()))
+    site = re.split(r"[- ]|(?<=\d)(?=[am]\d)", name)[0]
+    return other, _SITES.index(site) if site in _SITES else len(_SITES), not said_eeg
+
+
+def _find(labels: Sequence[str], name: str) -> int | None:
+    if name in labels:
+        return labels.index(name)
+    plain = _plain(name)
+    for matches in (
+        [i for i, label in enumerate(labels) if _plain(label) == plain],
+        [int(name)] if name.isdecimal() and int(name) < len(labels) else [],
+        # "C3" for "C3-A2", "EOG" for "EOG horizontal".
+        [i for i, label in enumerate(labels) if plain in (re.split(r"[- ]", _plain(label))[0], label.casefold()[:3])],
+    ):
+        if len(matches) > 1:
+            raise StreamsleepError(
+                f'channel "{name}" could be {_listed([labels[i] for i in matches])}. Give its full name or its index.'
+            )
+        if matches:
+            return matches[0]
+    return None
+
+
+def _pick(labels: Sequence[str], name: str) -> ChannelPick:
+    if (index := _find(labels, name)) is not None:
+        return ChannelPick(labels[index], index)
+    for dash in re.finditer("-", name):
+        active, reference = _find(labels, name[: dash.start()].strip()), _find(labels, name[dash.end() :].strip())
+        if active is not None and reference is not None and active != reference:
+            return ChannelPick(f"{labels[active]}-{labels[reference]}", active, reference)
+    raise StreamsleepError(f'no channel is named "{name}". Present: {_listed(labels)}. Name one with --channel.')
+
+
+def _listed(labels: Sequence[str]) -> str:
+    more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
+    return ", ".join(f'"{label}"' for label in labels[:_MOST_LISTED]) + more

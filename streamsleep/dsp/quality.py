@@ -1,0 +1,86 @@
+"""Decides which samples are usable, and whether an epoch can be scored."""
+
+import numpy as np
+from numba import njit
+
+OK = "ok"
+MISSING = "missing"
+NOT_FINITE = "not_finite"
+FLAT = "flat"
+RAILED = "railed"
+
+STUCK_S = 0.25  # Live EEG never holds one value for this long, even in coarse steps.
+_LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
+_FLAT_RANGE_UV = 1.0
+
+
+@njit(cache=True, nogil=True)
+def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.ndarray) -> tuple[int, int, int]:
+    """Fill `usable`; count the missing (NaN), the not finite and the stuck. `stuck_at` continues an earlier run."""
+    count = len(raw)
+    missing = finite = stuck = 0
+    for i in range(count):
+        fine = abs(raw[i]) < np.float32(_LARGEST_UV)
+        usable[i] = fine
+        finite += fine
+        missing += raw[i] != raw[i]
+    done = 0
+    while done < count and raw[done] == stuck_at:
+        usable[done] = False
+        stuck += 1
+        done += 1
+    # Any long run covers two neighbouring probes, so most samples need no look.
+    stride = stuck_run // 2
+    for probe in range(0, count - stride, stride):
+        if probe >= done and usable[probe] and raw[probe] == raw[probe + stride]:
+            start, end = probe, probe
+            while start > done and raw[start - 1] == raw[probe]:
+                start -= 1
+            while end < count and raw[end] == raw[probe]:
+                end += 1
+            if end - start >= stuck_run:
+                usable[start:end] = False
+                stuck += end - start
+                done = end
+    return missing, count - finite - missing, stuck
+
+
+@njit(cache=True, nogil=True)
+def _mostly_at_extremes(raw: np.ndarray) -> bool:
+    low, high = np.inf, -np.inf
+    at_low = at_high = seen = 0
+    for value in raw[::7]:  # A share needs no more, and 7 keeps clear of the period of mains.
+        seen += 1
+        if abs(value) < _LARGEST_UV:
+            if value < low:
+                low, at_low = value, 0
+            if value > high:
+                high, at_high = value, 0
+            at_low += value == low
+            at_high += value == high
+    return low < high and 2 * (at_low + at_high) > seen
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _mostly_flat(filtered: np.ndarray) -> bool:
+    flat = seconds = 0
+    for start in range(0, len(filtered) - 99, 100):
+        seconds += 1
+        flat += 1
+        for i in range(start, start + 100):
+            if abs(filtered[i] - filtered[start]) > _FLAT_RANGE_UV:
+                flat -= 1
+                break
+    return 2 * flat > seconds
+
+
+def judge(raw: np.ndarray, filtered: np.ndarray, missing: int, not_finite: int, stuck: int) -> str:
+    """OK, or why more than half of one channel's epoch is unusable."""
+    if 2 * (missing + not_finite + stuck) > len(raw):
+        if max(missing, not_finite) > stuck:
+            return MISSING if missing >= not_finite else NOT_FINITE
+        return RAILED if _mostly_at_extremes(raw) else FLAT
+    # Judged after the filter too, since a dead input may still carry hum.
+    if _mostly_flat(filtered):
+        return FLAT
+    return RAILED if _mostly_at_extremes(raw) else OK

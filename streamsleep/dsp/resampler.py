@@ -1,0 +1,56 @@
+"""A causal polyphase resampler to 100 Hz whose low-pass also removes mains hum."""
+
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+OUTPUT_RATE_HZ = 100
+
+_STOP_HZ = 49.5  # Just below mains, which wanders by a few tenths.
+_TRANSITION_HZ = 5.5
+_ATTENUATION_DB = 70.0
+_PROTOTYPE_RATE_HZ = 6400
+_TIME_STEPS_PER_S = 64_000  # For rates with no short cycle of phases; the timing error is then 70 dB down at 10 Hz.
+_SIMD_TAPS = 32  # Rows of this many taps leave no scalar tail in the dot product.
+
+
+@lru_cache(maxsize=8)
+def _prototype(stop_hz: float) -> np.ndarray:
+    """A Kaiser low-pass made minimum-phase: it delays EEG by under 0.1 s, where linear phase would take 0.4 s."""
+    length = int((_ATTENUATION_DB - 7.95) / (2.285 * 2 * np.pi * _TRANSITION_HZ) * _PROTOTYPE_RATE_HZ) | 1
+    cutoff = (2 * stop_hz - _TRANSITION_HZ) / _PROTOTYPE_RATE_HZ
+    linear = np.sinc(cutoff * (np.arange(length) - length // 2)) * np.kaiser(length, 0.1102 * (_ATTENUATION_DB - 8.7))
+    size = 1 << 17
+    magnitude = np.abs(np.fft.rfft(linear / linear.sum(), size))
+    cepstrum = np.fft.irfft(np.log(magnitude + 1e-7))
+    cepstrum[1 : size // 2] *= 2
+    cepstrum[size // 2 + 1 :] = 0
+    return np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))[:length].copy()
+
+
+@lru_cache(maxsize=64)
+def polyphase_taps(rate_hz: float) -> np.ndarray:
+    """[phases, taps], oldest sample first. Row p serves an output p / phases of a sample after the newest input."""
+    prototype = _prototype(min(_STOP_HZ, rate_hz / 2))
+    phases = min((Fraction(rate_hz) / OUTPUT_RATE_HZ).denominator, int(_TIME_STEPS_PER_S / rate_hz))
+    taps = -int(-len(prototype) / _PROTOTYPE_RATE_HZ * rate_hz // _SIMD_TAPS) * _SIMD_TAPS
+    age_s = (np.arange(taps)[::-1] + np.arange(phases)[:, None] / phases) / rate_hz
+    table = np.interp(age_s * _PROTOTYPE_RATE_HZ, np.arange(len(prototype)), prototype, right=0.0)
+    return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def resample(signal: np.ndarray, table: np.ndarray, first: float, step: float, out: np.ndarray) -> None:
+    """Fill out[m] with the value at position `first + m * step` of `signal`, which starts with a row's worth of past."""
+    phases, taps = table.shape
+    for m in range(len(out)):
+        position = first + m * step + 0.5 / phases
+        newest = int(position)
+        row = table[min(int((position - newest) * phases), phases - 1)]
+        recent = signal[newest + 1 - taps : newest + 1]
+        total = np.float32(0)
+        for tap in range(taps):
+            total += row[tap] * recent[tap]
+        out[m] = total

@@ -1,0 +1,1 @@
+"""From epochs to labels: the model bundle, the embedding cache and the Scorer."""

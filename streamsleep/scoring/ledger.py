@@ -1,0 +1,89 @@
+"""Turns the encoder's changing opinions into provisional, revised and final labels."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from streamsleep.dsp.quality import OK
+from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Label, Stage, Status
+
+_NAMES = tuple(stage.value for stage in SCORED_STAGES)
+_STAGE_OF = {ord(letter): stage for stage, letter in STAGE_LETTERS.items()}
+_LETTERS = tuple(ord(STAGE_LETTERS[stage]) for stage in SCORED_STAGES)
+_UNSCORED = ord(STAGE_LETTERS[Stage.UNS])
+
+
+class Ledger:
+    """The night so far. Epochs before `final` never change; the later ones are open."""
+
+    def __init__(self, lags: int) -> None:
+        self._lags = lags
+        self._letters = bytearray()
+        self.revisions = bytearray()
+        self._open_qualities: deque[str] = deque()
+        self._newest = np.zeros((0, len(_NAMES)))  # Row k belongs to the k-th epoch from the end.
+
+    def __len__(self) -> int:
+        return len(self._letters)
+
+    @property
+    def final(self) -> int:
+        return len(self._letters) - len(self._open_qualities)
+
+    @property
+    def hypnogram(self) -> str:
+        return self._letters.decode()
+
+    def add(self, qualities: Sequence[str], probabilities: np.ndarray) -> list[Label]:
+        """Enter new epochs, each with the probabilities [K+1, 5] that its closing gave."""
+        labels = []
+        letters, rounded = self._letters, probabilities.astype(np.float64).round(4)
+        for quality, rows, best in zip(qualities, rounded, probabilities.argmax(axis=2).tolist(), strict=True):
+            newest = len(letters)
+            letters.append(_LETTERS[best[0]] if quality == OK else _UNSCORED)
+            self.revisions.append(0)
+            self._open_qualities.append(quality)
+            self._newest = rows
+            labels.append(self._label(newest, "provisional"))
+            for lag in range(1, len(self._open_qualities)):
+                epoch, letter = newest - lag, _LETTERS[best[lag]]
+                if letters[epoch] != letter and letters[epoch] != _UNSCORED:
+                    letters[epoch] = letter
+                    if lag < self._lags:
+                        self.revisions[epoch] += 1
+                        labels.append(self._label(epoch, "revised"))
+            if len(self._open_qualities) > self._lags:
+                labels.append(self._finalise_oldest())
+        self._newest = self._newest.copy()  # A view would keep the whole batch alive.
+        return labels
+
+    def finish(self) -> list[Label]:
+        """Make the open epochs final as they stand."""
+        return [self._finalise_oldest() for _ in range(len(self._open_qualities))]
+
+    def restore(self, final_hypnogram: str, open_labels: Iterable[Label]) -> None:
+        """Go on from an earlier run: its final epochs, then its newest label for each open one, in order."""
+        labels = list(open_labels)
+        self._letters = bytearray((final_hypnogram + "".join(STAGE_LETTERS[label.stage] for label in labels)).encode())
+        self.revisions = bytearray(len(final_hypnogram)) + bytes(label.revision for label in labels)
+        self._open_qualities = deque(label.quality for label in labels)
+        self._newest = np.array([[label.probabilities[name] for name in _NAMES] for label in reversed(labels)])
+
+    def open_labels(self) -> list[Label]:
+        """The open epochs as they stand, for `restore`."""
+        open_epochs = range(self.final, len(self))
+        return [self._label(epoch, "revised" if self.revisions[epoch] else "provisional") for epoch in open_epochs]
+
+    def _finalise_oldest(self) -> Label:
+        epoch = self.final
+        self.revisions[epoch] += 1
+        label = self._label(epoch, "final")
+        self._open_qualities.popleft()
+        return label
+
+    def _label(self, epoch: int, status: Status) -> Label:
+        lag, letter = len(self._letters) - 1 - epoch, self._letters[epoch]
+        row = [0.0] * len(_NAMES) if letter == _UNSCORED else self._newest[lag].tolist()
+        probabilities, quality = dict(zip(_NAMES, row, strict=True)), self._open_qualities[-1 - lag]
+        return Label(epoch, _STAGE_OF[letter], status, self.revisions[epoch], max(row), probabilities, quality)

@@ -1,0 +1,83 @@
+"""The public Scorer: samples in, labels out."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamsleep.dsp.chunk import Chunk
+from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.units import parse_unit
+from streamsleep.errors import StreamsleepError
+from streamsleep.scoring.model import Model
+from streamsleep.scoring.track import Track, score_epochs
+from streamsleep.stages import EPOCH_S, Label
+
+_EPOCHS_AT_ONCE = 128  # Bounds the memory that a push of a whole night takes.
+
+
+class Scorer:
+    """Scores one stream of EEG sampled at `rate` Hz.
+
+    `model` is a bundle's path (default: the shipped one), or another scorer's `.model`, to share it.
+    `unit` is that of the samples; None infers it from their amplitude.
+    """
+
+    def __init__(
+        self,
+        rate: float,
+        model: str | Path | Model | None = None,
+        *,
+        unit: str | None = "uV",
+        accelerator: str = "auto",
+        thinned: bool = False,
+    ) -> None:
+        self._unit = None if unit is None else parse_unit(unit)
+        if unit is not None and self._unit is None:
+            raise StreamsleepError(f'"{unit}" is no unit of voltage. Use V, mV or uV.')
+        self.model = model if isinstance(model, Model) else Model(model, accelerator)
+        self._epocher = self.model.epocher(rate, thinned=thinned)
+        self._track = Track(self.model)
+        self._finished = False
+
+    def push(self, samples: ArrayLike, *, index: int | None = None) -> list[Label]:
+        """Take the next samples, [n] or [channels, n], and return the labels that they bring.
+
+        After a dropout, give as `index` the position of the first one, counted from the start.
+        """
+        if self._finished:
+            raise StreamsleepError("this Scorer has finished. Make a new one for the next recording.")
+        array = self._as_rows(samples)
+        epocher = self._epocher
+        first = epocher.position if index is None else index
+        step = int(_EPOCHS_AT_ONCE * EPOCH_S * epocher.rate_hz)
+        labels = []
+        for start in range(0, array.shape[1], step):
+            chunk = Chunk(array[:, start : start + step], epocher.rate_hz, first + start, self._unit)
+            labels += self._score(epocher.push(chunk))
+        return labels
+
+    def finish(self) -> list[Label]:
+        """End the stream: the epochs that are still open become final as they stand."""
+        self._finished = True
+        return self._score(self._epocher.finish()) + self._track.ledger.finish()
+
+    def _score(self, epochs: list[Epoch]) -> list[Label]:
+        return score_epochs(self.model, [(self._track, epochs)])[0] if epochs else []
+
+    def _as_rows(self, samples: ArrayLike) -> np.ndarray:
+        channels = self._epocher.channels
+        try:
+            array = np.asarray(samples)
+            if array.dtype != np.float32:
+                array = array.astype(np.float64, copy=False)
+        except (TypeError, ValueError) as error:
+            raise StreamsleepError(f"samples must be numbers: {error}") from error
+        if channels == 1 and array.size == max(array.shape, default=1):
+            return array.reshape(1, -1)
+        if array.ndim != 2 or len(array) != channels:
+            raise StreamsleepError(
+                f"the model takes {channels} channel(s) as [{channels}, n], and the samples are {list(array.shape)}. "
+                "Give one row, or one --channel, for each."
+            )
+        return array

@@ -1,0 +1,114 @@
+"""The rolling embedding cache of one stream, and the batched step that advances many of them."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.quality import OK
+from streamsleep.scoring.ledger import Ledger
+from streamsleep.scoring.model import Model
+from streamsleep.stages import SCORED_STAGES, Label
+
+_BATCH = 32  # Large enough to spread the cost of a call, small enough to stay in the processor's cache.
+
+
+class Track:
+    """All that scoring remembers of one stream."""
+
+    def __init__(self, model: Model) -> None:
+        self.normaliser_state = model.initial_state()
+        # The newest epoch completes the window, so one fewer is kept.
+        self.embeddings = np.zeros((model.manifest.window - 1, model.width), np.float32)
+        self.valid = np.zeros(model.manifest.window - 1, bool)
+        self.ledger = Ledger(model.manifest.lags)
+
+    def extend(self, embeddings: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Cache new epochs, given the embeddings of the valid ones. Returns the old cache followed by the new."""
+        kept = len(self.valid)
+        timeline = np.zeros((kept + len(valid), self.embeddings.shape[1]), np.float32)
+        timeline[:kept] = self.embeddings
+        timeline[kept:][valid] = embeddings
+        mask = np.concatenate([self.valid, valid])
+        self.embeddings[:], self.valid[:] = timeline[len(valid) :], mask[len(valid) :]
+        return timeline, mask
+
+
+# New epochs of one track: the features of the valid ones [m, …], and which of all are valid [n].
+Arrival = tuple[Track, np.ndarray, np.ndarray]
+
+
+def score_epochs(model: Model, work: Sequence[tuple[Track, Sequence[Epoch]]]) -> list[list[Label]]:
+    """The labels that each track's new epochs bring, through shared calls of the graphs."""
+    arrivals = [_arrival(model, track, epochs) for track, epochs in work]
+    return [
+        track.ledger.add([epoch.quality for epoch in epochs], probabilities)
+        for (track, epochs), probabilities in zip(work, _advance(model, arrivals), strict=True)
+    ]
+
+
+def rebuild_cache(model: Model, track: Track, epochs: Sequence[Epoch]) -> None:
+    """Advance the normaliser and the cache over epochs that an earlier run has labelled."""
+    arrival = _arrival(model, track, epochs)
+    track.extend(_embed(model, [arrival])[0], arrival[2])
+
+
+def score_aside(model: Model, track: Track, samples: np.ndarray, *, overlaps_newest: bool) -> np.ndarray:
+    """The probabilities [5] for 30 s that are no epoch, leaving the track as it is."""
+    features = model.normalise(model.front_end(samples)[None], track.normaliser_state.copy())
+    window = np.concatenate([track.embeddings, model.embed_phases(features)])
+    valid = np.append(track.valid, True)
+    if overlaps_newest and len(valid) > 1:
+        window[1:-1], valid[1:-1] = track.embeddings[:-1], track.valid[:-1]
+        window[0], valid[0] = 0, False
+    return model.encode(window[None], valid[None])[0, 0]
+
+
+def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """For each epoch of a night, its probabilities at each lag [n, K+1, 5], as a live run gives them."""
+    valid = np.asarray(valid, bool)
+    by_arrival = _advance(model, [(Track(model), features[valid], valid)])[0]
+    epochs = np.arange(len(valid))[:, None]
+    # The night may end before a lag is reached; the epoch then stays as it stood.
+    seen_at = np.minimum(epochs + np.arange(model.manifest.lags + 1), len(valid) - 1)
+    return by_arrival[seen_at, seen_at - epochs]
+
+
+def _arrival(model: Model, track: Track, epochs: Sequence[Epoch]) -> Arrival:
+    features = np.array([model.front_end(epoch.samples) for epoch in epochs if epoch.quality == OK])
+    return track, features, np.array([epoch.quality == OK for epoch in epochs], bool)
+
+
+def _embed(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
+    inputs = [model.normalise(features, track.normaliser_state) for track, features, _ in arrivals if len(features)]
+    embeddings = np.empty((sum(map(len, inputs)), model.width), np.float32)
+    if inputs:
+        joined = np.concatenate(inputs)
+        for start in range(0, len(joined), _BATCH):
+            embeddings[start : start + _BATCH] = model.embed_phases(joined[start : start + _BATCH])
+    return _split(embeddings, [len(features) for _, features, _ in arrivals])
+
+
+def _advance(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
+    """For each track, the encoder's output [n, K+1, 5] as each of its new epochs closed."""
+    window, rows = model.manifest.window, model.manifest.lags + 1
+    counts = [len(valid) for _, _, valid in arrivals]
+    pending = []
+    place = 0
+    for (track, _, valid), embeddings in zip(arrivals, _embed(model, arrivals), strict=True):
+        timeline, mask = track.extend(embeddings, valid)
+        for start in range(len(valid)):
+            # In a long dropout every open epoch is UNS, and the encoder has nothing to say.
+            if valid[start] or mask[start : start + window][-rows:].any():
+                pending.append((place + start, timeline[start : start + window], mask[start : start + window]))
+        place += len(valid)
+    probabilities = np.zeros((place, rows, len(SCORED_STAGES)), np.float32)
+    for start in range(0, len(pending), _BATCH):
+        places, windows, masks = zip(*pending[start : start + _BATCH], strict=True)
+        probabilities[list(places)] = model.encode(np.array(windows), np.array(masks))
+    return _split(probabilities, counts)
+
+
+def _split(array: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
+    return [array[end - count : end] for count, end in zip(counts, accumulate(counts), strict=True)]

@@ -1,0 +1,65 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+TESTS = Path(__file__).parent
+SHARED = TESTS.parent.parent / "shared"
+
+# Set before liblsl loads, and inherited by every subprocess: it searches the network otherwise.
+os.environ["LSLAPICFG"] = str(TESTS / "loopback_lsl.cfg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+for name in [name for name in os.environ if name.startswith("STREAMSLEEP_")]:
+    del os.environ[name]
+
+settings.register_profile(
+    "quick", max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+from servers import Mosquitto, unused_port  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def _own_home(tmp_path, monkeypatch):
+    """No test touches the user's nights or token."""
+    monkeypatch.setenv("STREAMSLEEP_STORE", str(tmp_path / "default-store"))
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data-home"))
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs the real EEG in ../shared/data")
+    return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def real_night(shared_data):
+    return shared_data / "ucddb" / "nights" / "ucddb022.edf"
+
+
+@pytest.fixture
+def free_port():
+    return unused_port()
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """A running broker on loopback, with `.port`, `.url`, `.stop()` and `.start()`."""
+    with Mosquitto(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Runs the command to its end and returns the CompletedProcess, with text output."""
+
+    def run(*arguments, timeout=240, **options):
+        command = [sys.executable, "-m", "streamsleep", *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, timeout=timeout, check=False, **options)
+
+    return run
