@@ -1,0 +1,1 @@
+"""Recordings, hypnograms and the sample packet: bytes in, values out."""

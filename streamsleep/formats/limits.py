@@ -1,0 +1,36 @@
+"""The largest files that are read. Each limit is well above anything real; see docs/files.md."""
+
+from pathlib import Path
+
+from streamsleep.errors import StreamsleepError
+
+MAX_CHANNELS = 2048
+MAX_DAYS = 31
+MAX_DURATION_S = MAX_DAYS * 86_400
+MAX_RECORDING_BYTES = 256 * 2**30
+MAX_HYPNOGRAM_BYTES = 32 * 2**20
+MAX_LINE_CHARACTERS = 2**17
+MAX_SAMPLES_PER_RECORD = 2**24
+
+
+def check_size(path: Path, limit_bytes: int, what: str) -> None:
+    size_bytes = path.stat().st_size
+    if size_bytes > limit_bytes:
+        raise StreamsleepError(
+            f"{path} has {size_bytes / 2**20:,.0f} MiB, and the limit for {what} is "
+            f"{limit_bytes / 2**20:,.0f} MiB. Check that it is the right file, or split it."
+        )
+
+
+def check_channel_count(path: Path, count: int) -> None:
+    if count > MAX_CHANNELS:
+        raise StreamsleepError(
+            f"{path} has {count:,} channels, and the limit is {MAX_CHANNELS:,}. Export only the channels that you need."
+        )
+
+
+def check_duration(path: Path, duration_s: float) -> None:
+    if not duration_s <= MAX_DURATION_S:
+        raise StreamsleepError(
+            f"{path} spans {duration_s / 86_400:,.4g} days, and the limit is {MAX_DAYS}. Check its times, or split it."
+        )

@@ -1,0 +1,19 @@
+"""Opens a recording in any supported format, found by content."""
+
+from pathlib import Path
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.formats.content import Content, identify
+from streamsleep.formats.limits import MAX_RECORDING_BYTES, check_size
+from streamsleep.formats.recordings.edf import EdfRecording
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
+
+__all__ = ["Block", "Recording", "Signal", "open_recording"]
+
+
+def open_recording(path: Path, *, rate_hz: float | None = None) -> Recording:
+    content = identify(path)
+    check_size(path, MAX_RECORDING_BYTES, "a recording")
+    if content is Content.EDF:
+        return EdfRecording(path)
+    raise StreamsleepError(f"{path} is no recording. Give an EDF, BDF, XDF or CSV file.")

@@ -1,0 +1,40 @@
+"""What every recording reader offers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Signal:
+    label: str
+    rate_hz: float
+    unit: str = ""
+    """As the file spells it."""
+    kind: str = ""
+    """`EEG`, `EOG` and the like, where the file says."""
+    fault: str = ""
+    """Why this signal cannot be read, if it cannot."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """An unbroken stretch: one array for each signal asked for, all of the same duration."""
+
+    onset_s: float
+    signals: Sequence[NDArray[np.float64]]
+
+
+class Recording(Protocol):
+    signals: list[Signal]
+    start: datetime | None
+    duration_s: float
+    """From the first sample to the last, holes included."""
+
+    def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
+        """Read these signals in order of time, in bounded memory."""
+        ...
