@@ -11,6 +11,7 @@ MAX_RECORDING_BYTES = 256 * 2**30
 MAX_HYPNOGRAM_BYTES = 32 * 2**20
 MAX_LINE_CHARACTERS = 2**17
 MAX_SAMPLES_PER_RECORD = 2**24
+MAX_XDF_CHUNK_BYTES = 256 * 2**20
 
 
 def check_size(path: Path, limit_bytes: int, what: str) -> None:

@@ -37,7 +37,7 @@ class RecordingSource:
         self._picks = self._pick(channels)
         used = (index for pick in self._picks for index in (pick.index, pick.reference) if index is not None)
         self._indices = list(dict.fromkeys(used))
-        self._refuse_faulty_signals()
+        self._refuse_unreadable_signals()
         self.channel_names = [pick.name for pick in self._picks]
         self.rate_hz = self._signals[self._indices[0]].rate_hz
         self.unit, self._gains = self._common_unit(unit)
@@ -70,18 +70,24 @@ class RecordingSource:
 
     def _pick(self, channels: Sequence[str]) -> list[ChannelPick]:
         labels = [signal.label for signal in self._signals]
+        streams = {signal.stream: signal.label for signal in reversed(self._signals)}
+        if len(streams) > 1 and not channels:
+            choices = "; ".join(f"{label} in {stream}" for stream, label in reversed(streams.items()))
+            raise StreamsleepError(f"{self.path} has several EEG streams. Name a channel with --channel: {choices}.")
         try:
             return pick_channels(labels, channels, kinds=[_kind(signal) for signal in self._signals])
         except StreamsleepError as error:
             raise StreamsleepError(f"{self.path}: {error}") from error
 
-    def _refuse_faulty_signals(self) -> None:
+    def _refuse_unreadable_signals(self) -> None:
         for signal in (self._signals[index] for index in self._indices):
             if signal.fault:
                 raise StreamsleepError(
                     f'{self.path}: channel "{signal.label}" {signal.fault}. '
                     "Name another with --channel, or export the file again."
                 )
+        if len({self._signals[index].stream for index in self._indices}) > 1:
+            raise StreamsleepError(f"{self.path}: those channels are in different streams. Name channels of one.")
 
     def _common_unit(self, given: str | None) -> tuple[str | None, list[float]]:
         """The unit of the Chunks, and the factor that brings each signal to it."""

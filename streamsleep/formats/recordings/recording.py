@@ -19,6 +19,8 @@ class Signal:
     """`EEG`, `EOG` and the like, where the file says."""
     fault: str = ""
     """Why this signal cannot be read, if it cannot."""
+    stream: str = ""
+    """Signals of different streams have different clocks, and cannot be read together."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,206 @@
+"""Works out from its first lines where a text recording's samples start, and what each column holds."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from streamsleep.dsp.units import parse_unit
+from streamsleep.errors import StreamsleepError
+from streamsleep.formats.clock_times import is_clock_time
+from streamsleep.formats.limits import check_channel_count
+from streamsleep.formats.table import Dialect, heading_key, is_content, sniff_dialect, split_unit
+
+_SNIFFED_ROWS = 400
+_STATED_RATE = re.compile(
+    r"(?:sampl\w*[ _]*(?:rate|freq\w*)|\bs?rate|\bfs)\W*(?:hz\W*)?(\d{1,6}(?:[.,]\d+)?)\s*(k?)", re.I
+)
+_TIME = re.compile(
+    r"(?:lsl|unix|local|utc|elapsed|date)?(?:time(?:stamp)?s?|t|ts|zeit|temps|onset|elapsed)"
+    r"(?:in)?(?P<unit>s|sec|secs|seconds|ms|us|ns)?|(?P<alone>seconds|secs?|ms|millis|milliseconds|micros)"
+)
+_SECONDS_PER = (
+    dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
+    | dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3)
+    | dict.fromkeys(("us", "μs", "micros"), 1e-6)
+    | {"ns": 1e-9, "min": 60.0}
+)
+_COUNTER = re.compile(r"|n|i|no|nr|row|idx|index|count(er)?|sample(index|number|no|nr|id|count)|unnamed0|package.*")
+_MIND_MONITOR_RAW = re.compile(r"raw(tp9|af7|af8|tp10)")
+_MUSE = {"tp9", "af7", "af8", "tp10"}
+_HYPNOGRAM = re.compile(r"(sleep)?stages?(hum|ai)?")
+
+
+@dataclass(frozen=True)
+class Column:
+    position: int
+    label: str
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    position: int
+    first_cell: str
+    seconds_per_unit: float | None
+    """None for dates and times of day."""
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    dialect: Dialect
+    first_row_line: int
+    signals: list[Column]
+    time: TimeColumn | None
+    stated_hz: float | None
+    mind_monitor: bool
+
+
+def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
+    numbered = [(number, line) for number, line in enumerate(lines[:20_000]) if is_content(line)][:_SNIFFED_ROWS]
+    dialect = sniff_dialect([line for _, line in numbered])
+    table = [(number, dialect.split(line)) for number, line in numbered]
+    width = Counter(_filled_width(cells) for _, cells in table if _is_row(cells, dialect)).most_common(1)
+    if not width or sum(_is_row(cells, dialect) for _, cells in table) < len(table) / 2:
+        raise StreamsleepError(f"{path} is no recording: it has no rows of numbers. Give an EDF, BDF, XDF or CSV file.")
+    check_channel_count(path, width[0][0])
+    table = [(number, cells) for number, cells in table if _is_row(cells, dialect) and len(cells) >= width[0][0]]
+    if len(table) > 2 and table[0][1] == list(map(str, range(len(table[0][1])))) and len(table[0][1]) > 2:
+        del table[0]  # pandas numbers the columns that have no names
+    first_row_line, rows = table[0][0], [cells[: width[0][0]] for _, cells in table]
+    preamble = lines[:first_row_line]
+    headings = _headings(preamble, dialect, width[0][0])
+    columns = list(zip(*rows, strict=True))
+    time = _time_column(headings, columns, dialect)
+    signals = _signals(path, headings, columns, dialect, time, openbci="openbci" in "".join(preamble).casefold())
+    mind_monitor = any(_MIND_MONITOR_RAW.fullmatch(heading_key(heading)) for heading in headings)
+    return TextLayout(dialect, first_row_line, signals, time, _stated_hz(preamble), mind_monitor)
+
+
+def _is_value(cell: str, dialect: Dialect) -> bool:
+    return not math.isnan(dialect.number(cell)) or cell.casefold() == "nan" or is_clock_time(cell)
+
+
+def _is_row(cells: Sequence[str], dialect: Dialect) -> bool:
+    filled = [cell for cell in cells if cell]
+    numbers = sum(_is_value(cell, dialect) and not is_clock_time(cell) for cell in filled)
+    return numbers > 0 and 2 * sum(_is_value(cell, dialect) for cell in filled) >= len(filled) + _is_stated(cells)
+
+
+def _is_stated(cells: Sequence[str]) -> bool:
+    """A line such as `Sample rate,256` belongs to the title, though half of it is a number."""
+    return bool(cells) and re.match(r"[^\W\d]", cells[0]) is not None and cells[0].casefold() != "nan"
+
+
+def _filled_width(cells: Sequence[str]) -> int:
+    return max(position + 1 for position, cell in enumerate(cells) if cell)
+
+
+def _headings(preamble: Sequence[str], dialect: Dialect, width: int) -> list[str]:
+    """The nearest line above the rows that is wide enough to name them, with any line of units below it."""
+    units = [""] * width
+    for line in reversed(preamble):
+        cells = dialect.split(line.lstrip("#%/ "))
+        if dialect.separator is None:
+            cells = re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(cells))
+        if not any(cells) or _filled_width(cells) < width or _STATED_RATE.search(line):
+            continue
+        bare = [cell.strip("()[]") for cell in cells[:width]]
+        if width > 1 and all(not cell or parse_unit(cell) or cell in _SECONDS_PER for cell in bare) and not any(units):
+            units = bare
+            continue
+        if line.lstrip().startswith(("#", "%")) and _filled_width(cells) != width:
+            continue
+        return [f"{cell} ({unit})" if unit else cell for cell, unit in zip(cells, units, strict=False)]
+    return [f"({unit})" for unit in units] if any(units) else []
+
+
+def _stated_hz(preamble: Sequence[str]) -> float | None:
+    match = _STATED_RATE.search("\n".join(preamble))
+    return (float(match[1].replace(",", ".")) * (1000 if match[2] else 1) or None) if match else None
+
+
+def _time_column(headings: Sequence[str], columns: Sequence[Sequence[str]], dialect: Dialect) -> TimeColumn | None:
+    for position, cells in enumerate(columns):
+        heading = headings[position] if headings else ""
+        named = _TIME.fullmatch(heading_key(heading))
+        values = [value for cell in cells if math.isfinite(value := dialect.number(cell))]
+        if len(values) < 2:
+            if is_clock_time(cells[0]):
+                return TimeColumn(position, cells[0], None)
+        elif named or (not headings and len(columns) > 1 and _rises(values) and not _counts(values)):
+            unit = split_unit(heading)[1].casefold() or (named and (named["unit"] or named["alone"])) or ""
+            if scale := _SECONDS_PER.get(unit) or _likely_seconds_per_unit(values):
+                return TimeColumn(position, cells[0], scale)
+    return None
+
+
+def _likely_seconds_per_unit(values: Sequence[float]) -> float | None:
+    """Units are a thousand apart, so only one gives a date of our time, or else a rate of EEG."""
+    for scale in (1.0, 1e-3, 1e-6, 1e-9):
+        if 1e9 < values[0] * scale < 4e9:
+            return scale
+    if _counts(values):
+        return None  # sample numbers, or milliseconds at 1,000 Hz, or a row a second
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    steps = sorted(after - before for before, after in pairwise(values))
+    step = min(step, steps[len(steps) // 2] or step) if step > 0 else steps[len(steps) // 2]
+    return next((scale for scale in (1.0, 1e-3, 1e-6) if step * scale < 0.25), 1e-9)
+
+
+def _rises(values: Sequence[float]) -> bool:
+    """Steadily enough to be a time, which a drifting electrode does not."""
+    return values[-1] > values[0] and all(after >= before for before, after in pairwise(values))
+
+
+def _counts(values: Sequence[float]) -> bool:
+    return len(values) > 2 and sum(after - before == 1 for before, after in pairwise(values)) > 0.9 * (len(values) - 1)
+
+
+def _signals(
+    path: Path,
+    headings: Sequence[str],
+    columns: Sequence[Sequence[str]],
+    dialect: Dialect,
+    time: TimeColumn | None,
+    *,
+    openbci: bool,
+) -> list[Column]:
+    keys = [heading_key(heading) for heading in headings]
+    if any(map(_HYPNOGRAM.fullmatch, keys)) and {"onset", "onsets", "epoch"} & set(keys):
+        raise StreamsleepError(f"{path} is a hypnogram, not a recording. Name the recording that goes with it.")
+    mind_monitor = any(map(_MIND_MONITOR_RAW.fullmatch, keys))
+    exg = any(key.startswith("exgchannel") for key in keys)
+    signals: list[Column] = []
+    for position, cells in enumerate(columns):
+        heading, key = (headings[position], keys[position]) if headings else ("", "")
+        values = [dialect.number(cell) for cell in cells]
+        if (time and position == time.position) or _TIME.fullmatch(key):
+            continue
+        if not any(_is_value(cell, dialect) and not is_clock_time(cell) for cell in cells):
+            continue
+        if len(columns) > 1 and (_COUNTER.fullmatch(key) or key == "sample") and _counts(values):
+            continue
+        if (mind_monitor and not re.match("raw|aux", key)) or (exg and not key.startswith("exg")):
+            continue
+        label, unit = _label_and_unit(heading)
+        if mind_monitor or exg or openbci or _MUSE.issubset(keys):
+            unit = unit or "uV"
+        signals.append(Column(position, label or str(len(signals)), unit))
+    if not signals:
+        raise StreamsleepError(f"{path} has no column of samples. Give a file with the EEG in a column of numbers.")
+    return signals
+
+
+def _label_and_unit(heading: str) -> tuple[str, str]:
+    """From `Fp1 (uV)`, `Fp1 [µV]` or `fp1_uv`."""
+    label, unit = split_unit(heading)
+    if parse_unit(unit):
+        return label, unit
+    suffixed = re.fullmatch(r"(.*?)[ _/]?(?<![^ _/])([^\W\d_]+)", heading[:200])
+    if suffixed and parse_unit(suffixed[2]):
+        return suffixed[1] or heading, suffixed[2]
+    return heading, ""
