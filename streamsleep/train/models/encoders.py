@@ -5,12 +5,16 @@ its K+1 rows need; it is what gets exported. `dense` takes a stretch of a night 
 position's rows in one pass, which makes training about L times cheaper.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from streamsleep.stages import SCORED_STAGES
+from streamsleep.train.network import STAGES, Encoder
 
+LAGS = 10
+_WIDEST = 64
 _MASKED = -1e4
 
 
@@ -27,7 +31,7 @@ class LagHead(nn.Module):
         with torch.no_grad():
             self.taps.weight[hidden:] *= 0.2
         self.lag_bias = nn.Parameter(torch.zeros(self.rows, hidden))
-        self.classify = nn.Linear(hidden, len(SCORED_STAGES))
+        self.classify = nn.Linear(hidden, STAGES)
         self.temperature: Tensor
         self.register_buffer("temperature", torch.ones(self.rows, 1))
 
@@ -114,22 +118,21 @@ class _AttentionBlock(nn.Module):
         return projected.unflatten(-1, (self.heads, self.head_width)).transpose(1, 2)
 
 
-class LiveEncoder(nn.Module):
+class LiveEncoder(Encoder):
     """Past-only blocks under a `LagHead`. An invalid slot's state is zero at every depth."""
 
-    def __init__(
-        self, blocks: list[_ConvolutionBlock | _AttentionBlock], width: int, lags: int
-    ) -> None:
+    def __init__(self, width: int, blocks: Sequence[_ConvolutionBlock | _AttentionBlock], lags: int) -> None:
         super().__init__()
+        self.project = nn.Linear(width, _WIDEST) if width > _WIDEST else nn.Identity()
         self.blocks = nn.ModuleList(blocks)
         self.reaches = [block.reach for block in blocks]
-        self.slots_needed = sum(self.reaches) + lags + 1
-        self.head = LagHead(width, lags)
+        self.lags, self.window = lags, sum(self.reaches) + lags + 1
+        self.head = LagHead(min(width, _WIDEST), lags)
 
     def forward(self, embeddings: Tensor, valid: Tensor) -> Tensor:
         """A cache [B, L, D], oldest first, and its mask [B, L] to logits [B, K+1, 5]."""
-        mask = valid[:, -self.slots_needed :, None].to(embeddings.dtype)
-        states = embeddings[:, -self.slots_needed :] * mask
+        mask = valid[:, :, None].to(embeddings.dtype)
+        states = self.project(embeddings) * mask
         for block, reach in zip(self.blocks, self.reaches, strict=True):
             states = block(states, mask)
             mask = mask[:, reach:]
@@ -143,7 +146,7 @@ class LiveEncoder(nn.Module):
         `[b, t, k]` scores epoch t-k as it is known at t; it means nothing where k > t.
         """
         mask = valid[:, :, None].to(embeddings.dtype)
-        states = embeddings * mask
+        states = self.project(embeddings) * mask
         for block, reach in zip(self.blocks, self.reaches, strict=True):
             before_start = (0, 0, reach, 0)
             padded = (
@@ -155,39 +158,18 @@ class LiveEncoder(nn.Module):
 
 
 class CausalConvEncoder(LiveEncoder):
-    """Convolutions whose dilations double for as long as they fit in the window."""
+    """Dilated convolutions; by default each row sees the 30 epochs before its own."""
 
     def __init__(
-        self, width: int, *, window: int, lags: int, dropout: float = 0.1
+        self, width: int, *, dilations: Sequence[int] = (8, 4, 2, 1), lags: int = LAGS, dropout: float = 0.1
     ) -> None:
-        room = _room_for_context(window, lags)
-        dilations = [2**depth for depth in range((room // 2 + 1).bit_length() - 1)]
         # The widest comes first: the cache then shrinks early and the later blocks are cheap.
-        super().__init__(
-            [_ConvolutionBlock(width, step, dropout) for step in reversed(dilations)],
-            width,
-            lags,
-        )
+        blocks = [_ConvolutionBlock(min(width, _WIDEST), step, dropout) for step in dilations]
+        super().__init__(width, blocks, lags)
 
 
 class WindowedAttentionEncoder(LiveEncoder):
-    """One attention block in which each epoch sees the L-K-1 epochs before it."""
+    """One attention block in which each row sees the `reach` epochs before its own."""
 
-    def __init__(
-        self,
-        width: int,
-        *,
-        window: int,
-        lags: int,
-        heads: int = 4,
-        dropout: float = 0.1,
-    ) -> None:
-        reach = _room_for_context(window, lags)
-        super().__init__([_AttentionBlock(width, reach, heads, dropout)], width, lags)
-
-
-def _room_for_context(window: int, lags: int) -> int:
-    """How many epochs of the cache precede the oldest row."""
-    if window < lags + 3:
-        raise ValueError(f"a window of {window} epochs is too short for {lags} lags")
-    return window - lags - 1
+    def __init__(self, width: int, *, reach: int = 40, heads: int = 4, lags: int = LAGS, dropout: float = 0.1) -> None:
+        super().__init__(width, [_AttentionBlock(min(width, _WIDEST), reach, heads, dropout)], lags)

@@ -7,13 +7,13 @@ from streamsleep.train.models.encoders import (  # noqa: E402
     WindowedAttentionEncoder,
 )
 
-WIDTH, WINDOW, LAGS, EPOCHS = 12, 30, 10, 50
+WIDTH, LAGS, EPOCHS = 80, 10, 60
 
 
 @pytest.fixture(params=[CausalConvEncoder, WindowedAttentionEncoder])
 def encoder(request):
     torch.manual_seed(0)
-    return request.param(WIDTH, window=WINDOW, lags=LAGS).eval().requires_grad_(False)
+    return request.param(WIDTH).eval().requires_grad_(False)
 
 
 @pytest.fixture
@@ -26,10 +26,10 @@ def stretch():
 def test_the_dense_pass_gives_what_each_cache_gives(encoder, stretch):
     embeddings, valid = stretch
     dense = encoder.dense(embeddings, valid)
-    slots = torch.nn.functional.pad(embeddings * valid[..., None], (0, 0, WINDOW - 1, 0))
-    filled = torch.nn.functional.pad(valid, (WINDOW - 1, 0))
+    slots = torch.nn.functional.pad(embeddings * valid[..., None], (0, 0, encoder.window - 1, 0))
+    filled = torch.nn.functional.pad(valid, (encoder.window - 1, 0))
     for now in range(EPOCHS):
-        logits = encoder(slots[:, now : now + WINDOW], filled[:, now : now + WINDOW])
+        logits = encoder(slots[:, now : now + encoder.window], filled[:, now : now + encoder.window])
         torch.testing.assert_close(logits, dense[:, now], atol=1e-5, rtol=1e-4)
 
 
@@ -43,12 +43,12 @@ def test_later_epochs_do_not_change_earlier_logits(encoder, stretch):
 
 
 def test_what_a_masked_slot_holds_is_ignored(encoder, stretch):
-    embeddings, valid = (part[:, :WINDOW] for part in stretch)
+    embeddings, valid = (part[:, : encoder.window] for part in stretch)
     rubbish = torch.where(valid[..., None], embeddings, 100.0)
     assert torch.equal(encoder(embeddings, valid), encoder(rubbish, valid))
 
 
 def test_an_empty_cache_gives_finite_logits(encoder):
-    logits = encoder(torch.zeros(1, WINDOW, WIDTH), torch.zeros(1, WINDOW, dtype=torch.bool))
+    logits = encoder(torch.zeros(1, encoder.window, WIDTH), torch.zeros(1, encoder.window, dtype=torch.bool))
     assert logits.shape == (1, LAGS + 1, 5)
     assert logits.isfinite().all()
