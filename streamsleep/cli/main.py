@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from streamsleep import __version__
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, printable
 
 _COMMANDS = {
     "Score": ("demo", "run", "score", "report", "nights"),
@@ -48,11 +48,6 @@ def build_app(asked: str | None = None) -> typer.Typer:
         else:
             app.add_typer(command, name=name, rich_help_panel=panels[name])
     return app
-
-
-def printable(text: str) -> str:
-    """One line without control characters, since names from devices and files end up in a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 class _Notices(logging.Handler):

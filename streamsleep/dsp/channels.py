@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamsleep.errors import StreamsleepError
 
 log = logging.getLogger(__name__)
@@ -94,3 +96,11 @@ def _pick(labels: Sequence[str], name: str) -> ChannelPick:
 def _listed(labels: Sequence[str]) -> str:
     more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
     return ", ".join(f'"{label}"' for label in labels[:_MOST_LISTED]) + more
+
+
+def derive(rows: np.ndarray, picks: Sequence[ChannelPick]) -> np.ndarray:
+    """The picked channels [picks, n] of all that were sampled together [channels, n]."""
+    with np.errstate(invalid="ignore"):
+        return np.array(
+            [rows[p.index] - (0.0 if p.reference is None else rows[p.reference] * 1.0) for p in picks], float
+        )

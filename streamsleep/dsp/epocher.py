@@ -81,7 +81,7 @@ class Epocher:
         # Per channel: the high-pass's last input and output, and the value at which the input is stuck.
         self._state = np.tile([np.nan, 0.0, np.nan], (channels, 1))
         self._buffer: np.ndarray | None = None
-        self._start, self._end = 0, self.first_sample(1)
+        self.open_start, self._end = 0, self.first_sample(1)
 
     def first_sample(self, epoch: int) -> int:
         return math.ceil(epoch * EPOCH_S * self.rate_hz - 1e-6)
@@ -100,13 +100,13 @@ class Epocher:
             self._guess = UnitGuess()
         scale = 1.0 if chunk.unit is None else MICROVOLTS_PER[chunk.unit]
         closed = self.skip_to(index) if index > self.position else []
-        taken = min(count, max(0, self._start - index))
+        taken = min(count, max(0, self.open_start - index))
         self.late_samples += taken
         while taken < count:
             if self._buffer is None:
-                self._buffer = np.full((channels, self._end - self._start), np.nan, np.float32)
+                self._buffer = np.full((channels, self._end - self.open_start), np.nan, np.float32)
             fitting = min(count - taken, self._end - index - taken)
-            _place(samples, taken, fitting, scale, self._buffer, index + taken - self._start)
+            _place(samples, taken, fitting, scale, self._buffer, index + taken - self.open_start)
             taken += fitting
             self.position = max(self.position, index + taken)
             if self.position == self._end:
@@ -130,11 +130,17 @@ class Epocher:
 
     def partial(self) -> Epoch | None:
         """The open epoch as far as it has come, with fewer samples than a closed one. Changes nothing."""
-        filled = self.position - self._start
+        filled = self.position - self.open_start
         outputs = int((filled - 1) / self.rate_hz * OUTPUT_RATE_HZ)
         if self._buffer is None or outputs < 1:
             return None
         return self._filter(self._buffer[:, :filled].copy(), outputs, self._state.copy(), self._history.copy())
+
+    def open_input(self) -> Chunk | None:
+        """The open epoch's input as `Epoch.raw` will hold it, if that is known yet."""
+        if self._buffer is None or (self._guess is not None and self._guess.unit != "uV"):
+            return None
+        return Chunk(self._buffer[:, : self.position - self.open_start], self.rate_hz, self.open_start)
 
     def _close(self) -> Epoch:
         if self._buffer is None:
@@ -148,7 +154,7 @@ class Epocher:
             self._state[:, :2] = np.nan, 0.0
             self._history[:] = 0
         self.epoch += 1
-        self._buffer, self._start, self._end = None, self._end, self.first_sample(self.epoch + 1)
+        self._buffer, self.open_start, self._end = None, self._end, self.first_sample(self.epoch + 1)
         return epoch
 
     def _filter(self, raw: np.ndarray, outputs: int, state: np.ndarray, history: np.ndarray) -> Epoch:
@@ -159,7 +165,7 @@ class Epocher:
         samples = np.empty((self.channels, outputs), np.float32)
         signal, usable = np.empty(past + count, np.float32), np.empty(count, np.bool_)
         stuck_run, longest_bridge = max(16, int(quality.STUCK_S * self.rate_hz)), int(_LONGEST_BRIDGE_S * self.rate_hz)
-        first = past + self.epoch * EPOCH_S * self.rate_hz - self._start
+        first = past + self.epoch * EPOCH_S * self.rate_hz - self.open_start
         # Backwards, to end on the first channel: it is the EEG, and the one that is judged.
         for channel in range(self.channels - 1, -1, -1):
             row = raw[channel]

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamsleep.dsp.bands import bands
 from streamsleep.dsp.epocher import THINNING
+from streamsleep.dsp.handcrafted import handcrafted, handcrafted_thinned
 
 
 def _raw(samples: np.ndarray) -> np.ndarray:
@@ -17,15 +18,10 @@ def _thinned(samples: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(samples.reshape(len(samples), -1, THINNING).transpose(2, 0, 1), np.float32)
 
 
-def _handcrafted(samples: np.ndarray) -> np.ndarray:
-    from streamsleep.dsp.handcrafted import handcrafted
-
-    return handcrafted(samples)
-
-
 FRONT_ENDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "bands": bands,
     "raw": _raw,
     "thinned": _thinned,
-    "handcrafted": _handcrafted,
+    "handcrafted": handcrafted,
+    "handcrafted-thinned": handcrafted_thinned,
 }

@@ -43,7 +43,7 @@ def polyphase_taps(rate_hz: float) -> np.ndarray:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def resample(signal: np.ndarray, table: np.ndarray, first: float, step: float, out: np.ndarray) -> None:
-    """Fill out[m] with the value at position `first + m * step` of `signal`, which starts with a row's worth of past."""
+    """Fill out[m] with the value at position `first + m * step` of `signal`, which starts with a row of past."""
     phases, taps = table.shape
     for m in range(len(out)):
         position = first + m * step + 0.5 / phases

@@ -13,7 +13,7 @@ from streamsleep.scoring.bundle import Bundle, load_bundle
 from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES
 
-_THINNED_FRONT_ENDS = ("thinned", "handcrafted")
+_THINNED_FRONT_ENDS = ("thinned", "handcrafted-thinned")
 
 
 class Model:

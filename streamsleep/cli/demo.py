@@ -1,0 +1,94 @@
+"""`streamsleep demo`"""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamsleep.cli import live_options as live
+from streamsleep.cli import options
+
+app = typer.Typer()
+log = logging.getLogger(__name__)
+
+
+@app.command()
+def demo(
+    recording: Annotated[Path | None, typer.Argument(help="Play this recording in place of the simulation.")] = None,
+    speed: live.SpeedOption = "240",
+    seed: Annotated[int | None, typer.Option(min=0, help="Simulate the same night again.")] = None,
+    channel: options.ChannelOption = None,
+    unit: options.UnitOption = None,
+    rate: options.RateOption = None,
+    model: options.ModelOption = None,
+    accelerator: options.AcceleratorOption = options.Accelerator.auto,
+    as_json: options.JsonOption = False,
+    exit_when_idle: live.ExitWhenIdleOption = None,
+    broker: options.BrokerOption = None,
+    ca_file: options.CaFileOption = None,
+    port: live.PortOption = None,
+    web: live.WebOption = True,
+    web_port: live.WebPortOption = None,
+    lan: live.LanOption = False,
+    store: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the night in this store. Default: keep nothing.")
+    ] = None,
+    hop: live.HopOption = None,
+    rules: live.RulesOption = None,
+) -> None:
+    """See a night in two minutes: a simulated headband, a broker, the real model and the phone page."""
+    times_faster = live.parse_speed(speed)
+
+    import sys
+
+    from streamsleep.publish.samples import MqttSender
+    from streamsleep.publish.terminal import choose_view
+    from streamsleep.service.audience import Audience
+    from streamsleep.service.loop import run_until_signalled
+    from streamsleep.service.replay import open_playable, play
+    from streamsleep.service.run import Settings, serve
+    from streamsleep.service.warm_up import load_live_model
+    from streamsleep.sources.simulator import simulated_night
+    from streamsleep.transport.address import BrokerAddress, parse_broker
+
+    if recording is None:
+        device, note, chunks = "simulated", "not real EEG", simulated_night(seed)
+        log.info("the headband is simulated: this is not real EEG")
+    else:
+        device, note, chunks = "recording", recording.name, open_playable(recording, channel or (), unit, rate).chunks()
+    # A person will want to look at the finished night; a script wants its exit code.
+    lingers = web and exit_when_idle is None and sys.stdout.isatty() and not as_json
+
+    async def headband(address: BrokerAddress) -> None:
+        async with MqttSender(address, device, follow_scorer=True) as sender:
+            await sender.ready()
+            await play(chunks, sender, times_faster)
+        log.info("the night is over%s", "; the page stays up until Ctrl-C" if lingers else "")
+
+    address = None if broker is None else parse_broker(broker, ca_file)
+    settings = Settings(
+        Audience(address, _free_port_unless_usual() if port is None else port, web, web_port, lan, rules),
+        mqtt=True,
+        device=device,
+        channels=[str(row) for row in range(len(channel or ()))],
+        store=store,
+        hop_s=hop,
+        exit_when_idle_s=exit_when_idle,
+        exit_with_night=not lingers and exit_when_idle is None,
+    )
+    view = choose_view(as_json=as_json, note=note)
+    run_until_signalled(lambda stop: serve(load_live_model(model, accelerator), settings, view, stop, headband))
+
+
+def _free_port_unless_usual() -> int | None:
+    """The demo should start even beside another broker."""
+    import socket
+
+    from streamsleep.transport.address import MQTT_PORT
+
+    try:
+        socket.create_server(("127.0.0.1", MQTT_PORT)).close()
+    except OSError:
+        return 0
+    return None

@@ -1,0 +1,106 @@
+"""`streamsleep run`"""
+
+from typing import Annotated
+
+import typer
+
+from streamsleep.cli import live_options as live
+from streamsleep.cli import options
+
+app = typer.Typer()
+
+
+@app.command()
+def run(
+    lsl_stream: Annotated[
+        str | None,
+        typer.Option(envvar="STREAMSLEEP_LSL_STREAM", metavar="NAME", help="Score this LSL stream; waits for it."),
+    ] = None,
+    mqtt: Annotated[
+        bool,
+        typer.Option(
+            "--mqtt", envvar="STREAMSLEEP_MQTT", help="Score every device that publishes samples to the broker."
+        ),
+    ] = False,
+    device: Annotated[
+        str | None,
+        typer.Option(
+            envvar="STREAMSLEEP_DEVICE",
+            metavar="NAME",
+            help="The stream's name in topics (default: its own, in lower case); with --mqtt, the only one to score.",
+        ),
+    ] = None,
+    lsl_id: Annotated[
+        str | None,
+        typer.Option(
+            envvar="STREAMSLEEP_LSL_ID", metavar="ID", help="The source id or host, where streams share a name."
+        ),
+    ] = None,
+    wait: Annotated[
+        float | None,
+        typer.Option(
+            envvar="STREAMSLEEP_WAIT", min=0, metavar="SECONDS", help="Give up if the LSL stream has not come by then."
+        ),
+    ] = None,
+    channel: options.ChannelOption = None,
+    unit: options.UnitOption = None,
+    rate: options.RateOption = None,
+    model: options.ModelOption = None,
+    accelerator: options.AcceleratorOption = options.Accelerator.auto,
+    as_json: options.JsonOption = False,
+    exit_when_idle: live.ExitWhenIdleOption = None,
+    forget_after: live.ForgetAfterOption = 7200,
+    max_devices: live.MaxDevicesOption = 2500,
+    broker: options.BrokerOption = None,
+    ca_file: options.CaFileOption = None,
+    port: live.PortOption = None,
+    web: live.WebOption = True,
+    web_port: live.WebPortOption = None,
+    lan: live.LanOption = False,
+    store: live.StoreOption = None,
+    no_store: live.NoStoreOption = False,
+    hop: live.HopOption = None,
+    rules: live.RulesOption = None,
+    lsl_markers: live.MarkersOption = False,
+    home_assistant: live.HomeAssistantOption = False,
+) -> None:
+    """Score a live headband, from LSL or MQTT."""
+    if lsl_stream is None and not mqtt:
+        raise typer.BadParameter("say where the samples come from: --lsl-stream NAME or --mqtt.")
+
+    from streamsleep.formats.topics import topic_level
+    from streamsleep.publish.store.database import default_folder
+    from streamsleep.publish.terminal import choose_view
+    from streamsleep.service.audience import Audience
+    from streamsleep.service.engine import Limits
+    from streamsleep.service.loop import run_until_signalled
+    from streamsleep.service.run import Settings, serve
+    from streamsleep.service.warm_up import load_live_model
+    from streamsleep.sources.lsl import LslSource
+    from streamsleep.transport.address import parse_broker
+
+    source = None
+    if device is not None and lsl_stream is None:
+        device = topic_level(device)  # An MQTT device is known by its level of the topic.
+    if lsl_stream is not None:
+        device = lsl_stream.lower() if device is None else device
+        topic_level(device)
+        source = LslSource(
+            lsl_stream, device=device, identity=lsl_id, channels=channel or (), unit=unit, rate_hz=rate, wait_s=wait
+        )
+    address = None if broker is None else parse_broker(broker, ca_file)
+    settings = Settings(
+        Audience(address, port, web, web_port, lan, rules, lsl_markers, home_assistant),
+        lsl=source,
+        mqtt=mqtt,
+        device=device,
+        channels=channel or (),
+        unit=unit,
+        store=None if no_store else store or default_folder(),
+        hop_s=hop,
+        limits=Limits(max_devices, forget_after),
+        exit_when_idle_s=exit_when_idle,
+    )
+    run_until_signalled(
+        lambda stop: serve(load_live_model(model, accelerator), settings, choose_view(as_json=as_json), stop)
+    )

@@ -1,0 +1,51 @@
+"""What a scorer writes down before it publishes, so that another can go on where it stopped."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamsleep.dsp.chunk import Chunk
+from streamsleep.publish.events import Night
+from streamsleep.stages import Label
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A night's progress. `samples` are µV with NaN where none came; `cursor` is JSON that only the session reads."""
+
+    night: Night
+    labels: Sequence[Label]
+    samples: Sequence[Chunk]
+    cursor: dict[str, Any]
+    hypnogram: str
+    open_labels: Callable[[], list[Label]]
+    finished: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Memory:
+    """A night as it was left. `unconfirmed` labels were written down and perhaps never published."""
+
+    night: Night
+    cursor: dict[str, Any]
+    finished: bool
+    final_hypnogram: str
+    open_labels: Sequence[Label]
+    unconfirmed: Sequence[Label] = ()
+    samples: Callable[[], Iterable[Chunk]] = field(default=tuple)
+
+
+class Journal:
+    """Remembers nothing. No method may raise: scoring goes on without a journal."""
+
+    def recall(self, device: str, session: str | None) -> Memory | None:
+        """That session, or with None the device's latest, unless another scorer is at work on it."""
+        return None
+
+    def adopt(self, memory: Memory) -> None:
+        """Entries for `memory.night` will follow. Any other night is a new one."""
+
+    def write(self, entries: Sequence[Entry]) -> None: ...
+
+    def tidy(self) -> None:
+        """Called a few times a second, when no label is waiting."""

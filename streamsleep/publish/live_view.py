@@ -1,0 +1,119 @@
+"""The terminal's live view: stage, confidence, signal and the hypnogram so far."""
+
+import math
+from collections import Counter
+from itertools import pairwise
+from typing import Self
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.panel import Panel
+from rich.table import Table
+from rich.text import Text
+
+from streamsleep.errors import printable
+from streamsleep.publish.events import State, Status, Update
+from streamsleep.publish.terminal import View
+from streamsleep.scoring.summary import summarise
+from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
+
+_ROWS = {
+    Stage.W: "yellow",
+    Stage.REM: "magenta",
+    Stage.N1: "cyan",
+    Stage.N2: "bright_blue",
+    Stage.N3: "blue",
+    Stage.UNS: "red",
+}
+_MOST_PANELS = 2
+_MOST_ROWS = 15
+
+
+class LiveView(View):
+    def __init__(self, note: str) -> None:
+        self._note = note
+        self._statuses: dict[str, Status] = {}
+        self._updates: dict[str, Update] = {}
+        self._newest: dict[str, Label] = {}
+        self._console = Console()
+        # Rich draws from its own thread, so a paused terminal holds up no label.
+        self._live = Live(console=self._console, get_renderable=self._render, refresh_per_second=2)
+
+    def __enter__(self) -> Self:
+        self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+
+    def update(self, update: Update) -> None:
+        self._updates[update.night.device] = update
+        for label in update.labels:
+            if label.epoch == len(update.hypnogram) - 1:
+                self._newest[update.night.device] = label
+
+    def status(self, status: Status) -> None:
+        self._statuses[status.device] = status
+
+    def forget(self, device: str) -> None:
+        # The night that has just ended stays on the screen until others need the room.
+        if len(self._statuses) > _MOST_PANELS:
+            for known in (self._statuses, self._updates, self._newest):
+                known.pop(device, None)
+
+    def _render(self) -> RenderableType:
+        statuses = list(self._statuses.values())
+        if not statuses:
+            return Text("Waiting for a headband. Ctrl-C stops.", "dim")
+        if len(statuses) <= _MOST_PANELS:
+            return Group(*map(self._panel, statuses))
+        table = Table("device", "status", "now", caption=f"{len(statuses)} devices", box=None)
+        for status in statuses[:_MOST_ROWS]:
+            table.add_row(Text(printable(status.device)), status.state, self._headline(status))
+        return table
+
+    def _headline(self, status: Status) -> Text:
+        if (label := self._newest.get(status.device)) is None:
+            return Text("the first label comes after 30 s of signal" if status.night else "waiting for samples", "dim")
+        line = Text.assemble((f"{label.stage:<3}", f"bold {_ROWS[label.stage]}"))
+        if label.stage is not Stage.UNS:
+            line.append(f"  confidence {label.confidence:.0%}")
+        line.append(f"  signal {label.quality.replace('_', ' ')}")
+        line.append(f"  epoch {label.epoch}" + (f"  lost {status.gap_s:.0f} s" if status.gap_s >= 1 else ""), "dim")
+        return line
+
+    def _panel(self, status: Status) -> Panel:
+        lines = [self._headline(status)]
+        if (update := self._updates.get(status.device)) is not None:
+            summary = summarise(update.hypnogram[: update.heard])
+            lines += _hypnogram(update, max(10, self._console.width - 9))
+            asleep, in_bed = _hours(summary.total_sleep_min), _hours(summary.time_in_bed_min)
+            lines.append(Text(f"asleep {asleep} of {in_bed}   █ final  ░ may be revised", "dim"))
+        title = Text(" · ".join(filter(None, [printable(status.device), self._note, status.state])))
+        border = "red" if status.state is State.NO_SIGNAL else "dim"
+        return Panel(Group(*lines), title=title, title_align="left", border_style=border)
+
+
+def _hours(minutes: float) -> str:
+    return f"{int(minutes // 60)} h {int(minutes % 60):02} min"
+
+
+def _hypnogram(update: Update, width: int) -> list[Text]:
+    """A row per stage; a column shows the commonest stage of its epochs."""
+    letters = update.hypnogram
+    hours = max(1, math.ceil(len(letters) * EPOCH_S / 3600))
+    edges = [round(column * hours * 3600 / EPOCH_S / width) for column in range(width + 1)]
+    spans = [(start, max(end, start + 1)) for start, end in pairwise(edges) if start < len(letters)]
+    columns = [
+        (Counter(letters[a:b]).most_common(1)[0][0], "█" if min(b, len(letters)) <= update.final else "░")
+        for a, b in spans
+    ]
+    rows = [
+        Text.assemble(
+            f"{stage:<4}",
+            ("".join(mark if letter == STAGE_LETTERS[stage] else " " for letter, mark in columns), colour),
+        )
+        for stage, colour in _ROWS.items()
+        if stage is not Stage.UNS or STAGE_LETTERS[stage] in letters
+    ]
+    return [*rows, Text(f"    0 h{f'{hours} h':>{width - 3}}", "dim")]

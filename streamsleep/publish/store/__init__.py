@@ -1,0 +1,1 @@
+"""The night store: every sample and label, in one SQLite database."""

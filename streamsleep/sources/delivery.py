@@ -1,0 +1,23 @@
+"""What a live source hands to the run loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsleep.dsp.chunk import Chunk
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """A chunk and whose it is. Either the device names its `session` and counts samples, or they have `stamps`.
+
+    `clock_offset_s` turns a stamp into this machine's LSL time. `end` marks the session's last chunk.
+    """
+
+    device: str
+    chunk: Chunk
+    channels: tuple[str, ...]
+    session: str | None = None
+    stamps: np.ndarray | None = None
+    clock_offset_s: float = 0.0
+    end: bool = False

@@ -1,0 +1,158 @@
+"""A live LSL stream: waits for it, reads it, and finds it again."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsleep.dsp.channels import derive, pick_channels
+from streamsleep.dsp.chunk import Chunk
+from streamsleep.dsp.epocher import check_rate
+from streamsleep.errors import StreamsleepError
+from streamsleep.sources.delivery import Delivery
+from streamsleep.sources.lsl_streams import candidates, describe_stream, not_found, only_one, read_channels
+from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
+
+log = logging.getLogger(__name__)
+
+_SEARCH_S = 0.6
+_CONNECT_S = 5.0
+_PULL_S = 0.2
+_PULL_VALUES = 1 << 16
+_SUSPICIOUS_SILENCE_S = 1.0
+_RATE_ESTIMATE_S = 5.0
+
+
+class LslSource:
+    """Blocks, so it belongs in a thread of its own; `stop` may be called from another."""
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        device: str,
+        identity: str | None = None,
+        channels: Sequence[str] = (),
+        unit: str | None = None,
+        rate_hz: float | None = None,
+        wait_s: float | None = None,
+    ) -> None:
+        self._name, self._device, self._identity = name, device, identity
+        self._channels, self._unit, self._rate_hz, self._wait_s = channels, unit, rate_hz, wait_s
+        # An inlet only asks, and listens for nobody, so it may look for a headband on another machine.
+        self._pylsl = load_pylsl(lan=True)
+        self._stopped = threading.Event()
+        self._strangers: set[str] = set()  # Other people's headbands of the same name.
+        self._measured_rate_hz: float | None = None
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def deliveries(self) -> Iterator[Delivery]:
+        """Until stopped. What is wrong at bedtime raises; what goes wrong later is reported and outwaited."""
+        info, delivered, last_fault = self._wait_for_stream(), False, ""
+        while info is not None and not self._stopped.is_set():
+            try:
+                for outcome in self._read(info):
+                    if isinstance(outcome, Delivery):
+                        delivered, last_fault = True, ""
+                        yield outcome
+                    else:
+                        info = outcome
+            except (StreamsleepError, RuntimeError) as error:  # pylsl's errors are RuntimeErrors.
+                if isinstance(error, StreamsleepError) and not delivered:
+                    raise
+                if str(error) != last_fault:
+                    log.warning('lost the LSL stream "%s" (%s); looking for it', self._name, str(error).rstrip("."))
+                last_fault = str(error)
+                while not self._stopped.is_set() and (info := self._replacement(None)) is None:
+                    pass
+
+    def _wait_for_stream(self) -> Any:
+        started, reported = time.monotonic(), ""
+        while not self._stopped.is_set():
+            streams = self._pylsl.resolve_streams(_SEARCH_S)
+            if found := candidates(streams, self._name, self._identity):
+                return only_one(found)
+            waited_s, complaint = time.monotonic() - started, not_found(self._name, streams)
+            if self._wait_s is not None and waited_s >= self._wait_s:
+                raise StreamsleepError(complaint)
+            if waited_s > 1 and complaint != reported and self._wait_s is None:
+                log.warning("%s Waiting for it.", reported := complaint)
+        return None
+
+    def _replacement(self, current: Any) -> Any:
+        """The stream that has taken the place of `current`, or None if that is still there or nothing has."""
+        found = candidates(self._pylsl.resolve_streams(_SEARCH_S), self._name, self._identity)
+        if current is not None and any(info.uid() == current.uid() for info in found):
+            self._strangers |= {info.source_id() or info.uid() for info in found} - {
+                current.source_id() or current.uid()
+            }
+            return None
+        found = [info for info in found if (info.source_id() or info.uid()) not in self._strangers]
+        found = [info for info in found if current is not None and info.source_id() == current.source_id()] or found
+        return found[0] if len(found) == 1 else None
+
+    def _read(self, info: Any) -> Iterator[Any]:
+        """Deliveries from one outlet, and last the stream that replaces it."""
+        queue_s = int(QUEUE_SAMPLES / (info.nominal_srate() or 100))  # Without a rate, liblsl counts in hundreds.
+        # Without `recover`, liblsl discards what is still queued when an outlet goes.
+        inlet = self._pylsl.StreamInlet(info, max_buflen=queue_s, recover=True, as_numpy=True)
+        described = read_channels(inlet.info(_CONNECT_S))
+        picks = pick_channels(described.labels, self._channels, kinds=described.kinds)
+        names = tuple(pick.name for pick in picks)
+        unit = described.units[picks[0].index] or self._unit
+        if rate_hz := info.nominal_srate() or self._rate_hz or self._measured_rate_hz:
+            check_rate(rate_hz)
+        inlet.open_stream(_CONNECT_S)
+        log.info('reading channel "%s" of the LSL stream %s', '", "'.join(names), describe_stream(info))
+        most_samples = max(64, _PULL_VALUES // info.channel_count())
+        offset_s, last_sample, last_sync = 0.0, time.monotonic(), time.monotonic()
+        while not self._stopped.is_set():
+            rows, stamps = inlet.pull_chunk(_PULL_S, most_samples, min_samples=1)
+            now = time.monotonic()
+            if len(stamps):
+                if not rate_hz:
+                    rows, stamps = self._measure_rate(inlet, rows, stamps)
+                    rate_hz = self._measured_rate_hz
+                if rate_hz:
+                    chunk = Chunk(derive(rows.T, picks), rate_hz, 0, unit)
+                    yield Delivery(self._device, chunk, names, stamps=np.array(stamps), clock_offset_s=offset_s)
+                last_sample = now
+                if now - last_sync > 1:
+                    offset_s, last_sync = self._clock_offset_s(inlet, offset_s), now
+            elif now - last_sample > _SUSPICIOUS_SILENCE_S:
+                # With the same source id, liblsl may have reconnected by itself during the search.
+                if (successor := self._replacement(info)) is not None and not inlet.samples_available():
+                    yield successor
+                    return
+                last_sample = time.monotonic()
+
+    def _measure_rate(self, inlet: Any, rows: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Read on until the timestamps show the rate of a stream that declares none. Returns all that was read."""
+        while not stamps[-1] - stamps[0] >= _RATE_ESTIMATE_S:
+            if self._stopped.is_set():
+                return rows, stamps
+            if len(stamps) > QUEUE_SAMPLES // 10:
+                raise StreamsleepError(f'the LSL stream "{self._name}" shows no sampling rate. Give it with --rate.')
+            more_rows, more_stamps = inlet.pull_chunk(_PULL_S, 4096)
+            if len(more_stamps):
+                rows, stamps = np.concatenate([rows, more_rows]), np.concatenate([stamps, more_stamps])
+        rate_hz = float(1 / np.polyfit(np.arange(len(stamps)), stamps - stamps[0], 1)[0])
+        # The timeline makes up small differences, and a round rate stays the same from one run to the next.
+        usual = min((64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000), key=lambda r: abs(r - rate_hz))
+        rate_hz = float(usual if abs(usual / rate_hz - 1) < 0.01 else round(rate_hz, 1))
+        log.warning("the stream declares no rate; its timestamps give %g Hz. Set --rate if that is wrong.", rate_hz)
+        check_rate(rate_hz)
+        self._measured_rate_hz = rate_hz
+        return rows, stamps
+
+    @staticmethod
+    def _clock_offset_s(inlet: Any, known_s: float) -> float:
+        try:
+            return inlet.time_correction(0.0)
+        except RuntimeError:  # The first estimate takes a second, and samples must not wait for it.
+            return known_s

@@ -1,0 +1,69 @@
+"""Finds the right LSL stream, and reads what it says about itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from streamsleep.dsp.units import parse_unit
+from streamsleep.errors import StreamsleepError
+
+_STRING_FORMAT = 3
+
+
+@dataclass(frozen=True)
+class StreamChannels:
+    labels: list[str]
+    kinds: list[str | None]
+    units: list[str | None]
+
+
+def describe_stream(info: Any) -> str:
+    rate = f"{info.nominal_srate():g} Hz" if info.nominal_srate() else "irregular"
+    return f'"{info.name()}" ({info.type() or "no type"}, {rate})'
+
+
+def not_found(name: str, streams: list[Any]) -> str:
+    if not streams:
+        return (
+            f'no LSL stream is named "{name}", and none is in sight. Start the headband\'s app or `streamsleep bridge`.'
+        )
+    found = ", ".join(sorted(map(describe_stream, streams)))
+    if any(info.name() == name for info in streams):
+        return f'no LSL stream named "{name}" is the EEG asked for. Found: {found}. Check the app, and --lsl-id.'
+    likeliest = min(streams, key=lambda info: info.type().casefold() != "eeg")
+    return f'no LSL stream is named "{name}". Found: {found}. Try --lsl-stream "{likeliest.name()}".'
+
+
+def candidates(streams: list[Any], name: str, identity: str | None = None) -> list[Any]:
+    """The streams called `name` that may be EEG. `identity` is a source id, a host name or a stream's uid."""
+    numeric = [info for info in streams if info.channel_format() != _STRING_FORMAT]
+    named = [info for info in numeric if info.name() == name]
+    named = named or [info for info in numeric if info.name().casefold() == name.casefold()]
+    if identity is not None:
+        named = [info for info in named if identity in (info.source_id(), info.hostname(), info.uid())]
+    # muse-lsl gives its PPG and motion streams the same name, and may announce them first.
+    others = ("ppg", "acc", "accelerometer", "gyro", "gyroscope", "markers", "fft", "telemetry")
+    named = [info for info in named if info.type().casefold() not in others]
+    return [info for info in named if info.type().casefold() == "eeg"] or named
+
+
+def only_one(streams: list[Any]) -> Any:
+    if len(streams) > 1:
+        for identity in ("source_id", "hostname", "uid"):
+            choices = sorted({getattr(info, identity)() for info in streams} - {""})
+            if len(choices) == len(streams):
+                break
+        options = " or ".join(f'--lsl-id "{choice}"' for choice in choices)
+        raise StreamsleepError(f'{len(streams)} LSL streams are named "{streams[0].name()}". Say which: {options}.')
+    return streams[0]
+
+
+def read_channels(info: Any) -> StreamChannels:
+    """From an inlet's full info; a resolved stream's description is empty."""
+    channels = StreamChannels([], [], [])
+    element = info.desc().child("channels").child("channel")
+    for index in range(info.channel_count()):
+        channels.labels.append(element.child_value("label") or element.child_value("name") or str(index))
+        channels.kinds.append(element.child_value("type") or None)
+        channels.units.append(parse_unit(element.child_value("unit")))
+        element = element.next_sibling("channel")
+    return channels

@@ -1,0 +1,119 @@
+"""Sample packets from any number of MQTT devices, with a guard against those that misbehave."""
+
+import logging
+import time
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from streamsleep.dsp.channels import ChannelPick, derive, pick_channels
+from streamsleep.dsp.chunk import Chunk
+from streamsleep.dsp.epocher import LOWEST_RATE_HZ
+from streamsleep.errors import StreamsleepError
+from streamsleep.formats.packet import Packet, decode_packet
+from streamsleep.formats.topics import ROOT, device_of, topic_level
+from streamsleep.sources.delivery import Delivery
+
+log = logging.getLogger(__name__)
+
+# A device's allowance, in seconds of signal; a packet costs at least one. A replay of two days passes at any speed.
+_ALLOWANCE = 200_000.0
+_REFILL_PER_S = 2_500.0
+_USELESS_PACKET_COST = 5.0
+_NEW_SESSION_COST = 5_000.0
+_WARNINGS_PER_MINUTE = 20
+
+
+def sample_topics(device: str | None = None) -> list[str]:
+    level = "+" if device is None else topic_level(device)
+    return [f"{ROOT}/{level}/eeg", f"{ROOT}/{level}/eeg/+"]
+
+
+@dataclass(slots=True)
+class _Sender:
+    last_seen: float
+    allowance: float = _ALLOWANCE
+    session: str = ""
+    end: int = 0
+    layout: tuple[int, tuple[str, ...]] | None = None
+    picks: list[ChannelPick] = field(default_factory=list)
+    names: tuple[str, ...] = ()
+    last_warning: float = float("-inf")
+
+
+class MqttSource:
+    """Give `on_message` to a Link. `deliver` may raise StreamsleepError; `admits` says whether a device has room."""
+
+    def __init__(
+        self,
+        deliver: Callable[[Delivery], None],
+        admits: Callable[[str], bool],
+        *,
+        channels: Sequence[str] = (),
+        unit: str | None = None,
+        most_senders: int = 20_000,
+    ) -> None:
+        self.dropped: Counter[str] = Counter()
+        self._deliver, self._admits = deliver, admits
+        self._channels, self._unit, self._most_senders = channels, unit, most_senders
+        self._senders: OrderedDict[str, _Sender] = OrderedDict()
+        self._warnings, self._warnings_minute = 0, 0
+
+    def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        device, now = device_of(topic), time.monotonic()
+        sender = self._sender(device, now)
+        if retained:
+            self._drop(device, sender, "retained", "it was retained, so its samples are old")
+        elif sender.allowance <= 0:
+            self._drop(device, sender, "flood", "it sends far more than any headband")
+        elif not self._admits(device):
+            self._drop(device, sender, "too_many_devices", "--max-devices are being scored already")
+        else:
+            try:
+                self._deliver(self._delivery(device, sender, decode_packet(payload)))
+            except StreamsleepError as error:
+                sender.allowance -= _USELESS_PACKET_COST + len(payload) / 1000
+                self._drop(device, sender, "malformed", str(error))
+
+    def _sender(self, device: str, now: float) -> _Sender:
+        if (sender := self._senders.get(device)) is None:
+            sender = self._senders[device] = _Sender(now)
+            if len(self._senders) > self._most_senders:
+                self._senders.popitem(last=False)
+        self._senders.move_to_end(device)
+        sender.allowance = min(_ALLOWANCE, sender.allowance + (now - sender.last_seen) * _REFILL_PER_S)
+        sender.last_seen = now
+        return sender
+
+    def _delivery(self, device: str, sender: _Sender, packet: Packet) -> Delivery:
+        chunk = packet.chunk
+        rows, count = chunk.samples.shape
+        if sender.layout != (rows, packet.channels):
+            labels = packet.channels or (["EEG"] if rows == 1 else [str(row) for row in range(rows)])
+            # --channel is about the devices that offer a choice.
+            sender.picks = pick_channels(labels, self._channels if rows > 1 else ())
+            sender.layout, sender.names = (rows, packet.channels), tuple(pick.name for pick in sender.picks)
+        if rows > 1 or (chunk.unit is None and self._unit):
+            chunk = Chunk(derive(chunk.samples, sender.picks), chunk.rate_hz, chunk.index, chunk.unit or self._unit)
+        if packet.session != sender.session:
+            sender.allowance -= _NEW_SESSION_COST if sender.session else 0
+            sender.session, sender.end = packet.session, 0
+        # A jump ahead costs what it skips, since each epoch in the hole gets a label.
+        advance_s = min(max(chunk.end - sender.end, count) / max(LOWEST_RATE_HZ, chunk.rate_hz), _ALLOWANCE / 4)
+        sender.allowance -= max(advance_s, 1.0 if chunk.end > sender.end else _USELESS_PACKET_COST)
+        sender.end = max(sender.end, chunk.end) if sender.end - chunk.end < 600 * chunk.rate_hz else chunk.end
+        return Delivery(device, chunk, sender.names, packet.session, end=packet.end)
+
+    def _drop(self, device: str, sender: _Sender, reason: str, cause: str) -> None:
+        self.dropped[reason] += 1
+        minute = int(sender.last_seen // 60)
+        if minute != self._warnings_minute:
+            self._warnings, self._warnings_minute = 0, minute
+        if sender.last_seen - sender.last_warning > 600 and self._warnings < _WARNINGS_PER_MINUTE:
+            sender.last_warning, self._warnings = sender.last_seen, self._warnings + 1
+            log.warning(
+                'dropped a packet from "%s": %s (%d dropped so far)',
+                device[:80],
+                cause.rstrip("."),
+                self.dropped.total(),
+            )

@@ -1,0 +1,64 @@
+"""A simulated headband. It shows the system at work; no figure of accuracy may come from it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsleep.dsp.chunk import Chunk
+from streamsleep.stages import EPOCH_S, Stage
+
+RATE_HZ = 256.0
+_TIME_S = np.arange(int(EPOCH_S * RATE_HZ)) / RATE_HZ
+_FREQUENCIES_HZ = np.fft.rfftfreq(len(_TIME_S), 1 / RATE_HZ)
+
+# Power density in µV²/Hz between events. With the events, the band powers match each stage's medians at Fpz-Cz in
+# the Sleep-EDF cassette study.
+_KNOTS_HZ = (0.2, 0.8, 2.2, 4.4, 8.8, 18.0, 35.0, 50.0, 128.0)
+_BACKGROUND = {
+    Stage.W: (110, 70, 16, 5.0, 1.6, 0.9, 0.8, 0.6, 0.1),
+    Stage.N1: (55, 36, 6.5, 2.3, 1.0, 0.3, 0.12, 0.07, 0.02),
+    Stage.N2: (65, 52, 15, 4.4, 1.1, 0.17, 0.07, 0.05, 0.02),
+    Stage.N3: (120, 210, 48, 8.5, 1.6, 0.14, 0.07, 0.05, 0.02),
+    Stage.REM: (42, 28, 7.0, 2.9, 0.8, 0.22, 0.11, 0.06, 0.02),
+}
+# Per stage: how many an epoch, frequency in Hz, length in seconds, amplitude in µV.
+_BLINK, _ALPHA, _MUSCLE = (5, 1.6, 0.5, 90), (3, 10.0, 2.0, 8), (4, 32.0, 0.8, 12)
+_SPINDLE, _K_COMPLEX, _SLOW_WAVE = (3, 13.2, 1.2, 13), (1.2, 1.1, 1.3, 65), (6, 0.9, 2.5, 55)
+_VERTEX_WAVE, _SAWTOOTH, _EYE_MOVEMENT = (1.5, 4.0, 0.4, 20), (1.5, 3.2, 1.5, 12), (2, 0.9, 0.9, 35)
+_EVENTS = {
+    Stage.W: (_BLINK, _ALPHA, _MUSCLE),
+    Stage.N1: (_VERTEX_WAVE, (1, 9.0, 1.5, 7)),
+    Stage.N2: (_SPINDLE, _K_COMPLEX),
+    Stage.N3: (_SLOW_WAVE, (2, 12.8, 1.0, 10)),
+    Stage.REM: (_SAWTOOTH, _EYE_MOVEMENT),
+}
+
+
+def simulated_stages(rng: np.random.Generator) -> list[Stage]:
+    """About eight hours: five cycles, with deep sleep waning and REM growing."""
+    minutes: list[tuple[Stage, float]] = [(Stage.W, 14)]
+    for deep, rem in ((38, 9), (27, 17), (14, 23), (5, 28), (0, 32)):
+        light = 72 - deep - rem / 2
+        minutes += [(Stage.N1, 4), (Stage.N2, light / 2), (Stage.N3, deep), (Stage.N2, light / 2), (Stage.REM, rem)]
+        minutes.append((Stage.W, 2.5))
+    minutes.append((Stage.W, 8))
+    return [stage for stage, length in minutes for _ in range(round(length * rng.uniform(0.8, 1.2) * 60 / EPOCH_S))]
+
+
+def simulated_epoch(stage: Stage, rng: np.random.Generator) -> np.ndarray:
+    """30 s in µV at RATE_HZ."""
+    levels = np.log(_BACKGROUND[stage]) + rng.normal(0, 0.2, len(_KNOTS_HZ))
+    density = np.exp(np.interp(np.log(_FREQUENCIES_HZ + 1e-9), np.log(_KNOTS_HZ), levels))
+    signal = np.fft.irfft(np.fft.rfft(rng.normal(size=len(_TIME_S))) * np.sqrt(density * RATE_HZ / 2))
+    for count, frequency_hz, length_s, amplitude_uv in _EVENTS[stage]:
+        for _ in range(rng.poisson(count)):
+            age_s = _TIME_S - rng.uniform(length_s, EPOCH_S - length_s)
+            wave = np.sin(2 * np.pi * frequency_hz * rng.uniform(0.93, 1.07) * age_s + rng.uniform(0, 2 * np.pi))
+            signal += amplitude_uv * rng.uniform(0.6, 1.4) * np.exp(-((age_s / (length_s / 2)) ** 2)) * wave
+    return signal
+
+
+def simulated_night(seed: int | None = None) -> Iterator[Chunk]:
+    rng = np.random.default_rng(seed)
+    for epoch, stage in enumerate(simulated_stages(rng)):
+        yield Chunk(simulated_epoch(stage, rng)[None], RATE_HZ, epoch * len(_TIME_S))

@@ -1,0 +1,1 @@
+"""Connections that sources and publishers share: MQTT brokers and liblsl."""
