@@ -1,0 +1,1 @@
+"""Data sets, training, evaluation and export: the only package that imports torch."""

@@ -1,0 +1,1 @@
+"""Scored nights: fetching, pairing, preparing and splitting them. Needs no torch."""

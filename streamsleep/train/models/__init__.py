@@ -1,0 +1,1 @@
+"""The architectures, each an embedder and an encoder with its own way of training."""
