@@ -19,6 +19,11 @@ def is_clock_time(cell: str) -> bool:
     return _TIME_OF_DAY.search(cell) is not None
 
 
+def is_spreadsheet_date(first: float, step: float, longest_step_s: float) -> bool:
+    """A spreadsheet stores a moment as days since 1900, so times of our age look like 45352.99."""
+    return 20_000 < first < 80_000 and 0 < step * DAY_S < longest_step_s
+
+
 def has_iso_date(cell: str) -> bool:
     return _ISO_DATE.match(cell) is not None
 

@@ -46,7 +46,7 @@ def identify(path: Path) -> Content:
         if head.startswith(magic):
             raise StreamsleepError(f"{path} is {description}")
     text = decode_text(head)
-    if _CONTROL_CHARACTERS.search(text) or "\0" in text.rstrip("\0"):
+    if _CONTROL_CHARACTERS.search(text) or text.rstrip("\0").count("\0") > len(text) / 8:
         return Content.UNKNOWN
     return Content.XML if text.lstrip().startswith("<") else Content.TEXT
 

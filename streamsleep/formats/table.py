@@ -3,16 +3,19 @@
 import csv
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-COMMENT_MARKS = ("#", "%", "//")
+# `#N/A` and `#DIV/0!` are a spreadsheet's cells, not comments.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//|```")
 
 _COMMA_NUMBER = re.compile(r"[-+]?[\d.]*\d(,\d+)?([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _MARKED = re.compile(r"[-+]?[\d.,' ]*([.,])\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?\d{1,3}([.,' \u2019]\d{3})+(?!\d)")
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_UNIT = re.compile(
+    r"|-+|%|[muμn]?[sv]|(micro|milli)?volts?|sec(onds)?|min|hz|g|a\.?u\.?|[ymdhs]{2,4}([-/:. ][ymdhs]{2,4})+", re.I
+)
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
 
 
@@ -20,7 +23,8 @@ _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
 class Dialect:
     separator: str | None
     """None splits at runs of blanks; a newline keeps each line whole."""
-    decimal_mark: str = "."
+    decimal_marks: str = "."
+    """A dot or a comma that is not among these groups thousands."""
 
     def split(self, line: str) -> list[str]:
         if self.separator == "\n":
@@ -34,11 +38,19 @@ class Dialect:
 
     def number(self, cell: str) -> float:
         """The cell's value, or NaN if it is no number."""
-        group_mark = "," if self.decimal_mark == "." else "."
-        if (grouped := _THOUSANDS.match(cell)) and re.search(f"[{group_mark}' \u2019]", grouped[0]):
-            cell = re.sub(f"[{group_mark}' \u2019]", "", grouped[0]) + cell[grouped.end() :]
         try:
-            return float(cell.replace(self.decimal_mark, "."))
+            if "." in self.decimal_marks:
+                return float(cell)
+        except ValueError:
+            pass
+        if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(cell):
+            cell = f"-{negative[1] or negative[2]}"
+        cell = re.sub(r"(?<=\d)[' \u2019](?=\d{3})", "", cell)
+        for mark in ".,":
+            if mark not in self.decimal_marks:
+                cell = re.sub(rf"(?<=\d)[{mark}](?=\d{{3}}(?!\d))", "", cell)
+        try:
+            return float(cell.replace(",", "."))
         except ValueError:
             return math.nan
 
@@ -46,7 +58,7 @@ class Dialect:
 def is_content(line: str) -> bool:
     """False for a comment, and for a row that holds nothing but separators."""
     text = line.strip(' \t,;|"')
-    return bool(text) and not text.startswith(COMMENT_MARKS)
+    return bool(text) and not _COMMENT.match(text)
 
 
 def heading_key(heading: str) -> str:
@@ -66,7 +78,7 @@ def sniff_dialect(lines: Sequence[str]) -> Dialect:
     body = content[len(content) // 2 :]
     dialect = Dialect(_separator(content, body))
     cells = [cell for line in body for cell in dialect.split(line)]
-    return Dialect(dialect.separator, _decimal_mark(cells, dialect.separator))
+    return Dialect(dialect.separator, _decimal_marks(cells, dialect.separator))
 
 
 def _separator(content: Sequence[str], body: Sequence[str]) -> str | None:
@@ -105,13 +117,18 @@ def _commas_are_decimal(content: Sequence[str], body: Sequence[str]) -> bool:
     return counts != sorted(set(counts))  # a rising first column is an index or a time
 
 
-def _decimal_mark(cells: Sequence[str], separator: str | None) -> str:
+def _decimal_marks(cells: Sequence[str], separator: str | None) -> str:
     marked = [match for cell in cells if len(cell) < 64 and (match := _MARKED.fullmatch(cell))]
-    # `1,234` could be either, so it votes only when nothing else does.
-    votes = Counter(match[1] for match in marked if not _GROUPED.fullmatch(match[0]))
-    if not votes and separator != ",":
-        votes = Counter(match[1] for match in marked)
-    return votes.most_common(1)[0][0] if votes else "."
+    # `1,234` could be either, so it counts only when nothing else does.
+    marks = {match[1] for match in marked if not _GROUPED.fullmatch(match[0])}
+    if not marks and separator != ",":
+        marks = {match[1] for match in marked}
+    return "".join(sorted(marks)) or "."
+
+
+def is_units_row(cells: Sequence[str]) -> bool:
+    """A second header line, such as `s, µV, -`."""
+    return any(cells) and all(_UNIT.fullmatch(cell.strip("()[]")) for cell in cells)
 
 
 def ungroup(cells: Sequence[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -60,7 +61,7 @@ def line_blocks(path: Path, max_line_characters: int) -> Iterator[list[str]]:
         while text := file.read(_BLOCK_CHARACTERS):
             text += file.readline(max_line_characters + 1)
             if not text.isascii() or any(padding in text for padding in _ASCII_PADDING):
-                text = text.translate(_PLAIN)
+                text = unicodedata.normalize("NFKC", text.translate(_PLAIN))
             lines = text.removesuffix("\n").split("\n")
             if max(map(len, lines)) > max_line_characters:
                 raise StreamsleepError(

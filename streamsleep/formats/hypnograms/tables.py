@@ -11,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.clock_times import ClockReader, is_clock_time
+from streamsleep.formats.clock_times import DAY_S, ClockReader, is_clock_time, is_spreadsheet_date
 from streamsleep.formats.hypnograms.spans import Span
 from streamsleep.formats.hypnograms.vocabulary import (
     UNSCORED,
@@ -25,6 +25,7 @@ from streamsleep.formats.table import (
     Dialect,
     heading_key,
     is_content,
+    is_units_row,
     sniff_dialect,
     split_unit,
     ungroup,
@@ -70,6 +71,8 @@ class _Table:
         if self.headings:
             first = 1 + next(at for at, row in enumerate(rows) if row.cells is self.headings)
         self.rows = [row for row in rows[first:] if row.cells != self.headings]
+        if self.headings and self.rows and is_units_row(self.rows[0].cells):
+            del self.rows[0]
 
     def is_stage(self, cell: str) -> bool:
         return is_number(cell) or word_code(cell) is not None or stage_key(cell) in self._coding
@@ -182,7 +185,8 @@ def _numbers_s(table: _Table, column: int) -> list[float]:
     heading = table.headings[column].casefold() if column < len(table.headings) else ""
     unit = split_unit(heading)[1] or re.split(r"[\W_]", heading)[-1]
     scale = _SECONDS_PER.get(unit, 1.0)
-    return [table.dialect.number(cell) * scale for cell in ungroup(table.cells(column))]
+    cells = [re.sub(r"(?<=\d) ?s(ec)?$", "", cell) for cell in table.cells(column)]
+    return [table.dialect.number(cell) * scale for cell in ungroup(cells)]
 
 
 def _onsets_s(table: _Table, stage_column: int, durations_s: Sequence[float | None] | None) -> list[float]:
@@ -208,6 +212,8 @@ def _onsets_s(table: _Table, stage_column: int, durations_s: Sequence[float | No
         times_s = _checked(table, onset_column, ClockReader(cells[0]).seconds(cells).tolist())
     else:
         times_s = _checked(table, onset_column, _numbers_s(table, onset_column))
+    if not clocked and is_spreadsheet_date(times_s[0], (times_s[-1] - times_s[0]) / len(times_s), 7200):
+        clocked, times_s = True, [days * DAY_S for days in times_s]
     if clocked or min(times_s) > 1e9:
         log.info("%s gives clock times; its first row is the recording's start", table.path)
         return [time_s - min(times_s) for time_s in times_s]

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -13,7 +14,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import ClockReader, iso_datetime, unix_datetime
 from streamsleep.formats.limits import MAX_LINE_CHARACTERS, check_duration
 from streamsleep.formats.recordings.recording import Block, Signal
-from streamsleep.formats.recordings.text_layout import TimeColumn, sniff_layout
+from streamsleep.formats.recordings.text_layout import MISSING, TimeColumn, sniff_layout
 from streamsleep.formats.recordings.timeline import Stamps, Timeline
 from streamsleep.formats.table import is_content
 from streamsleep.formats.text import line_blocks
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _SLOWEST_EEG_HZ = 16
 _RATES_AGREE = 0.05
-_MISSING = {"", "nan", "na", "n/a", "null", "none", "#n/a", "-"}
+_TOTALS = re.compile(r"\W*(total|sum|mean|average)", re.IGNORECASE)
 
 
 class TextRecording:
@@ -91,12 +92,16 @@ class TextRecording:
 
     def _all_numbers(self, rows: list[str]) -> bool:
         last = self._layout.signals[-1].position
-        return all(rows) and self._parse_quickly(rows, [self._layout.signals[0].position, last]) is not None
+        return (
+            all(rows)
+            and not _TOTALS.match(rows[-1])
+            and self._parse_quickly(rows, [self._layout.signals[0].position, last]) is not None
+        )
 
     def _is_row(self, line: str) -> bool:
         """False for blank lines, repeated headers, Mind Monitor's events, and a last line cut short."""
         layout = self._layout
-        if not is_content(line):
+        if not is_content(line) or _TOTALS.match(line):
             return False
         cells = layout.dialect.split(line)
         if len(cells) <= layout.signals[-1].position:
@@ -107,17 +112,18 @@ class TextRecording:
         if layout.mind_monitor:
             return any(value.casefold() == "nan" for value in values)
         # A sample that is missing or garbled keeps its place; a line of words is a header or a note.
-        return all(value.casefold() in _MISSING or not value[0].isalpha() for value in values)
+        return all(MISSING.fullmatch(value) or not value[0].isalpha() for value in values)
 
     def _parse_quickly(self, rows: list[str], positions: list[int]) -> NDArray[np.float64] | None:
         """numpy's parser, which is far faster but takes only clean rows."""
         dialect = self._layout.dialect
         separator = "\x1f" if dialect.separator == "\n" else dialect.separator
-        if dialect.decimal_mark == ",":
+        if "," in dialect.decimal_marks:
             if separator == ",":
                 return None
-            # The dots that are left group thousands, and must not pass for decimal marks.
-            rows = "\n".join(rows).replace(".", "_").replace(",", ".").split("\n")
+            # Dots that group thousands must not pass for decimal marks.
+            dot = "." if "." in dialect.decimal_marks else "_"
+            rows = "\n".join(rows).replace(".", dot).replace(",", ".").split("\n")
         try:
             values = np.loadtxt(rows, delimiter=separator, usecols=positions, comments=None, quotechar='"', ndmin=2)
         except ValueError:
@@ -132,7 +138,7 @@ class TextRecording:
         values = np.array([[self._layout.dialect.number(cell) for cell in cells] for cells in columns])
         if report:
             unread = (columns[column][row] for column, row in zip(*np.nonzero(np.isnan(values)), strict=True))
-            if garbled := next((cell for cell in unread if cell.casefold() not in _MISSING), None):
+            if garbled := next((cell for cell in unread if not MISSING.fullmatch(cell)), None):
                 log.warning("%s: %.40r is no number, and counts as a missing sample", self._path, garbled)
         return values
 

@@ -10,9 +10,12 @@ from pathlib import Path
 
 from streamsleep.dsp.units import parse_unit
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.clock_times import is_clock_time
+from streamsleep.formats.clock_times import DAY_S, is_clock_time, is_spreadsheet_date
 from streamsleep.formats.limits import check_channel_count
-from streamsleep.formats.table import Dialect, heading_key, is_content, sniff_dialect, split_unit
+from streamsleep.formats.table import Dialect, heading_key, is_content, is_units_row, sniff_dialect, split_unit
+
+MISSING = re.compile(r"|-|nan|na|#?n/a|null|none|#[\w/]+[!?]", re.IGNORECASE)
+"""Ways to write that a sample is missing."""
 
 _SNIFFED_ROWS = 400
 _STATED_RATE = re.compile(
@@ -81,7 +84,9 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
 
 
 def _is_value(cell: str, dialect: Dialect) -> bool:
-    return not math.isnan(dialect.number(cell)) or cell.casefold() == "nan" or is_clock_time(cell)
+    return (
+        not math.isnan(dialect.number(cell)) or bool(MISSING.fullmatch(cell) and cell.strip("-")) or is_clock_time(cell)
+    )
 
 
 def _is_row(cells: Sequence[str], dialect: Dialect) -> bool:
@@ -92,7 +97,7 @@ def _is_row(cells: Sequence[str], dialect: Dialect) -> bool:
 
 def _is_stated(cells: Sequence[str]) -> bool:
     """A line such as `Sample rate,256` belongs to the title, though half of it is a number."""
-    return bool(cells) and re.match(r"[^\W\d]", cells[0]) is not None and cells[0].casefold() != "nan"
+    return bool(cells) and re.match(r"[^\W\d]", cells[0]) is not None and not MISSING.fullmatch(cells[0])
 
 
 def _filled_width(cells: Sequence[str]) -> int:
@@ -108,9 +113,8 @@ def _headings(preamble: Sequence[str], dialect: Dialect, width: int) -> list[str
             cells = re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(cells))
         if not any(cells) or _filled_width(cells) < width or _STATED_RATE.search(line):
             continue
-        bare = [cell.strip("()[]") for cell in cells[:width]]
-        if width > 1 and all(not cell or parse_unit(cell) or cell in _SECONDS_PER for cell in bare) and not any(units):
-            units = bare
+        if is_units_row(cells) and not any(units):
+            units = [cell.strip("()[]-") for cell in cells[:width]]
             continue
         if line.lstrip().startswith(("#", "%")) and _filled_width(cells) != width:
             continue
@@ -146,6 +150,8 @@ def _likely_seconds_per_unit(values: Sequence[float]) -> float | None:
     if _counts(values):
         return None  # sample numbers, or milliseconds at 1,000 Hz, or a row a second
     step = (values[-1] - values[0]) / (len(values) - 1)
+    if is_spreadsheet_date(values[0], step, 0.02):
+        return DAY_S
     steps = sorted(after - before for before, after in pairwise(values))
     step = min(step, steps[len(steps) // 2] or step) if step > 0 else steps[len(steps) // 2]
     return next((scale for scale in (1.0, 1e-3, 1e-6) if step * scale < 0.25), 1e-9)
