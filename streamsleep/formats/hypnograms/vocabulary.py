@@ -59,7 +59,7 @@ def parse_stage_codes(stage_codes: str) -> Mapping[str, int]:
     """Read the value of `--stage-codes`."""
     if named := CODINGS.get(stage_key(stage_codes)):
         return named
-    coding = {}
+    coding: dict[str, int] = {}
     for pair in re.split("[,;]", stage_codes.strip(" ,;")):
         written, _, stage = pair.replace(":", "=").partition("=")
         code = word_code(stage)

@@ -1,0 +1,1 @@
+"""Brings headbands to the scorer: pure decoders, behind thin transports that reconnect."""

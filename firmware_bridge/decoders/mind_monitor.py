@@ -1,0 +1,63 @@
+"""The OSC messages of the Mind Monitor app (its Technical Manual)."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from pythonosc.osc_message import OscMessage, ParseError
+
+from firmware_bridge.decoders.muse import LABELS, RATE_HZ
+from streamsleep.dsp.chunk import Chunk
+
+_BUNDLE = b"#bundle\0"
+_BUNDLE_HEADER_BYTES = 16
+# The app lets its user put a prefix before /muse.
+_EEG = re.compile(rb"((?:/[!-~]{1,64})?/eeg\0{1,4}),([fd]{4,16})\0")
+_FOREHEAD = re.compile(rb"(?:/[!-~]{1,64})?/touching_forehead\0+,i\0\0(....)", re.DOTALL)
+
+
+class MindMonitorDecoder:
+    """One message is one sample. There is no counter, so only a torn message is known to be lost."""
+
+    def __init__(self) -> None:
+        self.on_skin = True
+        self._position = 0
+
+    def feed(self, datagram: bytes) -> list[Chunk]:
+        chunks = []
+        for message in _messages(datagram):
+            if eeg := _EEG.match(message):
+                if (values := _values(message, eeg[2], len(eeg[1]))) is not None:
+                    chunks.append(Chunk(np.array(values)[:, np.newaxis], RATE_HZ, self._position))
+                self._position += 1
+            elif forehead := _FOREHEAD.match(message):
+                self.on_skin = any(forehead[1])
+        return chunks
+
+
+def _messages(datagram: bytes) -> Iterator[bytes]:
+    """Opens bundles here, since python-osc loops for ever on a negative size."""
+    at = 0
+    if not datagram.startswith(_BUNDLE):
+        yield datagram
+        return
+    while at < len(datagram):
+        if datagram.startswith(_BUNDLE, at):
+            at += _BUNDLE_HEADER_BYTES
+        elif datagram.startswith(_BUNDLE, at + 4):
+            at += 4
+        else:
+            end = at + 4 + int.from_bytes(datagram[at : at + 4])
+            yield datagram[at + 4 : end]
+            at = end
+
+
+def _values(message: bytes, tags: bytes, address_bytes: int) -> list[float] | None:
+    # python-osc would fill a torn message up with zeros.
+    tag_bytes = (len(tags) + 5) // 4 * 4
+    if address_bytes % 4 or len(message) < address_bytes + tag_bytes + 4 * len(tags) + 4 * tags.count(b"d"):
+        return None
+    try:
+        return OscMessage(message).params[: len(LABELS)]
+    except ParseError:
+        return None

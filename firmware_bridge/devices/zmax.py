@@ -1,0 +1,35 @@
+"""Hypnodyne ZMax, through the maker's HDServer."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import closing
+
+from firmware_bridge.decoders.zmax import LABELS, ZMaxDecoder
+from firmware_bridge.device import Device
+from firmware_bridge.devices.endpoint import parse_endpoint
+from streamsleep.dsp.chunk import Chunk
+from streamsleep.errors import StreamsleepError
+
+_PORT = 8000
+
+
+class ZMax(Device):
+    name = "ZMax"
+    silence_advice = "Plug in the dongle, switch the headband on, and connect to it in HDRecorder."
+    labels = LABELS
+
+    def __init__(self, address: str | None) -> None:
+        self._host, self._port = parse_endpoint(address, "127.0.0.1", _PORT)
+
+    async def connection(self) -> AsyncGenerator[list[Chunk], None]:
+        try:
+            reader, writer = await asyncio.open_connection(self._host, self._port)
+        except OSError as error:
+            raise StreamsleepError(
+                f"no HDServer answers at {self._host}:{self._port}. Start it, or say where it is with --address."
+            ) from error
+        decoder = ZMaxDecoder()
+        with closing(writer):
+            writer.write(b"HELLO\n")
+            while data := await reader.read(1 << 18):
+                yield decoder.feed(data)
