@@ -1,0 +1,117 @@
+"""A Dask cluster to work on: the user's, or one started on this machine."""
+
+import importlib.metadata
+import importlib.util
+import logging
+import os
+import signal
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+from streamsleep import __version__
+from streamsleep.errors import StreamsleepError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger(__name__)
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+CONNECT_S = 10
+
+
+def has_dask() -> bool:
+    return importlib.util.find_spec("distributed") is not None
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in each local worker. Ctrl-C reaches them all, and they must outlive our parting."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def scheduler_address(scheduler: str | None, workers: int | None = None) -> Iterator[str]:
+    """`scheduler` if given, else that of a cluster on loopback with `workers` processes (default: one per core)."""
+    if not has_dask():
+        raise StreamsleepError('several workers need Dask. Install it with: pip install "streamsleep[fleet]"')
+    import dask
+    from distributed import LocalCluster
+
+    # We report a worker's death once, in our own words.
+    for name in ("distributed", "tornado.application"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    if scheduler is not None:
+        yield scheduler
+        return
+    with (
+        tempfile.TemporaryDirectory(prefix="streamsleep-", ignore_cleanup_errors=True) as scratch,
+        dask.config.set({"temporary-directory": scratch, "distributed.worker.profile.enabled": False}),
+        LocalCluster(
+            n_workers=workers or usable_cores(),
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            preload=[__name__],
+        ) as cluster,
+    ):
+        yield cluster.scheduler_address
+
+
+@contextmanager
+def reaching(address: str) -> Iterator[None]:
+    """Puts a failure to reach the scheduler into our words."""
+    try:
+        yield
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = "no answer" if isinstance(error, OSError) else " ".join(str(error).split())[:200]
+        raise StreamsleepError(
+            f"cannot reach the Dask scheduler {address} ({cause}). Give --scheduler as tcp://host:port, "
+            "or leave it out to work on this machine."
+        ) from error
+
+
+def spread(
+    work: Callable[[Job], Result], jobs: Sequence[Job], scheduler: str | None, workers: int | None = None
+) -> Iterator[tuple[Job, Result | Exception]]:
+    """Each job with its result or its error, as they finish. The jobs of a worker that dies go to the others."""
+    with scheduler_address(scheduler, workers) as address:
+        from distributed import Client, KilledWorker, as_completed
+
+        with reaching(address):
+            client = Client(address, timeout=CONNECT_S, set_as_default=False)
+        with client:
+            _await_fit_workers(client)
+            futures = client.map(work, jobs, pure=False)
+            job_of = {future.key: job for future, job in zip(futures, jobs, strict=True)}
+            for future in as_completed(futures, loop=client.loop):
+                if future.cancelled():
+                    raise StreamsleepError(f"the Dask scheduler {address} went away. Start it, and run this again.")
+                try:
+                    outcome = future.result()
+                except KilledWorker:
+                    outcome = StreamsleepError("every worker that tried it died. Give the workers more memory.")
+                except Exception as error:
+                    outcome = error
+                future.release()
+                yield job_of[future.key], outcome
+
+
+def _await_fit_workers(client: "Client") -> None:
+    if not client.nthreads():
+        log.info("waiting for a Dask worker to join")
+        client.wait_for_workers(1)
+    for worker, version in client.run(importlib.metadata.version, "streamsleep", on_error="return").items():
+        if version != __version__ and not isinstance(version, OSError):
+            found = f"streamsleep {version}" if isinstance(version, str) else "no streamsleep"
+            raise StreamsleepError(f"the Dask worker {worker} has {found}. Install {__version__} on every worker.")
