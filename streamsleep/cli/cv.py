@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from streamsleep.cli import cluster_options as cluster
 from streamsleep.cli import training_options as shared
 from streamsleep.cli.options import Accelerator, AcceleratorOption, ChannelOption, JsonOption, ThinnedOption, UnitOption
 
@@ -52,6 +53,8 @@ def cv(
     wake_minutes: shared.WakeMinutesOption = 30,
     subject_pattern: shared.SubjectPatternOption = None,
     accelerator: AcceleratorOption = Accelerator.auto,
+    scheduler: cluster.SchedulerOption = None,
+    workers: cluster.WorkersOption = None,
 ) -> None:
     """Cross-validate an architecture by subject, or compare two runs."""
     shared.require_train_extra()
@@ -68,12 +71,16 @@ def cv(
     from streamsleep.train.comparison import RESULTS_NAME
     from streamsleep.train.cross_validation import cross_validate, plan_folds, pool, run_fold
     from streamsleep.train.report import render_report
+    from streamsleep.train.spread_folds import spread_folds
 
     require_writable(out / RESULTS_NAME)
     design, settings, nights = read_request(context.params, data, out.glob("fold-*.ckpt"))
     planned = plan_folds(design, settings, nights, folds, only=only_fold or (), folder=out, resume=resume)
-    with progress_bar() as show:
-        finished = cross_validate(planned, lambda _, todo: map(partial(run_fold, progress=show), todo))
+    if scheduler is not None or (workers or 1) > 1:
+        finished = cross_validate(planned, lambda _, todo: spread_folds(todo, scheduler, workers))
+    else:
+        with progress_bar() as show:
+            finished = cross_validate(planned, lambda _, todo: map(partial(run_fold, progress=show), todo))
     results = pool(finished, folds)
     with replacing(out / RESULTS_NAME) as file:
         file.write(json.dumps(results, indent=1).encode())

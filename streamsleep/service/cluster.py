@@ -4,8 +4,10 @@ import importlib.metadata
 import importlib.util
 import logging
 import os
+import pickle
 import signal
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Job = TypeVar("Job")
+Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 CONNECT_S = 10
@@ -82,9 +85,16 @@ def reaching(address: str) -> Iterator[None]:
 
 
 def spread(
-    work: Callable[[Job], Result], jobs: Sequence[Job], scheduler: str | None, workers: int | None = None
+    work: Callable[[Job, Shared], Result],
+    jobs: Sequence[Job],
+    scheduler: str | None,
+    workers: int | None,
+    shared: Shared,
 ) -> Iterator[tuple[Job, Result | Exception]]:
-    """Each job with its result or its error, as they finish. The jobs of a worker that dies go to the others."""
+    """Each job with its result or its error, as they finish. The jobs of a worker that dies go to the others.
+
+    `shared` is sent to each worker once.
+    """
     with scheduler_address(scheduler, workers) as address:
         from distributed import Client, KilledWorker, as_completed
 
@@ -92,7 +102,10 @@ def spread(
             client = Client(address, timeout=CONNECT_S, set_as_default=False)
         with client:
             _await_fit_workers(client)
-            futures = client.map(work, jobs, pure=False)
+            # As the result of a task, the scheduler can make it again if all the workers that have it die.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # That it is large.
+                common = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+            futures = client.map(work, jobs, [common] * len(jobs), pure=False)
             job_of = {future.key: job for future, job in zip(futures, jobs, strict=True)}
             for future in as_completed(futures, loop=client.loop):
                 if future.cancelled():
