@@ -1,13 +1,24 @@
 """Who gets to see the labels: the broker, the phone page, and the outputs that options turn on."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+from streamsleep.formats.rules import read_rules
 from streamsleep.publish.events import Sink
+from streamsleep.publish.home_assistant import HomeAssistantSink
+from streamsleep.publish.markers import MarkerSink
 from streamsleep.publish.mqtt import MqttSink
+from streamsleep.publish.store.firings import FiringLog
+from streamsleep.publish.triggers import TriggerSink
+from streamsleep.scoring.triggers import Rule
 from streamsleep.service.broker import embedded_broker
+from streamsleep.service.tokens import Tokens, tokens_for_tonight
+from streamsleep.service.web.invitation import invite
+from streamsleep.service.web.listener import serve_page
 from streamsleep.transport.address import MQTT_PORT, BrokerAddress
 from streamsleep.transport.link import Link
 
@@ -25,17 +36,56 @@ class Audience:
     lsl_markers: bool = False
     home_assistant: bool = False
 
+    @cached_property
+    def tokens(self) -> Tokens:
+        return tokens_for_tonight()
+
 
 @asynccontextmanager
 async def open_broker(audience: Audience) -> AsyncIterator[BrokerAddress]:
     if audience.broker is not None:
         yield audience.broker
     else:
-        async with embedded_broker(MQTT_PORT if audience.port is None else audience.port) as address:
+        port = MQTT_PORT if audience.port is None else audience.port
+        async with embedded_broker(port, audience.tokens if audience.lan else None) as address:
             yield address
 
 
 @asynccontextmanager
-async def open_outputs(audience: Audience, link: Link, mqtt: MqttSink) -> AsyncIterator[list[Sink]]:
+async def open_outputs(
+    audience: Audience, link: Link, mqtt: MqttSink, store: Path | None = None
+) -> AsyncIterator[list[Sink]]:
     """Serves the page, and gives the sinks that the options ask for."""
-    yield []
+    rules = [] if audience.rules is None else read_rules(audience.rules)
+    async with AsyncExitStack() as stack:
+        sinks: list[Sink] = []
+        markers = None
+        if audience.lsl_markers:
+            sinks.append(markers := MarkerSink(lan=audience.lan))
+            stack.push_async_callback(markers.close)
+        if audience.home_assistant:
+            sinks.append(HomeAssistantSink(link, rules))
+        if audience.web:
+            token = audience.tokens.viewer
+            port = await stack.enter_async_context(serve_page(audience.web_port, link.address, token, lan=audience.lan))
+            invite(port, token, lan=audience.lan)
+        if rules:
+            firings = stack.enter_context(closing(FiringLog(store)))
+            sinks.append(stack.enter_context(closing(_triggers(rules, firings, link, mqtt, markers))))
+        yield sinks
+
+
+def _triggers(
+    rules: Sequence[Rule], firings: FiringLog, link: Link, mqtt: MqttSink, markers: MarkerSink | None
+) -> TriggerSink:
+    def announce(message: dict[str, Any]) -> None:
+        if markers is not None:
+            markers.trigger(message)
+        # An alarm waits for the broker to come back. A cue would by then fall into another stage.
+        if message["kind"] == "alarm" or link.connected.is_set():
+            mqtt.publish(message["device"], "trigger", message)
+
+    def announce_alarms(message: dict[str, Any]) -> None:
+        mqtt.publish(message["device"], "alarm", message, retain=True)
+
+    return TriggerSink(rules, firings, announce, announce_alarms)

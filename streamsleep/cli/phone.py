@@ -1,0 +1,32 @@
+"""`streamsleep phone`"""
+
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+app = typer.Typer()
+log = logging.getLogger(__name__)
+
+
+@app.command()
+def phone(
+    device_token: Annotated[
+        bool, typer.Option("--device-token", help="Print the password that headbands need with --lan.")
+    ] = False,
+    new_tokens: Annotated[
+        bool, typer.Option("--new-tokens", help="Replace both tokens, from the next start of the scorer on.")
+    ] = False,
+) -> None:
+    """Show the address and QR code of the page that `run` or `demo` serves."""
+    from streamsleep.service.tokens import load_tokens
+    from streamsleep.service.web.invitation import latest_site, show_address
+
+    tokens = load_tokens(renew=new_tokens)
+    if device_token:
+        print(tokens.device)
+    elif not new_tokens:
+        show_address(latest_site(), tokens.viewer, sys.stdout)
+    if new_tokens:
+        log.info("the tokens are new; a scorer that is running accepts the old ones until it is restarted")

@@ -1,0 +1,1 @@
+"""Serves the phone page, and the labels over MQTT on a WebSocket."""
