@@ -13,7 +13,7 @@ from streamsleep import __version__
 from streamsleep.errors import StreamsleepError, printable
 
 _COMMANDS = {
-    "Score": ("demo", "run", "score", "report", "nights"),
+    "Score": ("demo", "run", "phone", "score", "report", "nights"),
     "Connect": ("replay", "bridge", "doctor", "fleet"),
     "Train": ("dataset", "train", "evaluate", "cv", "export"),
 }

@@ -53,7 +53,10 @@ ChannelOption = Annotated[
 UnitOption = Annotated[
     str | None,
     typer.Option(
-        "--unit", envvar="STREAMSLEEP_UNIT", callback=_known_unit, help="V, mV or uV, if the signal does not say."
+        "--unit",
+        envvar="STREAMSLEEP_UNIT",
+        callback=_known_unit,
+        help="V, mV or uV, if the signal names none or a wrong one.",
     ),
 ]
 RateOption = Annotated[
@@ -70,7 +73,7 @@ BrokerOption = Annotated[
         "--broker",
         envvar="STREAMSLEEP_BROKER",
         metavar="URL",
-        help="mqtt://user:password@host:port, or mqtts:// for TLS. Default: the embedded broker of `run`.",
+        help="mqtt://user:password@host:port, or mqtts:// for TLS; commas separate a cluster's nodes. Default: embedded.",
     ),
 ]
 CaFileOption = Annotated[

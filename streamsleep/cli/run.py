@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from streamsleep.cli import cluster_options as cluster
 from streamsleep.cli import live_options as live
 from streamsleep.cli import options
 
@@ -63,6 +64,8 @@ def run(
     rules: live.RulesOption = None,
     lsl_markers: live.MarkersOption = False,
     home_assistant: live.HomeAssistantOption = False,
+    metrics_port: cluster.MetricsPortOption = None,
+    metrics_host: cluster.MetricsHostOption = "127.0.0.1",
 ) -> None:
     """Score a live headband, from LSL or MQTT."""
     if lsl_stream is None and not mqtt:
@@ -100,6 +103,7 @@ def run(
         hop_s=hop,
         limits=Limits(max_devices, forget_after),
         exit_when_idle_s=exit_when_idle,
+        metrics=None if metrics_port is None else (metrics_host, metrics_port),
     )
     run_until_signalled(
         lambda stop: serve(load_live_model(model, accelerator), settings, choose_view(as_json=as_json), stop)

@@ -11,6 +11,7 @@ from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.timeline import LONGEST_JUMP_S, Timeline
 
 _JUMP_S = 2.0  # Beyond this, real time is asked whether it was a dropout or a clock being set.
+_LARGEST_STAMP = 1e11  # Larger ones are no seconds, and like NaN they leave the count to go by.
 _BLOCK_S = 8.0
 _TOLERATED_S = 0.1
 _SLIP_EVERY = 16  # So the true rate may differ from the nominal one by 6%.
@@ -26,7 +27,7 @@ _STAMP, _POSITION, _ERROR, _DIP, _JITTER, _BLOCK_SUM, _BLOCK_COUNT, _SLIPS = ran
 def _follow(stamps: np.ndarray, start: int, rate_hz: float, state: np.ndarray, positions: np.ndarray) -> int:
     """Fill `positions` from `start` on, up to the end or to the first jump. Returns where it stopped."""
     for i in range(start, len(stamps)):
-        stamp = stamps[i] if math.isfinite(stamps[i]) else state[_STAMP] + 1 / rate_hz
+        stamp = stamps[i] if abs(stamps[i]) < _LARGEST_STAMP else state[_STAMP] + 1 / rate_hz
         surplus = (stamp - state[_STAMP]) * rate_hz - 1
         if abs(surplus) > _JUMP_S * rate_hz:
             return i
@@ -69,7 +70,7 @@ class StampedTimeline(Timeline):
         assert stamps is not None
         state, count = self._state, len(stamps)
         if math.isnan(state[_STAMP]):
-            state[_STAMP] = (stamps[0] if math.isfinite(stamps[0]) else 0) - 1 / self.rate_hz
+            state[_STAMP] = (stamps[0] if abs(stamps[0]) < _LARGEST_STAMP else 0) - 1 / self.rate_hz
         positions = np.empty(count, np.int64)
         done = 0
         while True:
@@ -80,8 +81,6 @@ class StampedTimeline(Timeline):
                 break
             self.position += self._lost_at_jump(stamps[done] - state[_STAMP] - 1 / self.rate_hz, count - done, now)
             state[_STAMP] = stamps[done] - 1 / self.rate_hz
-            if not abs(stamps[done] - state[_STAMP]) > 0:  # Too large to tell one sample from the next.
-                state[_STAMP] = stamps[done]
         self._observe(count, now)
         edges = [0, *(np.flatnonzero(positions[1:] != positions[:-1] + 1) + 1).tolist(), count]
         return [Chunk(chunk.samples[:, a:b], self.rate_hz, int(positions[a]), chunk.unit) for a, b in pairwise(edges)]

@@ -67,8 +67,11 @@ def decode_packet(payload: bytes) -> Packet:
     except (struct.error, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise BadPacket(str(error)[:120]) from error
     channels, count = packet.chunk.samples.shape
-    if not 0 < len(packet.session.encode()) <= LONGEST_SESSION_BYTES:
-        raise BadPacket(f"its session must have 1 to {LONGEST_SESSION_BYTES} bytes")
+    if (
+        not 0 < len(packet.session.encode(errors="replace")) <= LONGEST_SESSION_BYTES
+        or not packet.session.isprintable()
+    ):
+        raise BadPacket(f"its session must have 1 to {LONGEST_SESSION_BYTES} bytes of printable text")
     if not 0 <= packet.chunk.index < _LAST_INDEX:
         raise BadPacket("its index is negative or beyond any recording")
     if not 0 < channels <= MOST_CHANNELS:

@@ -43,6 +43,7 @@ class Settings:
     limits: Limits = field(default_factory=Limits)
     exit_when_idle_s: float | None = None
     exit_with_night: bool = False
+    metrics: tuple[str, int] | None = None  # Host and port.
 
 
 async def serve(
@@ -62,8 +63,17 @@ async def serve(
         topics = sample_topics(None if settings.lsl else settings.device) if settings.mqtt else []
         link = Link(address, subscriptions=topics, on_message=packets.on_message, identifier=_identifier(store, topics))
         mqtt = MqttSink(link)
-        engine.sinks += [mqtt, *await stack.enter_async_context(open_outputs(settings.audience, link, mqtt))]
+        engine.sinks += [
+            mqtt,
+            *await stack.enter_async_context(
+                open_outputs(settings.audience, link, mqtt, store.folder if store else None)
+            ),
+        ]
         engine.sinks.append(stack.enter_context(view))
+        if settings.metrics is not None:
+            from streamsleep.service.monitoring import monitoring_one  # A slow import, and seldom asked for.
+
+            await stack.enter_async_context(monitoring_one(*settings.metrics, engine, link, packets.dropped))
         if settings.device is not None:
             engine.expect(settings.device)
 

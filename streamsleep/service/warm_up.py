@@ -7,16 +7,17 @@ import numpy as np
 from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.stamped_timeline import StampedTimeline
 from streamsleep.errors import StreamsleepError
+from streamsleep.scoring.bundle import Bundle
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.stages import EPOCH_S
 
 
-def load_live_model(path: Path | None, accelerator: str) -> Model:
-    model = Model(path, accelerator)
+def load_live_model(bundle: Bundle | Path | None, accelerator: str) -> Model:
+    model = Model(bundle, accelerator)
     if not model.manifest.live:
         raise StreamsleepError(
-            f"the model {path} looks ahead, so it cannot score live. Use it with `streamsleep score`."
+            f"the model {model.manifest.name} looks ahead, so it cannot score live. Use it with `streamsleep score`."
         )
     _warm_up(model)
     return model

@@ -104,7 +104,7 @@ class LslSource:
         described = read_channels(inlet.info(_CONNECT_S))
         picks = pick_channels(described.labels, self._channels, kinds=described.kinds)
         names = tuple(pick.name for pick in picks)
-        unit = described.units[picks[0].index] or self._unit
+        unit = self._unit or described.units[picks[0].index]
         if rate_hz := info.nominal_srate() or self._rate_hz or self._measured_rate_hz:
             check_rate(rate_hz)
         inlet.open_stream(_CONNECT_S)

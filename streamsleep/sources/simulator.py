@@ -15,15 +15,15 @@ _FREQUENCIES_HZ = np.fft.rfftfreq(len(_TIME_S), 1 / RATE_HZ)
 # the Sleep-EDF cassette study.
 _KNOTS_HZ = (0.2, 0.8, 2.2, 4.4, 8.8, 18.0, 35.0, 50.0, 128.0)
 _BACKGROUND = {
-    Stage.W: (110, 70, 16, 5.0, 1.6, 0.9, 0.8, 0.6, 0.1),
-    Stage.N1: (55, 36, 6.5, 2.3, 1.0, 0.3, 0.12, 0.07, 0.02),
-    Stage.N2: (65, 52, 15, 4.4, 1.1, 0.17, 0.07, 0.05, 0.02),
+    Stage.W: (130, 90, 26, 10.0, 1.6, 0.9, 0.5, 0.4, 0.1),
+    Stage.N1: (85, 58, 9.0, 2.6, 1.3, 0.38, 0.12, 0.07, 0.02),
+    Stage.N2: (75, 60, 18, 5.8, 1.3, 0.13, 0.07, 0.05, 0.02),
     Stage.N3: (120, 210, 48, 8.5, 1.6, 0.14, 0.07, 0.05, 0.02),
     Stage.REM: (42, 28, 7.0, 2.9, 0.8, 0.22, 0.11, 0.06, 0.02),
 }
 # Per stage: how many an epoch, frequency in Hz, length in seconds, amplitude in µV.
 _BLINK, _ALPHA, _MUSCLE = (5, 1.6, 0.5, 90), (3, 10.0, 2.0, 8), (4, 32.0, 0.8, 12)
-_SPINDLE, _K_COMPLEX, _SLOW_WAVE = (3, 13.2, 1.2, 13), (1.2, 1.1, 1.3, 65), (6, 0.9, 2.5, 55)
+_SPINDLE, _K_COMPLEX, _SLOW_WAVE = (3, 12.9, 1.2, 10), (1.2, 1.1, 1.3, 65), (6, 0.9, 2.5, 55)
 _VERTEX_WAVE, _SAWTOOTH, _EYE_MOVEMENT = (1.5, 4.0, 0.4, 20), (1.5, 3.2, 1.5, 12), (2, 0.9, 0.9, 35)
 _EVENTS = {
     Stage.W: (_BLINK, _ALPHA, _MUSCLE),

@@ -1,7 +1,8 @@
 """Where a broker is, and how to be let in."""
 
+import re
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -22,10 +23,15 @@ class BrokerAddress:
     password: str | None = field(default=None, repr=False)
     tls: bool = False
     ca_file: Path | None = None
+    others: tuple["BrokerAddress", ...] = ()  # Further nodes of the same cluster.
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+    def next_node(self) -> "BrokerAddress":
+        """The same cluster, with the node to try after this one in front."""
+        return replace(self.others[0], others=(*self.others[1:], replace(self, others=()))) if self.others else self
 
     def tls_context(self) -> ssl.SSLContext | None:
         return _verifying_context(self.ca_file) if self.tls else None
@@ -40,9 +46,20 @@ def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
 
 
 def parse_broker(url: str | None, ca_file: Path | None = None) -> BrokerAddress:
-    """None is the embedded broker on this machine. Errors never quote the URL, which may hold a password."""
+    """None is the embedded broker on this machine. Commas separate the URLs of a cluster's nodes."""
     if url is None:
         return BrokerAddress()
+    # A comma before an @ belongs to a password, unless a new URL starts there.
+    urls = [part for whole in re.split(r",\s*(?=mqtts?://)", url) for part in re.split(r",\s*(?!.*@)", whole)]
+    first, *others = (_parse_node(part, ca_file) for part in urls)
+    if any(node.tls != first.tls for node in others):
+        raise StreamsleepError("some of the broker's nodes are encrypted and some are not. Give each its mqtts://.")
+    others = [node if node.username else replace(first, host=node.host, port=node.port) for node in others]
+    return replace(first, others=tuple(others))
+
+
+def _parse_node(url: str, ca_file: Path | None) -> BrokerAddress:
+    """Errors never quote the URL, which may hold a password."""
     form = "Write it as mqtt://user:password@host:port or mqtts://…, with / ? # in a password percent-encoded."
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")

@@ -110,12 +110,17 @@ class Link:
         """Until cancelled. Raises if the broker turns us down before it has ever let us in."""
         while True:
             try:
+                await self.check_turn()
                 await self._connection()
             except (aiomqtt.MqttError, OSError) as error:
                 self._report(error)
+                self.address = self.address.next_node()
             finally:
                 self.connected.clear()
             await asyncio.sleep(_RETRY_S)
+
+    async def check_turn(self) -> None:
+        """Awaited before each connection, and again on it before anything is sent. An override raises to prevent it."""
 
     async def forget_session(self) -> None:
         """After `run`: tell the broker to keep nothing more for our `identifier`."""
@@ -157,6 +162,7 @@ class Link:
                 grants = await client.subscribe([(name, 1) for name in self._subscriptions])
                 if all(getattr(grant, "value", grant) >= 0x80 for grant in grants):
                     raise aiomqtt.MqttCodeError(_NOT_AUTHORISED, "it forbids the subscription")
+            await self.check_turn()
             hold_s = 0.0 if self.last_fault is None else self._resume_after_s
             if self.last_fault is not None:
                 self._log.info("connected to the broker %s", self.address)

@@ -50,7 +50,7 @@ class NightStore(Journal):
 
     def recall(self, device: str, session: str | None) -> Memory | None:
         try:
-            nights = read_nights(self._connection, device, session)
+            nights = [n for n in read_nights(self._connection, device, session) if "rescored_from" not in n.cursor]
             if not nights or (not nights[-1].finished and database.is_alive(self.folder, nights[-1].scorer)):
                 return None
             stored = nights[-1]
