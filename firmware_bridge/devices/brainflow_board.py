@@ -3,10 +3,13 @@
 import asyncio
 import contextlib
 import difflib
+import importlib.resources
+import sys
 from collections.abc import AsyncGenerator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from brainflow import board_shim
 from brainflow.board_shim import BoardIds, BoardShim, BrainFlowInputParams
 from brainflow.exit_codes import BrainFlowError
 
@@ -20,6 +23,11 @@ _BOARDS = {board.name.casefold().removesuffix("_board"): board.value for board i
 # Other boards repeat their package number, or wrap it elsewhere; the relay's clock finds their gaps.
 _COUNTS_SAMPLES_TO_256 = (BoardIds.SYNTHETIC_BOARD, BoardIds.CYTON_BOARD)
 _RELAYING_BOARDS = (BoardIds.PLAYBACK_FILE_BOARD, BoardIds.STREAMING_BOARD)
+
+if sys.version_info < (3, 12):
+    # BrainFlow asks for its library's folder by a module's name. Before 3.12 that takes a package's, and its fallback,
+    # pkg_resources, is gone from setuptools.
+    board_shim.files = lambda _module: importlib.resources.files("brainflow")
 
 
 class BrainFlowBoard(Device):

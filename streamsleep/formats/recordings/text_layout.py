@@ -71,8 +71,8 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
         raise StreamsleepError(f"{path} is no recording: it has no rows of numbers. Give an EDF, BDF, XDF or CSV file.")
     check_channel_count(path, width[0][0])
     table = [(number, cells) for number, cells in table if _is_row(cells, dialect) and len(cells) >= width[0][0]]
-    if len(table) > 2 and table[0][1] == list(map(str, range(len(table[0][1])))) and len(table[0][1]) > 2:
-        del table[0]  # pandas numbers the columns that have no names
+    if len(table) > 2 and _numbers_the_columns(table[0][1]):
+        del table[0]
     first_row_line, rows = table[0][0], [cells[: width[0][0]] for _, cells in table]
     preamble = lines[:first_row_line]
     headings = _headings(preamble, dialect, width[0][0])
@@ -98,6 +98,12 @@ def _is_row(cells: Sequence[str], dialect: Dialect) -> bool:
 def _is_stated(cells: Sequence[str]) -> bool:
     """A line such as `Sample rate,256` belongs to the title, though half of it is a number."""
     return bool(cells) and re.match(r"[^\W\d]", cells[0]) is not None and not MISSING.fullmatch(cells[0])
+
+
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """pandas heads nameless columns `0,1,2`, after an empty cell if it writes its index."""
+    names = cells if cells[0] else cells[1:]
+    return (len(cells) > 2 or not cells[0]) and names == list(map(str, range(len(names))))
 
 
 def _filled_width(cells: Sequence[str]) -> int:

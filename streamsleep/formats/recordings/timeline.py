@@ -19,6 +19,7 @@ _CATCH_UP_S = 5.0
 _STAMP_RESOLUTION_S = 0.001
 _CLOCK_CHANGE_S = 3600
 _RATE_TOLERANCE = 0.001
+_USUAL_RATES_HZ = (64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000)
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,8 @@ def _drift_per_row(rows: NDArray[np.float64], lateness_s: NDArray[np.float64]) -
 def _settled_rate_hz(measured_hz: float, stated_hz: float | None, duration_s: float) -> float:
     """The stated or whole rate where the stamps agree with it; else the measured one, so that epochs keep time."""
     tolerance = max(_RATE_TOLERANCE, min(0.02, _SMALLEST_JITTERED_HOLE_S / duration_s))
-    for rate_hz in (stated_hz, round(measured_hz)):
+    usual_hz = min(_USUAL_RATES_HZ, key=lambda rate_hz: abs(rate_hz - measured_hz))
+    for rate_hz in (stated_hz, usual_hz, round(measured_hz)):
         if rate_hz and math.isclose(measured_hz, rate_hz, rel_tol=tolerance):
             return float(rate_hz)
     return round(measured_hz, 4) or measured_hz
