@@ -1,0 +1,1 @@
+"""Scores many recordings into a folder, and remembers which are done."""
