@@ -114,16 +114,18 @@ class Architecture:
 
     def fit(self, network: Network, trainer: Trainer) -> None:
         """Train the network. A resumed run calls this again, and `trainer.run` skips ahead."""
+        trainer.run(self.supervised("training", network, self.recipe(), trainer))
+
+    def supervised(self, name: str, network: Network, recipe: Recipe, trainer: Trainer) -> Phase[Network]:
+        """A phase that learns the experts' stages at all lags, and is judged by kappa."""
         weights = self.class_weights(trainer.training)
-        trainer.run(
-            Phase(
-                "training",
-                network,
-                self.recipe(),
-                lambda recipe, rng: self.batches(trainer.training, recipe, rng),
-                lambda module, batch: lagged_cross_entropy(module(batch.features, batch.valid), batch.targets, weights),
-                lambda module: self.validation_kappa(module, trainer),
-            )
+        return Phase(
+            name,
+            network,
+            recipe,
+            lambda recipe, rng: self.batches(trainer.training, recipe, rng),
+            lambda module, batch: lagged_cross_entropy(module(batch.features, batch.valid), batch.targets, weights),
+            lambda module: self.validation_kappa(module, trainer),
         )
 
     def validation_batches(self, trainer: Trainer, length: int) -> Iterable[Batch]:

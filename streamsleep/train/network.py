@@ -1,5 +1,7 @@
 """The two halves of every model: an embedder for one epoch and an encoder across epochs."""
 
+from typing import Self
+
 from torch import Tensor, nn
 
 from streamsleep.stages import SCORED_STAGES
@@ -28,6 +30,20 @@ class Encoder(nn.Module):
         return self.dense(embeddings, valid)[:, -1]
 
 
+class OneEpochEncoder(Encoder):
+    """A linear classifier with no context: the first label is final."""
+
+    window, lags = 1, 0
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.head = nn.Linear(width, STAGES)
+
+    def dense(self, embeddings: Tensor, valid: Tensor) -> Tensor:
+        logits: Tensor = self.head(embeddings * valid[..., None])
+        return logits[:, :, None]
+
+
 class Network(nn.Module):
     """An embedder and an encoder, trained together on stretches of a night."""
 
@@ -35,6 +51,15 @@ class Network(nn.Module):
         super().__init__()
         self.embedder = embedder
         self.encoder = encoder
+        self.frozen_statistics = False
+
+    def train(self, mode: bool = True) -> Self:
+        """With `frozen_statistics`, batch normalisation keeps the statistics that it has."""
+        super().train(mode)
+        for module in self.modules():
+            if self.frozen_statistics and isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d):
+                module.eval()
+        return self
 
     def forward(self, features: Tensor, valid: Tensor) -> Tensor:
         """`[B, T, ...], [B, T] -> [B, T, rows, 5]`; invalid slots hold zeros, as they do live."""

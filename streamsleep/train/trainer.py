@@ -66,9 +66,14 @@ class Trainer:
     fine_tuning: bool = False
     progress: Progress | None = None
 
+    @property
+    def training_epochs(self) -> int:
+        """How many epochs a pass goes through."""
+        return sum(len(night.stages) for night in self.training)
+
     def run(self, phase: Phase[Any]) -> None:
         """Train `phase.module`, or go on from the checkpoint, and leave its best weights in it."""
-        epochs = sum(len(night.stages) for night in self.training)
+        epochs = self.training_epochs
         recipe = phase.recipe.for_fine_tuning() if self.fine_tuning else phase.recipe
         recipe = recipe.adapted(self.settings, epochs)
         module = phase.module.to(self.device)

@@ -1,6 +1,7 @@
 """Running a scored recording through the live signal path into a prepared night."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from streamsleep.train.data.pairing import NightFiles, subject_of
 logger = logging.getLogger(__name__)
 
 HIGH_PASS_HZ = 0.4
+_UCDDB_HYPNOGRAM = re.compile(r"ucddb\d{3}_stage\.txt")
 _TOLERATED_EPOCHS = 2  # scorers and recorders round the last epoch differently
 
 
@@ -83,7 +85,8 @@ def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) ->
             "features. Use the front end thinned or handcrafted-thinned, or a model of theirs."
         )
     subject = subject_of(recording, preparation.subject_pattern)
-    stages = read_hypnogram(hypnogram, stage_codes=preparation.stage_codes)
+    own_codes = "ucddb" if _UCDDB_HYPNOGRAM.fullmatch(hypnogram.name) else None
+    stages = read_hypnogram(hypnogram, stage_codes=preparation.stage_codes or own_codes)
     try:
         source = RecordingSource(recording, channels=preparation.channels, unit=preparation.unit)
         features = _features(source, preparation)

@@ -12,7 +12,7 @@ from streamsleep.train.design import Design
 from streamsleep.train.models.convolution import as_image, convolution, max_pool, output_length
 from streamsleep.train.models.transformer import SelfAttention, TransformerLayer
 from streamsleep.train.models.waveform import WaveformArchitecture
-from streamsleep.train.network import STAGES, Embedder, Encoder
+from streamsleep.train.network import STAGES, Embedder, Encoder, OneEpochEncoder
 from streamsleep.train.recipe import Recipe
 
 
@@ -33,7 +33,7 @@ _BRANCHES = {
 _FILTERS, _TOKENS, _REDUCTION, _CNN_DROPOUT = 128, 30, 16, 0.5
 _HEADS, _FEED_FORWARD, _LAYERS, _CAUSAL_KERNEL, _DROPOUT = 5, 120, 2, 7, 0.1
 _BATCH_EPOCHS, _FAST_PASSES = 128, 10
-_THREE_EPOCH_STRETCH = 8
+_THREE_EPOCH_STRETCH = 4
 
 
 def _branch(channels: int, sizes: _Branch) -> nn.Module:
@@ -115,20 +115,6 @@ class AttnSleepEmbedder(Embedder):
         return encoded.flatten(1)
 
 
-class _OneEpochEncoder(Encoder):
-    """The classifier alone: the first label is final."""
-
-    window, lags = 1, 0
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.head = nn.Linear(width, STAGES)
-
-    def dense(self, embeddings: Tensor, valid: Tensor) -> Tensor:
-        logits: Tensor = self.head(embeddings * valid[..., None])
-        return logits[:, :, None]
-
-
 class _ThreeEpochEncoder(Encoder):
     """TCE over an epoch between its neighbours: first with a blank for the next one, then with it."""
 
@@ -184,7 +170,7 @@ class AttnSleep(WaveformArchitecture):
     def encoder(self, width: int) -> Encoder:
         if self.three_epochs:
             return _ThreeEpochEncoder(width, tce="tce" not in self.design.without)
-        return _OneEpochEncoder(width)
+        return OneEpochEncoder(width)
 
     def recipe(self) -> Recipe:
         stretch = _BATCH_EPOCHS // 2 if self.shared_encoder else _THREE_EPOCH_STRETCH if self.three_epochs else 1

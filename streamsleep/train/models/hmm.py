@@ -15,7 +15,7 @@ from streamsleep.train.network import STAGES, Encoder
 
 _LIVE_WINDOW = 30
 _OFFLINE_LAGS = 60  # half an hour on each side: further evidence no longer changes a label
-_EVIDENCE_WEIGHTS = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)
+_EVIDENCE_WEIGHTS = (0.01, 0.02, 0.035, 0.05, 0.1, 0.2, 0.5, 1.0)
 _TINY = 1e-20
 
 Verdicts = Sequence[tuple[Tensor, Tensor]]

@@ -126,7 +126,7 @@ class SelectiveAutoEncoder(Architecture):
         classifier = cast(SecondClassifier, network.embedder)
         recipe = Recipe(
             partial(torch.optim.SGD, momentum=0.9),
-            learning_rate=0.01,
+            learning_rate=0.05,
             passes=100,
             batch_size=30,
             stretch_epochs=1,

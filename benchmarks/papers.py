@@ -1,0 +1,108 @@
+"""Trains the papers' systems on one subject split and prints the figures of docs/papers.md.
+
+python benchmarks/papers.py ../shared/data OUT [RUN ...]
+
+A finished run is skipped and an interrupted one resumed. About an hour on one core.
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+EEG, EOG, EMG = "Fpz-Cz", "EOG horizontal", "EMG submental"
+INPUTS = {
+    "one": ("thinned", [EEG]),
+    "four": ("thinned", [EEG, "Pz-Oz", EOG, EMG]),
+    "features": ("handcrafted-thinned", [EEG, EOG, EMG]),
+}
+SAM = "--arch sam --passes 8 --only-fold 1"
+ABLATION = "--arch attnsleep --passes 6 --only-fold 1"
+TINY = "--arch tinysleepnet --passes 5 --learning-rate 1e-3 --only-fold 1"
+AUTO_ENCODER = "--arch selective-ae --passes 4"
+# Name: the input, and the options of `streamsleep cv`.
+RUNS = {
+    "sam": ("one", SAM),
+    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 8 --only-fold 1"),
+    "sam-lstm": ("one", f"{SAM} --encoder lstm"),
+    "sam-bidirectional": ("one", f"{SAM} --bidirectional"),
+    "tiny": ("four", TINY),
+    "tiny-hass": ("four", f"{TINY} --hass"),
+    "attnsleep": ("one", ABLATION),
+    "mrcnn": ("one", f"{ABLATION} --loss cross-entropy --without afr --without tce"),
+    "mrcnn-afr": ("one", f"{ABLATION} --loss cross-entropy --without tce"),
+    "mrcnn-tce": ("one", f"{ABLATION} --loss cross-entropy --without afr"),
+    "mrcnn-afr-tce": ("one", f"{ABLATION} --loss cross-entropy"),
+    "bands-sam": ("cassette", "--arch sam --passes 8"),
+    "bands-sam-lstm": ("cassette", "--arch sam --passes 8 --encoder lstm"),
+    "bands-sam-bidirectional": ("cassette", "--arch sam --passes 8 --bidirectional"),
+    "ae-standard": ("features", f"{AUTO_ENCODER} --attention standard"),
+    "ae-fixed": ("features", f"{AUTO_ENCODER} --attention fixed"),
+    "ae-adaptive": ("features", f"{AUTO_ENCODER} --attention adaptive"),
+}
+PAIRS = [
+    ("sam-lstm", "sam"),
+    ("sam", "sam-bidirectional"),
+    ("bands-sam-lstm", "bands-sam"),
+    ("bands-sam", "bands-sam-bidirectional"),
+    ("mrcnn", "mrcnn-afr"),
+    ("mrcnn", "mrcnn-tce"),
+    ("mrcnn", "mrcnn-afr-tce"),
+    ("mrcnn-afr-tce", "attnsleep"),
+    ("attnsleep", "attnsleep-3"),
+    ("tiny", "tiny-hass"),
+    ("ae-standard", "ae-fixed"),
+    ("ae-standard", "ae-adaptive"),
+]
+
+
+def streamsleep(*arguments: object) -> None:
+    subprocess.run([sys.executable, "-m", "streamsleep", *map(str, arguments)], check=True)
+
+
+def prepared(name: str, data: Path, out: Path) -> Path:
+    if name == "cassette":
+        return data / "bands" / "cassette"
+    folder = out / "nights" / name
+    if len(list(folder.glob("*.npz"))) < len(list(data.glob("thinned/*-PSG.edf"))):
+        front_end, channels = INPUTS[name]
+        options = [f"--channel={channel}" for channel in channels]
+        streamsleep(
+            "dataset", "prepare", data / "thinned", "--thinned", "--front-end", front_end, *options, "--out", folder
+        )
+    return folder
+
+
+def print_figures(out: Path) -> None:
+    finished = {name: json.loads(path.read_text()) for name in RUNS if (path := out / name / "results.json").exists()}
+    for name, results in finished.items():
+        passes = [entry for fold in results["folds"] for phase in fold["history"].values() for entry in phase]
+        print(
+            f"{name}: {results['parameters']:,} parameters, {results['epochs']:,} test epochs, "
+            f"{len(passes)} passes in {sum(entry['cpu_s'] for entry in passes) / 60:.1f} CPU minutes"
+        )
+        lags = {f"lag {lag}": scores for lag, scores in enumerate(results["lags"]) if lag in (0, 1, 2, 5, 10, 15)}
+        for row, scores in (lags | results["others"]).items():
+            figures = " ".join(f"{key} {scores[key]:.3f}" for key in ("kappa", "accuracy", "macro_f1", "macro_g_mean"))
+            print(f"  {row:<17}{figures} F1 N1 {scores['f1']['N1']:.3f} F1 REM {scores['f1']['REM']:.3f}", flush=True)
+    for first, second in PAIRS:
+        if first in finished and second in finished:
+            streamsleep("cv", "--compare", out / first, out / second)
+
+
+def main(data: Path, out: Path, names: list[str]) -> None:
+    for name in names or RUNS:
+        if not (out / name / "results.json").exists():
+            nights, options = RUNS[name]
+            print(f"== {name}", flush=True)
+            streamsleep(
+                "cv", prepared(nights, data, out), *options.split(), "--folds", 3, "--resume", "--out", out / name
+            )
+    if not names:
+        print_figures(out)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])

@@ -1,0 +1,124 @@
+import shutil
+from pathlib import Path
+
+import edfio
+import numpy as np
+import pytest
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.train.data.nights import load_night
+from streamsleep.train.data.pairing import find_recordings, subject_of
+
+
+def write_night(folder, stages, *, name="night", epochs=None, flat_epoch=None):
+    samples = np.random.default_rng(0).normal(0, 20, (epochs or len(stages), 3000))
+    if flat_epoch is not None:
+        samples[flat_epoch] = 0
+    edfio.Edf([edfio.EdfSignal(samples.ravel(), 100, label="EEG Fpz-Cz", physical_dimension="uV")]).write(
+        folder / f"{name}.edf"
+    )
+    rows = "".join(f"{30 * epoch},{stage}\n" for epoch, stage in enumerate(stages))
+    (folder / f"{name}.csv").write_text(f"onset_s,stage\n{rows}")
+
+
+@pytest.mark.parametrize(
+    ("recording", "hypnogram", "other", "subject"),
+    [
+        ("SC4012E0-PSG.edf", "SC4012EC-Hypnogram.edf", "SC4011EH-Hypnogram.edf", "SC401"),
+        ("ucddb002.rec", "ucddb002_stage.txt", "ucddb002_lifecard.edf", "ucddb002"),
+        ("sub-1_ses-2_task-Sleep_eeg.edf", "sub-1_ses-2_task-Sleep_events.tsv", "sub-1_channels.tsv", "sub-1"),
+        ("my [1] night.EDF", "my [1] night.csv", "._my [1] night.EDF", "my [1] night"),
+    ],
+)
+def test_recordings_pair_with_hypnograms_as_each_corpus_names_them(tmp_path, recording, hypnogram, other, subject):
+    folder = tmp_path / "deep" / "down"
+    folder.mkdir(parents=True)
+    for name in (recording, hypnogram, other):
+        (folder / name).touch()
+    expected = [(folder / recording, folder / hypnogram)]
+    assert find_recordings([tmp_path]) == expected
+    assert find_recordings([folder / hypnogram, folder / recording, folder]) == expected
+    assert subject_of(Path(recording)) == subject
+
+
+def test_a_pattern_gives_a_persons_nights_one_subject():
+    assert subject_of(Path("ann_monday.edf"), "^[^_]+") == subject_of(Path("ann_friday.edf"), "^[^_]+") == "ann"
+
+
+def test_stages_3_and_4_merge_and_movement_unscored_and_flat_epochs_are_masked(command, tmp_path):
+    write_night(tmp_path, ["W", "Sleep stage 3", "Sleep stage 4", "Movement time", "?", "N2", "REM"], flat_epoch=5)
+    command("dataset", "prepare", tmp_path, "--out", tmp_path / "out")
+    night = load_night(tmp_path / "out" / "night.npz")
+    assert night.stages.tolist() == [0, 3, 3, -1, -1, -1, 4]
+    assert night.valid.tolist() == [True] * 5 + [False, True]
+    assert (night.front_end, night.features.shape) == ("bands", (7, 20))
+
+
+@pytest.mark.parametrize(("options", "wake"), [((), 60), (("--wake-minutes", "inf"), 70)])
+def test_half_an_hour_of_wake_is_kept_at_each_end(command, tmp_path, options, wake):
+    write_night(tmp_path, ["W"] * 70 + ["N2", "W", "N2"] + ["W"] * 70)
+    command("dataset", "prepare", tmp_path, "--out", tmp_path / "out", *options)
+    assert load_night(tmp_path / "out" / "night.npz").stages.tolist() == [0] * wake + [2, 0, 2] + [0] * wake
+
+
+def test_a_real_thinned_night_needs_the_flag_and_a_front_end_for_it(command, shared_data, tmp_path):
+    prepare = ("dataset", "prepare", shared_data / "thinned" / "SC4051E0-PSG.edf", "--out", tmp_path)
+    with pytest.raises(StreamsleepError, match=r"SC4051E0-PSG\.edf.*--thinned"):
+        command(*prepare, "--front-end", "thinned")
+    with pytest.raises(StreamsleepError, match="cannot give raw"):
+        command(*prepare, "--thinned", "--front-end", "raw")
+    command(*prepare, "--thinned", "--channel", "fpz-cz", "--channel", "pz-oz")
+    night = load_night(tmp_path / "SC4051E0-PSG.npz")
+    assert (night.subject, night.features.shape) == ("SC405", (672, 1, 2, 600))
+
+
+def test_ucddbs_own_files_give_the_stages_of_the_copy(command, shared_data, real_night, tmp_path):
+    shutil.copy(real_night, tmp_path / "ucddb022.rec")
+    shutil.copy(shared_data / "hypnograms" / "ucddb022_stage.txt", tmp_path)
+    command("dataset", "prepare", tmp_path, "--out", tmp_path / "own")
+    command("dataset", "prepare", real_night, "--out", tmp_path / "copy")
+    own, copy = (load_night(tmp_path / folder / "ucddb022.npz") for folder in ("own", "copy"))
+    np.testing.assert_array_equal(own.stages, copy.stages)
+
+
+@pytest.mark.parametrize(
+    ("stages", "options", "message"),
+    [
+        (None, (), r"night\.edf has no hypnogram"),
+        (["W"] * 3, (), r"night\.csv has 3 epochs.*night\.edf has 8"),
+        (["W"] * 12, (), r"night\.csv has 12 epochs.*night\.edf has 8"),
+        (["W"] * 7 + ["dozing"], (), r"night\.csv.*dozing"),
+        (["W"] * 8, ("--channel", "O2"), r"night\.edf.*Fpz-Cz"),
+        (["W"] * 8, ("--front-end", "handcrafted"), r"night\.edf.*3 or 4 channels"),
+    ],
+)
+def test_a_bad_night_gets_a_message_with_the_file_and_the_cause(command, tmp_path, stages, options, message):
+    write_night(tmp_path, stages or [], epochs=8)
+    if stages is None:
+        (tmp_path / "night.csv").unlink()
+    with pytest.raises(StreamsleepError, match=message):
+        command("dataset", "prepare", tmp_path, "--out", tmp_path / "out", *options)
+
+
+def test_one_bad_night_does_not_cost_the_others(command, tmp_path):
+    write_night(tmp_path, ["W"], name="a", epochs=8)
+    write_night(tmp_path, ["W"] * 8, name="b")
+    with pytest.raises(StreamsleepError, match=r"a\.csv"):
+        command("dataset", "prepare", tmp_path, "--out", tmp_path / "out")
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["b.npz"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "Upgrade"),
+        ({"stages": np.zeros(3)}, "one row for each epoch"),
+        ({"stages": np.array([0, 5])}, "stage code 5"),
+        ({"subject": np.array({}, object)}, "damaged"),
+    ],
+)
+def test_a_prepared_night_is_checked_as_it_is_read(tmp_path, change, message):
+    fields = {"version": 1, "front_end": "bands", "subject": "a", "features": np.ones((2, 20)), "stages": np.zeros(2)}
+    np.savez(tmp_path / "a.npz", **fields | change)
+    with pytest.raises(StreamsleepError, match=rf"a\.npz.*{message}"):
+        load_night(tmp_path / "a.npz")
