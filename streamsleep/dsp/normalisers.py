@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsleep.dsp.contrasts import ContrastNormaliser
 from streamsleep.errors import StreamsleepError
 
 MAX_CHANNELS = 16
@@ -21,9 +22,7 @@ class Normaliser(Protocol):
         """The state of a stream that has seen nothing."""
         ...
 
-    def apply(
-        self, features: NDArray[Any], state: NDArray[np.float64]
-    ) -> NDArray[np.float32]:
+    def apply(self, features: NDArray[Any], state: NDArray[np.float64]) -> NDArray[np.float32]:
         """Normalise consecutive valid epochs [n, ...] and advance `state` in place.
 
         The result is the same to the bit however the epochs are split between calls.
@@ -38,9 +37,7 @@ class IdentityNormaliser:
     def initial_state(self) -> NDArray[np.float64]:
         return np.zeros(0)
 
-    def apply(
-        self, features: NDArray[Any], state: NDArray[np.float64]
-    ) -> NDArray[np.float32]:
+    def apply(self, features: NDArray[Any], state: NDArray[np.float64]) -> NDArray[np.float32]:
         return np.array(features, dtype=np.float32)
 
 
@@ -58,30 +55,20 @@ class WaveformNormaliser:
     def initial_state(self) -> NDArray[np.float64]:
         return np.zeros((2, MAX_CHANNELS)).ravel()
 
-    def apply(
-        self, features: NDArray[Any], state: NDArray[np.float64]
-    ) -> NDArray[np.float32]:
+    def apply(self, features: NDArray[Any], state: NDArray[np.float64]) -> NDArray[np.float32]:
         channels = features.shape[1]
         if channels > MAX_CHANNELS:
-            raise StreamsleepError(
-                f"a model takes at most {MAX_CHANNELS} channels, not {channels}. Choose fewer."
-            )
+            raise StreamsleepError(f"a model takes at most {MAX_CHANNELS} channels, not {channels}. Choose fewer.")
         seen, log_scale = state.reshape(2, MAX_CHANNELS)[:, :channels]
         normalised = np.empty(features.shape, np.float32)
         for position, epoch in enumerate(features):
             ordered = np.sort(epoch, axis=-1).astype(np.float64)
-            low, centre, high = (
-                _quantile(ordered, share) for share in (0.25, 0.5, 0.75)
-            )
+            low, centre, high = (_quantile(ordered, share) for share in (0.25, 0.5, 0.75))
             sigma = (high - low) / _IQR_PER_SIGMA
-            alive = (
-                sigma > _SMALLEST_SCALE
-            )  # a flat channel says nothing about its gain
+            alive = sigma > _SMALLEST_SCALE  # a flat channel says nothing about its gain
             seen += alive
             weight = alive / np.clip(seen, 1, self.memory_epochs)
-            log_scale += weight * (
-                np.log(np.maximum(sigma, _SMALLEST_SCALE)) - log_scale
-            )
+            log_scale += weight * (np.log(np.maximum(sigma, _SMALLEST_SCALE)) - log_scale)
             scaled = (epoch - centre[:, None]) * np.exp(-log_scale)[:, None]
             normalised[position] = np.clip(scaled, -self.clip_sigmas, self.clip_sigmas)
         return normalised
@@ -96,6 +83,7 @@ def _quantile(ordered: NDArray[np.float64], share: float) -> NDArray[np.float64]
 _NORMALISERS: dict[str, Callable[..., Normaliser]] = {
     "identity": IdentityNormaliser,
     "waveform": WaveformNormaliser,
+    "contrasts": ContrastNormaliser,
 }
 
 
@@ -105,8 +93,7 @@ def make_normaliser(spec: Mapping[str, Any]) -> Normaliser:
     name = settings.pop("name", None)
     if not isinstance(name, str) or name not in _NORMALISERS:
         raise StreamsleepError(
-            f"the model needs the normaliser {name!r}; this version has "
-            f"{', '.join(_NORMALISERS)}. Upgrade streamsleep."
+            f"the model needs the normaliser {name!r}; this version has {', '.join(_NORMALISERS)}. Upgrade streamsleep."
         )
     try:
         return _NORMALISERS[name](**settings)

@@ -1,0 +1,111 @@
+"""The shipped architecture: a small network on band descriptors and their within-night contrasts."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from streamsleep.dsp.contrasts import ContrastNormaliser
+from streamsleep.train.architecture import Architecture
+from streamsleep.train.data.nights import Night
+from streamsleep.train.losses import lagged_cross_entropy
+from streamsleep.train.models.encoders import CausalConvEncoder, WindowedAttentionEncoder
+from streamsleep.train.network import Embedder, Encoder, Network
+from streamsleep.train.recipe import Recipe
+from streamsleep.train.sessions import SessionSampler
+from streamsleep.train.trainer import Phase, Trainer
+
+_NIGHT_EPOCHS = 1000
+_LEANINGS = (
+    {},
+    {"d5_variance": 1.5, "d2_variance": -0.75, "d1_variance": -0.75},  # deep sleep
+    {"d4_variance": -1.2, "d3_variance": 0.5, "d1_variance": 0.7},  # wake
+    {"d5_variance": -0.7, "d3_variance": -0.7, "d2_variance": -0.7, "d1_variance": -0.3},  # low voltage, as in REM
+    {"d4_variance": 1.0, "d2_variance": 0.5, "d1_variance": -1.5},  # spindles with slack muscles
+)
+_MEANS = [*({"memory_epochs": _NIGHT_EPOCHS, "leaning": leaning} for leaning in _LEANINGS), {"memory_epochs": 20}]
+_STAGE_WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.0)  # The cassette sleepers are old, and have little N3.
+_CLIP_DEVIATIONS = 5.0
+
+
+class BandsEmbedder(Embedder):
+    """Standardises the normaliser's output and passes it through a small perceptron."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, inputs: int, hidden: int = 128, width: int = 48) -> None:
+        super().__init__()
+        self.width = width
+        self.register_buffer("centre", torch.zeros(inputs))
+        self.register_buffer("spread", torch.ones(inputs))
+        self.layers = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, width))
+
+    def standardise_for(self, inputs: Tensor) -> None:
+        """Take the centre and spread of each input from examples [n, inputs]."""
+        self.centre.copy_(inputs.mean(0))
+        self.spread.copy_(inputs.std(0, correction=0) + 1e-2)
+
+    def forward(self, features: Tensor) -> Tensor:
+        standard = ((features - self.centre) / self.spread).clamp(-_CLIP_DEVIATIONS, _CLIP_DEVIATIONS)
+        embedding: Tensor = self.layers(standard)
+        return embedding
+
+
+class Bands(Architecture):
+    """Trained on random amplifiers and cold starts, so that it holds up on hardware it has not met."""
+
+    front_ends = ("bands",)
+
+    def normaliser(self) -> Mapping[str, Any]:
+        return {"name": "contrasts", "means": _MEANS}
+
+    def embedder(self) -> BandsEmbedder:
+        return BandsEmbedder(ContrastNormaliser(_MEANS).width)
+
+    def encoder(self, width: int) -> Encoder:
+        kind = WindowedAttentionEncoder if self.design.encoder == "attention" else CausalConvEncoder
+        return kind(width, dropout=0.0)
+
+    def build(self) -> Network:
+        embedder = self.embedder()
+        return Network(embedder, self.encoder(embedder.width))
+
+    def recipe(self) -> Recipe:
+        return Recipe(
+            optimiser=partial(torch.optim.AdamW, weight_decay=0.05, fused=True),
+            learning_rate=5e-3,
+            passes=10,
+            batch_size=24,
+            stretch_epochs=80,
+            schedule=_warm_hold_decay,
+            clip_norm=1.0,
+        )
+
+    def class_weights(self, nights: Sequence[Night]) -> Tensor | None:
+        return super().class_weights(nights) if self.design.loss else torch.tensor(_STAGE_WEIGHTS)
+
+    def fit(self, network: Network, trainer: Trainer) -> None:
+        sampler = SessionSampler(trainer.training, ContrastNormaliser(_MEANS))
+        if not trainer.fine_tuning:
+            assert isinstance(network.embedder, BandsEmbedder)
+            examples = sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed))
+            network.embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
+        weights = self.class_weights(trainer.training)
+        trainer.run(
+            Phase(
+                "training",
+                network,
+                self.recipe(),
+                sampler.batches,
+                lambda module, batch: lagged_cross_entropy(module(batch.features, batch.valid), batch.targets, weights),
+                lambda module: self.validation_kappa(module, trainer),
+            )
+        )
+
+
+def _warm_hold_decay(done: float, _passes: int) -> float:
+    return min(done / 0.04, 1.0, (1 - done) / 0.7)
