@@ -16,14 +16,14 @@ INPUTS = {
     "four": ("thinned", [EEG, "Pz-Oz", EOG, EMG]),
     "features": ("handcrafted-thinned", [EEG, EOG, EMG]),
 }
-SAM = "--arch sam --passes 8 --only-fold 1"
+SAM = "--arch sam --passes 12 --only-fold 1"
 ABLATION = "--arch attnsleep --passes 6 --only-fold 1"
-TINY = "--arch tinysleepnet --passes 5 --learning-rate 1e-3 --only-fold 1"
+TINY = "--arch tinysleepnet --passes 8 --learning-rate 1e-3 --only-fold 1"
 AUTO_ENCODER = "--arch selective-ae --passes 4"
 # Name: the input, and the options of `streamsleep cv`.
 RUNS = {
     "sam": ("one", SAM),
-    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 8 --only-fold 1"),
+    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 12 --only-fold 1"),
     "sam-lstm": ("one", f"{SAM} --encoder lstm"),
     "sam-bidirectional": ("one", f"{SAM} --bidirectional"),
     "tiny": ("four", TINY),
@@ -40,6 +40,7 @@ RUNS = {
     "ae-fixed": ("features", f"{AUTO_ENCODER} --attention fixed"),
     "ae-adaptive": ("features", f"{AUTO_ENCODER} --attention adaptive"),
 }
+SAM_VARIANTS = {"sam-lstm": {"encoder": "lstm"}, "sam-bidirectional": {"bidirectional": True}}
 PAIRS = [
     ("sam-lstm", "sam"),
     ("sam", "sam-bidirectional"),
@@ -73,6 +74,18 @@ def prepared(name: str, data: Path, out: Path) -> Path:
     return folder
 
 
+def borrow_embedders(source: Path, target: Path, design: dict[str, object]) -> None:
+    """On few nights SAM's embedder learns alone, to the same weights whichever encoder follows."""
+    from streamsleep.train.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+
+    for path in source.glob("fold-*.ckpt"):
+        if not (target / path.name).exists():
+            done = load_checkpoint(path)
+            run = done.run | {"design": done.run["design"] | design}
+            phases = {"embedder": done.phases["embedder"]}
+            save_checkpoint(Checkpoint(run, phases, examples=done.examples), target / path.name)
+
+
 def print_figures(out: Path) -> None:
     finished = {name: json.loads(path.read_text()) for name in RUNS if (path := out / name / "results.json").exists()}
     for name, results in finished.items():
@@ -95,6 +108,8 @@ def main(data: Path, out: Path, names: list[str]) -> None:
         if not (out / name / "results.json").exists():
             nights, options = RUNS[name]
             print(f"== {name}", flush=True)
+            if name in SAM_VARIANTS:
+                borrow_embedders(out / "sam", out / name, SAM_VARIANTS[name])
             streamsleep(
                 "cv", prepared(nights, data, out), *options.split(), "--folds", 3, "--resume", "--out", out / name
             )

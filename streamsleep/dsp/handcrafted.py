@@ -1,4 +1,4 @@
-"""The 28 features for each second of Längkvist and Loutfi's selective auto-encoder (appendix A)."""
+"""The 28 features for each second of the selective auto-encoder (arXiv:1805.05036, appendix A)."""
 
 from itertools import pairwise
 

@@ -1,6 +1,6 @@
 """What an `--arch` is: a network together with the way it is fed and fitted."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -32,6 +32,8 @@ _SHARED_ENCODERS: dict[str, Any] = {
     "convolution": CausalConvEncoder,
 }
 _VALIDATION_BATCH_EPOCHS = 256
+
+Inputs = Sequence[NDArray[np.float32]]
 
 
 class Architecture:
@@ -128,17 +130,19 @@ class Architecture:
             lambda module: self.validation_kappa(module, trainer),
         )
 
-    def validation_batches(self, trainer: Trainer, length: int) -> Iterable[Batch]:
+    def validation_batches(self, trainer: Trainer, length: int, inputs: Inputs | None = None) -> Iterable[Batch]:
         """The validation nights in order, without augmentation, on the training device."""
-        inputs = [self.inputs(night) for night in trainer.validation]
+        inputs = inputs or [self.inputs(night) for night in trainer.validation]
         batch_size = -(-_VALIDATION_BATCH_EPOCHS // length)
         for batch in stretches(trainer.validation, inputs, length, batch_size):
             yield batch.to(trainer.device)
 
-    def validation_kappa(self, network: Network, trainer: Trainer) -> float:
-        """Kappa over all lags together."""
+    def validation_kappa(
+        self, network: Callable[[Tensor, Tensor], Tensor], trainer: Trainer, inputs: Inputs | None = None
+    ) -> float:
+        """Kappa over all lags together; `inputs` stands in for the validation nights' own."""
         expert, predicted = [], []
-        for batch in self.validation_batches(trainer, max(self.recipe().stretch_epochs, 30)):
+        for batch in self.validation_batches(trainer, max(self.recipe().stretch_epochs, 30), inputs):
             logits = network(batch.features, batch.valid)
             expert.append(lagged_targets(batch.targets, logits.shape[2]).flatten())
             predicted.append(logits.argmax(-1).flatten())
@@ -156,5 +160,8 @@ class Architecture:
     def embeddings(self, network: Network, night: Night) -> Tensor:
         """`[n, D]` for a whole night, zeros where it is not valid."""
         inputs = torch.from_numpy(self.inputs(night))
-        embedded = torch.cat([network.embedder(part) for part in inputs.split(_VALIDATION_BATCH_EPOCHS)])
+        device = next(network.parameters()).device
+        embedded = torch.cat(
+            [network.embedder(part.to(device)).cpu() for part in inputs.split(_VALIDATION_BATCH_EPOCHS)]
+        )
         return embedded * torch.from_numpy(night.valid)[:, None]

@@ -41,7 +41,7 @@ def test_a_seed_decides_the_model_and_the_order_of_the_nights_does_not(nights, t
     assert not same_weights(fit(DESIGN, replace(SETTINGS, seed=1), nights, SPLIT), trained)
 
 
-@pytest.mark.parametrize("phase", ["embedder", "training"])
+@pytest.mark.parametrize("phase", ["embedder", "encoder"])
 def test_an_interrupted_run_resumes_to_the_very_same_weights(nights, trained, tmp_path, phase):
     def interrupt(name, done):
         if name == phase and done > 0.5:
@@ -57,6 +57,12 @@ def test_an_interrupted_run_resumes_to_the_very_same_weights(nights, trained, tm
     )
     assert steps[0][0] == phase and steps[0][1] > 1 / 3
     assert same_weights(resumed, trained)
+
+
+def test_on_few_nights_the_embedder_is_the_same_whichever_encoder_follows(nights, trained):
+    other = fit(replace(DESIGN, encoder=None), SETTINGS, nights, SPLIT)
+    names = [name for name in other.weights if name.startswith("embedder.")]
+    assert names and all(torch.equal(other.weights[name], trained.weights[name]) for name in names)
 
 
 def test_resuming_with_other_data_is_refused(nights, noise_night, tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 from streamsleep.errors import StreamsleepError
 
 _RECORDING_SUFFIXES = {".edf", ".bdf", ".rec", ".xdf"}
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_HYPNOGRAM_SUFFIXES = (".csv", ".tsv", ".txt", ".xml")
 _HYPNOGRAM_STEM = re.compile(r".*[-_.](hypnogram|stages?|events|sleepscoring)", re.IGNORECASE)
 _SLEEP_EDF = re.compile(r"(?P<night>(?P<subject>(SC4|ST7)\d\d)\d)", re.IGNORECASE)
 _NAMED_SUBJECT = re.compile(r"ucddb\d{3}|sub-[a-z0-9]+", re.IGNORECASE)
@@ -138,7 +138,7 @@ def _hypnogram_names(recording: Path) -> Iterable[str]:
     stem = re.sub(r"[-_]psg$", "", recording.stem, flags=re.IGNORECASE)
     for ending in ("hypnogram", "stage", "stages", "sleepscoring", "events"):
         for separator in "-_.":
-            for suffix in (".edf", *_TABLE_SUFFIXES):
+            for suffix in (".edf", *_HYPNOGRAM_SUFFIXES):
                 yield f"{stem}{separator}{ending}{suffix}"
     if recording.suffix.lower() != ".tsv":
-        yield from (recording.stem + suffix for suffix in _TABLE_SUFFIXES)
+        yield from (recording.stem + suffix for suffix in _HYPNOGRAM_SUFFIXES)

@@ -1,4 +1,4 @@
-"""The sparse auto-encoder with selective attention (Längkvist and Loutfi), fine-tuned and smoothed."""
+"""The sparse auto-encoder with selective attention (arXiv:1805.05036), fine-tuned and smoothed."""
 
 from functools import partial
 from typing import cast

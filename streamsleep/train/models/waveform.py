@@ -5,15 +5,18 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from streamsleep.train.architecture import Architecture
+from streamsleep.train.batches import stretches
+from streamsleep.train.losses import lagged_cross_entropy
 from streamsleep.train.models.hass import HybridAttention
 from streamsleep.train.network import Embedder, Network, OneEpochEncoder
-from streamsleep.train.trainer import Trainer
+from streamsleep.train.trainer import Phase, Trainer
 
 _FEWEST_STRETCHES = 15
-_WARM_UP_BATCH, _WARM_UP_PASSES = 64, 10
+_SHUFFLED_BATCH = 64
 
 
 class WaveformArchitecture(Architecture):
@@ -40,15 +43,33 @@ class WaveformArchitecture(Architecture):
 
     def fit(self, network: Network, trainer: Trainer) -> None:
         recipe = self.recipe()
-        stretches = recipe.adapted(trainer.settings, trainer.training_epochs).batch_size
-        # A stretch is mostly one stage of one person. Normalising by a few of them erases just what
-        # tells stages apart, so the statistics are then learnt first, from shuffled epochs.
-        few_stretches = recipe.stretch_epochs > 1 and stretches < _FEWEST_STRETCHES
-        if few_stretches and not trainer.fine_tuning:
-            alone = Network(network.embedder, OneEpochEncoder(network.embedder.width))
-            shuffled = replace(recipe, stretch_epochs=1, batch_size=_WARM_UP_BATCH, passes=_WARM_UP_PASSES)
-            own_batches = replace(trainer, settings=replace(trainer.settings, batch_size=None))
-            own_batches.run(self.supervised("embedder", alone, shuffled, trainer))
-            recipe = replace(recipe, learning_rate=recipe.learning_rate / 2, clip_norm=recipe.clip_norm or 1.0)
-        network.frozen_statistics = few_stretches or trainer.fine_tuning
-        trainer.run(self.supervised("training", network, recipe, trainer))
+        batch_size = recipe.adapted(trainer.settings, trainer.training_epochs).batch_size
+        network.frozen_statistics = trainer.fine_tuning
+        if trainer.fine_tuning or recipe.stretch_epochs == 1 or batch_size >= _FEWEST_STRETCHES:
+            super().fit(network, trainer)
+            return
+        # A stretch is mostly one stage of one person. Batch normalisation over a few of them erases
+        # what tells stages apart, so the embedder learns from shuffled epochs, and the encoder after it.
+        torch.manual_seed(trainer.settings.seed)  # the same embedder whichever encoder follows
+        alone = Network(network.embedder, OneEpochEncoder(network.embedder.width))
+        shuffled = replace(recipe, stretch_epochs=1, batch_size=_SHUFFLED_BATCH)
+        own_batches = replace(trainer, settings=replace(trainer.settings, batch_size=None))
+        own_batches.run(self.supervised("embedder", alone, shuffled, trainer))
+        trainer.run(self._encoder_phase(network, trainer))
+
+    def _encoder_phase(self, network: Network, trainer: Trainer) -> Phase[Network]:
+        weights, recipe = self.class_weights(trainer.training), self.recipe()
+        training, validation = (
+            [self.embeddings(network, night).numpy() for night in nights]
+            for nights in (trainer.training, trainer.validation)
+        )
+        return Phase(
+            "encoder",
+            network,
+            replace(recipe, clip_norm=recipe.clip_norm or 1.0),
+            lambda recipe, rng: stretches(trainer.training, training, recipe.stretch_epochs, recipe.batch_size, rng),
+            lambda module, batch: lagged_cross_entropy(
+                module.encoder.dense(batch.features, batch.valid), batch.targets, weights
+            ),
+            lambda module: self.validation_kappa(module.encoder.dense, trainer, validation),
+        )
