@@ -197,7 +197,7 @@ class Outlet:
         info = pylsl.StreamInfo(name, "EEG", 1, RATE, "float32", f"{name}-{source_id}" if source_id else "")
         channel = info.desc().append_child("channels").append_child("channel")
         channel.append_child_value("label", "AF7").append_child_value("unit", "microvolts")
-        self._outlet, self._origin = pylsl.StreamOutlet(info, max_buffered=7200), origin
+        self._outlet, self._origin = pylsl.StreamOutlet(info, max_buffered=4000), origin
         wait_until(self._outlet.have_consumers, what="an LSL listener")
 
     def push(self, samples, first=0, *, stamps=None):

@@ -54,7 +54,11 @@ class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         # sys.stderr is looked up each time, because a live view or a progress bar swaps it.
-        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        try:
+            print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        except OSError:
+            # Whoever read the notices has gone, which is no reason to end a night.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
 
 
 def main() -> None:

@@ -73,7 +73,7 @@ BrokerOption = Annotated[
         "--broker",
         envvar="STREAMSLEEP_BROKER",
         metavar="URL",
-        help="mqtt://user:password@host:port, or mqtts:// for TLS; commas separate a cluster's nodes. Default: embedded.",
+        help="mqtt://user:password@host:port, or mqtts:// for TLS; commas separate nodes. Default: embedded.",
     ),
 ]
 CaFileOption = Annotated[

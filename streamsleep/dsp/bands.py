@@ -28,11 +28,23 @@ _LOW = np.array(
 )
 _HIGH = _LOW[::-1] * np.tile(np.array([1, -1], np.float32), 4)
 _EDGES = np.cumsum([0, 100, 100, 194, 381, 755, 1503])  # Of a5, d5 … d1 in one array of coefficients.
-_FRAMES, _FRAME, _HOP = 31, 200, 100
+_FRAMES, _FRAME, _HOP, _QUARTER = 31, 200, 100, 50
 _WINDOW = ((0.5 - 0.5 * np.cos(2 * np.pi * np.arange(_FRAME) / _FRAME)) / (_FRAME / 2)).astype(np.float32)
 _BIN_HZ = 0.5
 _BAND_BINS = np.array([[1, 8], [8, 16], [16, 26], [26, 60], [60, 90], [0, 100]])
 _TINY = np.float32(1e-30)
+
+
+def _fourier_bases() -> np.ndarray:
+    """By its symmetries a frame's transform is four small products, which take a third of the time of NumPy's FFT."""
+    steps = np.arange(_QUARTER + 1)
+    angles = [2 * np.pi * np.outer(steps, 2 * steps + odd) / _FRAME for odd in (0, 1)]
+    bases = np.array([wave(angle) for angle in angles for wave in (np.cos, np.sin)], np.float32)
+    bases[:, _QUARTER] /= 2  # The middle sample is folded onto itself.
+    return bases
+
+
+_BASES = _fourier_bases()
 
 
 def bands(samples: np.ndarray) -> np.ndarray:
@@ -40,7 +52,7 @@ def bands(samples: np.ndarray) -> np.ndarray:
     features = np.empty(len(COLUMNS), np.float32)
     signal = np.ascontiguousarray(samples[0], np.float32)
     shares = _wavelet_shares(signal, features)
-    _describe(shares, np.log(shares), np.fft.rfft(_frames(signal)).view(np.float32), features)
+    _describe(shares, np.log(shares), _folded_frames(signal) @ _BASES, features)
     return features
 
 
@@ -89,30 +101,44 @@ def _wavelet_shares(signal: np.ndarray, features: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _frames(signal: np.ndarray) -> np.ndarray:
-    frames = np.zeros((_FRAMES, _FRAME), np.float32)
-    for second in range(_FRAMES - 1):
-        piece, ending, beginning = signal[second * _HOP :], frames[second, _HOP:], frames[second + 1]
+def _folded_frames(signal: np.ndarray) -> np.ndarray:
+    """The windowed frames, folded in half and then about the middle: [4, frames, 51], to go with _BASES."""
+    padded = np.zeros(len(signal) + _FRAME, np.float32)
+    inner = padded[_HOP:]
+    for i in range(len(signal)):
+        inner[i] = signal[i]
+    folded = np.empty((4, _FRAMES, _QUARTER + 1), np.float32)
+    sums, differences = np.zeros(_HOP + 1, np.float32), np.zeros(_HOP + 1, np.float32)
+    for frame in range(_FRAMES):
+        early, late = padded[frame * _HOP :], padded[(frame + 1) * _HOP :]
         for i in range(_HOP):
-            ending[i] = piece[i] * _WINDOW[_HOP + i]
-            beginning[i] = piece[i] * _WINDOW[i]
-    return frames
+            first, second = early[i] * _WINDOW[i], late[i] * _WINDOW[_HOP + i]
+            sums[i], differences[i] = first + second, first - second
+        for i in range(_QUARTER + 1):
+            folded[0, frame, i], folded[1, frame, i] = sums[i] + sums[_HOP - i], sums[i] - sums[_HOP - i]
+        for i in range(_QUARTER + 1):
+            mirrored = differences[_HOP - i]
+            folded[2, frame, i], folded[3, frame, i] = differences[i] - mirrored, differences[i] + mirrored
+    return folded
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _describe(shares: np.ndarray, log_shares: np.ndarray, spectra: np.ndarray, features: np.ndarray) -> None:
-    """`spectra` [frames, 202] holds real and imaginary parts in turn."""
+    """`spectra` [4, frames, 51] holds the real and imaginary parts of the even bins, then of the odd ones."""
     for level in range(6):
         share, logarithm = shares[_EDGES[level] : _EDGES[level + 1]], log_shares[_EDGES[level] : _EDGES[level + 1]]
         entropy = 0.0
         for i in range(len(share)):
             entropy -= share[i] * logarithm[i]
         features[6 + level] = entropy
-    squares = np.zeros(spectra.shape[1])
-    for frame in range(_FRAMES):
-        for i in range(len(squares)):
-            squares[i] += np.float64(spectra[frame, i]) ** 2
-    power = (squares[::2] + squares[1::2]) / _FRAMES
+    squares = np.zeros((2, _QUARTER + 1), np.float32)
+    for part in range(4):
+        for frame in range(_FRAMES):
+            for i in range(_QUARTER + 1):
+                squares[part // 2, i] += spectra[part, frame, i] * spectra[part, frame, i]
+    power = np.empty(_HOP + 1)
+    for i in range(len(power)):
+        power[i] = squares[i % 2, i // 2] / _FRAMES
     for band in range(len(_BAND_BINS)):
         features[12 + band] = power[_BAND_BINS[band, 0] : _BAND_BINS[band, 1] + 1].sum()
     total = power.sum()

@@ -9,7 +9,7 @@ from numba import njit
 OUTPUT_RATE_HZ = 100
 
 _STOP_HZ = 49.5  # Just below mains, which wanders by a few tenths.
-_TRANSITION_HZ = 5.5
+_TRANSITION_HZ = 5.8
 _ATTENUATION_DB = 70.0
 _PROTOTYPE_RATE_HZ = 6400
 _TIME_STEPS_PER_S = 64_000  # For rates with no short cycle of phases; the timing error is then 70 dB down at 10 Hz.
@@ -44,13 +44,14 @@ def polyphase_taps(rate_hz: float) -> np.ndarray:
 @njit(cache=True, nogil=True, fastmath=True)
 def resample(signal: np.ndarray, table: np.ndarray, first: float, step: float, out: np.ndarray) -> None:
     """Fill out[m] with the value at position `first + m * step` of `signal`, which starts with a row of past."""
-    phases, taps = table.shape
+    # Unsigned, so that Numba leaves out its handling of negative indices; positions are in fixed point.
+    phases, taps, point = np.uint64(table.shape[0]), np.uint64(table.shape[1]), np.uint64(32)
+    position = np.uint64((first + 0.5 / phases + 1 - taps) * 2.0**32)
+    stride = np.uint64(step * 2.0**32)
     for m in range(len(out)):
-        position = first + m * step + 0.5 / phases
-        newest = int(position)
-        row = table[min(int((position - newest) * phases), phases - 1)]
-        recent = signal[newest + 1 - taps : newest + 1]
+        oldest, phase = position >> point, (position & np.uint64(0xFFFFFFFF)) * phases >> point
         total = np.float32(0)
         for tap in range(taps):
-            total += row[tap] * recent[tap]
+            total += table[phase, tap] * signal[oldest + tap]
         out[m] = total
+        position += stride

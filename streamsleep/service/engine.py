@@ -28,6 +28,7 @@ _DEAF_S = 10.0  # After we were away ourselves, the time that a backlog gets to 
 _SAVE_OPEN_EPOCH_S = 2.0
 _OPEN_EPOCHS_PER_TICK = 4
 _STRAGGLERS_S = 600.0
+_MOST_ANNOUNCED = 20
 _REMEMBERED_ENDS = 10_000
 
 
@@ -136,7 +137,7 @@ class Engine:
     def _begin(self, delivery: Delivery, now: float) -> Session | None:
         device, chunk = delivery.device, delivery.chunk
         until, end = self._ended.get((device, delivery.session or ""), (-math.inf, 0))
-        if not chunk.samples.size or (now < until and chunk.end <= end):
+        if now < until and chunk.end <= end:
             return None  # A straggler of a night that is over.
         topic_level(device)
         current = self.sessions.get(device)
@@ -144,16 +145,20 @@ class Engine:
             raise StreamsleepError("its rate or channels changed within a session. Start a new session for that.")
         session = Session(self._model, delivery, self.clock)
         if current is not None:
+            if not chunk.samples.size:
+                return None
             self._end(current, None)
         memory = self._journal.recall(device, delivery.session)
-        self.sessions[device] = session
         if memory is not None and session.resume(memory, delivery):
             self._journal.adopt(memory)
             log.info('going on with the night of "%s" at epoch %d', device, len(session.track.ledger))
             update = session.update(list(memory.unconfirmed), repeated=True)
             self._tell(lambda sink: sink.update(update))
-        elif len(self.sessions) <= 20:
+        elif not chunk.samples.size:
+            return None  # The end of a night that we never heard.
+        elif len(self.sessions) < _MOST_ANNOUNCED:
             log.info('scoring "%s" at %g Hz', device, chunk.rate_hz)
+        self.sessions[device] = session
         return session
 
     def _push(self, session: Session, chunks: list[Chunk]) -> None:

@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import errno
 import signal
 import threading
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
+
+import aiomqtt
 
 from streamsleep.service.engine import Engine
 from streamsleep.sources.delivery import Delivery
@@ -17,10 +20,23 @@ _BATCH_S = 0.005
 _MOST_QUEUED_DELIVERIES = 20_000
 
 
+def new_event_loop() -> asyncio.AbstractEventLoop:
+    def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # aiomqtt leaves these behind when a connection breaks. The Link has noticed, and says so itself.
+        error = context.get("exception")
+        on_closed_socket = isinstance(error, OSError) and error.errno == errno.EBADF
+        if not on_closed_socket and not ("future" in context and isinstance(error, aiomqtt.MqttError)):
+            loop.default_exception_handler(context)
+
+    # Windows' default loop has neither add_reader, which the MQTT client needs, nor add_signal_handler.
+    loop = asyncio.SelectorEventLoop()
+    loop.set_exception_handler(report)
+    return loop
+
+
 def run_until_signalled(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
     """Run `main(stop)`. SIGINT and SIGTERM set `stop`; a second one ends the process at once."""
-    # Windows' default loop has neither add_reader, which the MQTT client needs, nor add_signal_handler.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
         loop, stop = runner.get_loop(), asyncio.Event()
 
         def on_signal(number: int, _frame: object) -> None:

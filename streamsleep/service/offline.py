@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import TextIO
 
 from streamsleep.dsp.chunk import Chunk
+from streamsleep.dsp.epocher import Epoch
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, Label
 
+_EPOCHS_AT_ONCE = 64
 COLUMNS = (
     "epoch",
     "onset_s",
@@ -34,12 +36,15 @@ def score_chunks(
 ) -> list[Label]:
     """Every label in the order of a live run. `on_progress` gets the seconds done."""
     epocher, track, labels = model.epocher(rate_hz, thinned=thinned), Track(model), []
+    epochs: list[Epoch] = []
     for chunk in chunks:
-        if epochs := epocher.push(chunk):
+        epochs += epocher.push(chunk)
+        if len(epochs) >= _EPOCHS_AT_ONCE:
             labels += score_epochs(model, [(track, epochs)])[0]
+            epochs = []
         if on_progress is not None:
             on_progress(chunk.end / rate_hz)
-    labels += score_epochs(model, [(track, epocher.finish())])[0] + track.ledger.finish()
+    labels += score_epochs(model, [(track, epochs + epocher.finish())])[0] + track.ledger.finish()
     if not labels:
         check_length(epocher.position / rate_hz)
     return labels

@@ -25,6 +25,7 @@ from streamsleep.transport.link import Link
 
 log = logging.getLogger(__name__)
 
+_LAST_TRY_S = 1.5
 _PARTING_S = 10.0
 
 
@@ -122,9 +123,11 @@ def _identifier(store: NightStore | None, topics: Sequence[str]) -> str | None:
 
 
 async def _part(link: Link, connection: asyncio.Task[None], mqtt: MqttSink) -> None:
-    patience_s = _PARTING_S if link.has_connected else 1.0
-    if not connection.done() and not await link.drain(patience_s):
-        log.warning("the broker is away, so %d messages were not published", link.backlog)
+    if not connection.done():
+        # A broker that has never answered gets one more try, and no long wait.
+        sent = await link.drain(_LAST_TRY_S) or (link.has_connected and await link.drain(_PARTING_S))
+        if not sent:
+            log.warning("the broker is away, so %d messages were not published", link.backlog)
     await mqtt.close()
     was_connected = link.connected.is_set()
     connection.cancel()

@@ -8,7 +8,7 @@ from types import ModuleType
 from streamsleep.errors import StreamsleepError
 
 # liblsl drops the oldest samples from a full queue, so the queue must outlast any stall, even of a replay at top speed.
-QUEUE_SAMPLES = 2_000_000
+QUEUE_SAMPLES = 1_000_000
 
 _CONFIGURATION_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 _QUIET = "[log]\nlevel = -2\n"
