@@ -17,6 +17,10 @@ _FAR_S = 60.0
 _RESTART_S = 3.0
 
 
+def _checksum(chunk: Chunk) -> int:
+    return zlib.crc32(chunk.samples[0, :8].astype(np.float32).tobytes())
+
+
 class CountedTimeline(Timeline):
     def __init__(self, rate_hz: float) -> None:
         super().__init__(rate_hz)
@@ -31,12 +35,9 @@ class CountedTimeline(Timeline):
         return bool(self._held)
 
     def place(self, chunk: Chunk, stamps: np.ndarray | None, now: float) -> list[Chunk]:
-        placed = []
+        placed = self._restart(chunk, now) if self.starts_over(chunk) else []
         if chunk.index == 0:
-            opening = zlib.crc32(chunk.samples[0, :4].astype(np.float32).tobytes())
-            if opening != self._opening and (self._opening is not None or self.position > _FAR_S * self.rate_hz):
-                placed = self._restart(chunk, now)
-            self._opening = opening
+            self._opening = _checksum(chunk)
         if chunk.end + self._offset <= self.position:
             return self._place_behind(chunk, now)
         self._behind.clear()
@@ -68,6 +69,11 @@ class CountedTimeline(Timeline):
 
     def continues(self, chunk: Chunk) -> bool:
         return chunk.index > 0 and chunk.end + self._offset > self.position - _FAR_S * self.rate_hz
+
+    def starts_over(self, chunk: Chunk) -> bool:
+        if chunk.index != 0:
+            return False
+        return self.position > _FAR_S * self.rate_hz if self._opening is None else _checksum(chunk) != self._opening
 
     def _pass(self, chunk: Chunk, arrival: float) -> Chunk:
         chunk = self._moved(chunk)

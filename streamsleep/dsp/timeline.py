@@ -39,6 +39,10 @@ class Timeline(ABC):
         """Whether `chunk` takes up about where this timeline stopped, or later."""
         return False
 
+    def starts_over(self, chunk: Chunk) -> bool:
+        """Whether `chunk` opens a new count, and is no repeat of how this one opened."""
+        return False
+
     @property
     def stamp_origin(self) -> float | None:
         """The timestamp of position 0, for a stream that has timestamps."""

@@ -35,6 +35,17 @@ class Memory:
     samples: Callable[[], Iterable[Chunk]] = field(default=tuple)
 
 
+@dataclass(frozen=True, slots=True)
+class Orphan:
+    """A night whose scorer died before it had ended it and seen its last labels off. `heard` is a Unix time."""
+
+    device: str
+    session: str
+    heard: float
+    finished: bool
+    same_broker: bool
+
+
 class Journal:
     """Remembers nothing. No method may raise: scoring goes on without a journal."""
 
@@ -46,6 +57,12 @@ class Journal:
         """Entries for `memory.night` will follow. Any other night is a new one."""
 
     def write(self, entries: Sequence[Entry]) -> None: ...
+
+    def orphans(self) -> list[Orphan]:
+        return []
+
+    def confirm(self) -> None:
+        """All that was written down has reached the broker."""
 
     def tidy(self) -> None:
         """Called a few times a second, when no label is waiting."""

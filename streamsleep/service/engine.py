@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 
 from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.timeline import Timeline
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.topics import topic_level
-from streamsleep.publish.events import Sink, State, Status
+from streamsleep.publish.events import Sink, State, Status, Update
 from streamsleep.publish.journal import Journal
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import score_epochs
 from streamsleep.service.clock import Clock
 from streamsleep.service.nowcast import nowcast, split_at_hops
+from streamsleep.service.orphans import Orphans
 from streamsleep.service.session import Session
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import Label
@@ -59,9 +61,10 @@ class Engine:
         self._limits, self.clock = limits or Limits(), clock or Clock()
         self._due: dict[str, Session] = {}
         self._due_epochs = 0
+        self._orphans = Orphans(self._journal, self._limits.forget_after_s)
         self._expected: set[str] = set()
         self._previous_epochs: dict[str, Epoch] = {}
-        self._ended: dict[tuple[str, str], tuple[float, float]] = {}
+        self._ended: dict[tuple[str, str], tuple[float, float, Timeline]] = {}
         self._last_tick, self._deaf_until = self.clock.now(), -math.inf
 
     @property
@@ -108,6 +111,9 @@ class Engine:
         if now - self._last_tick > _END_WAIT_S or not listening:
             self._deaf_until = now + _DEAF_S
         self._last_tick = now
+        if delivered:
+            self._journal.confirm()
+        self._repeat(self._orphans.overdue(self.clock.unix(now)))
         unsaved = []
         for session in list(self.sessions.values()):
             if delivered:
@@ -128,6 +134,7 @@ class Engine:
 
     def close(self) -> None:
         """End every night: the open epochs become final as they stand."""
+        self._repeat(self._orphans.ours())
         waiting = self._expected - self.sessions.keys()
         for session in list(self.sessions.values()):
             self._end(session, State.OFFLINE)
@@ -136,9 +143,10 @@ class Engine:
 
     def _begin(self, delivery: Delivery, now: float) -> Session | None:
         device, chunk = delivery.device, delivery.chunk
-        until, end = self._ended.get((device, delivery.session or ""), (-math.inf, 0))
-        if now < until and chunk.end <= end:
-            return None  # A straggler of a night that is over.
+        if (ended := self._ended.get((device, delivery.session or ""))) is not None:
+            until, end, timeline = ended
+            if now < until and chunk.end <= end and not timeline.starts_over(chunk):
+                return None  # A straggler of a night that is over.
         topic_level(device)
         current = self.sessions.get(device)
         if current is not None and delivery.session == current.night.session:
@@ -148,6 +156,8 @@ class Engine:
             if not chunk.samples.size:
                 return None
             self._end(current, None)
+        if delivery.session is None:  # Then only the time since tells whether it is the same night.
+            self._repeat(self._orphans.overdue(self.clock.unix(now)))
         memory = self._journal.recall(device, delivery.session)
         if memory is not None and session.resume(memory, delivery):
             self._journal.adopt(memory)
@@ -159,7 +169,18 @@ class Engine:
         elif len(self.sessions) < _MOST_ANNOUNCED:
             log.info('scoring "%s" at %g Hz', device, chunk.rate_hz)
         self.sessions[device] = session
+        self._ended.pop((device, session.night.session), None)
+        self._repeat(self._orphans.superseded(device, session.night.session))
         return session
+
+    def _repeat(self, updates: list[Update]) -> None:
+        """Publish the ends of nights that are none of our sessions."""
+        for update in updates:
+            device = update.night.device
+            for sink in self.sinks:
+                sink.update(update)
+                if device not in self.sessions and device not in self._expected:
+                    sink.forget(device)
 
     def _push(self, session: Session, chunks: list[Chunk]) -> None:
         device, waiting = session.night.device, len(session.closed)
@@ -208,7 +229,8 @@ class Engine:
         del self.sessions[device]
         self._previous_epochs.pop(device, None)
         if state is None or session.end is not None:
-            self._ended[device, session.night.session] = self.clock.now() + _STRAGGLERS_S, session.end or math.inf
+            until = self.clock.now() + _STRAGGLERS_S
+            self._ended[device, session.night.session] = until, session.end or math.inf, session.timeline
             if len(self._ended) > _REMEMBERED_ENDS:
                 del self._ended[next(iter(self._ended))]
         session.state = State.OFFLINE

@@ -56,8 +56,8 @@ async def serve(
 ) -> None:
     """Score until `stop` or idleness, then finalise and see the last labels off. `companion` starts once we listen."""
     async with AsyncExitStack() as stack:
-        store = _open_store(settings.store, stack)
         address = await stack.enter_async_context(open_broker(settings.audience))
+        store = _open_store(settings.store, address, stack)
         engine = Engine(model, [], store, limits=settings.limits, hop_s=settings.hop_s)
         loop = RunLoop(engine)
         packets = MqttSource(loop.accept, engine.admits, channels=settings.channels, unit=settings.unit)
@@ -98,16 +98,18 @@ async def serve(
             loop.accepting = False
             engine.close()
             await _part(link, connection, mqtt)
+            if store is not None and not link.backlog:
+                store.confirm()
             if packets.dropped:
                 counts = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in packets.dropped.items())
                 log.warning("dropped packets: %s", counts)
 
 
-def _open_store(folder: Path | None, stack: AsyncExitStack) -> NightStore | None:
+def _open_store(folder: Path | None, address: BrokerAddress, stack: AsyncExitStack) -> NightStore | None:
     if folder is None:
         return None
     try:
-        store = NightStore(folder)
+        store = NightStore(folder, str(address))
     except StoreFull as error:
         log.warning("%s Scoring goes on, and this night is not stored.", error)
         return None

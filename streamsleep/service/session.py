@@ -22,7 +22,7 @@ from streamsleep.stages import EPOCH_S, Label
 _NO_SIGNAL_S = 5.0
 _GRACE_S = 15.0  # How long past its end an epoch waits for samples that are held up.
 _DRIFT_STEP_S = 0.25
-_RESUME_STAMPED_WITHIN_S = 4 * 3600  # An LSL stream names no session: after this long it is another night.
+_RESUME_WITHIN_S = 12 * 3600  # After this long it is another night, whatever the device calls it.
 
 
 class Session:
@@ -135,7 +135,7 @@ class Session:
             return False
         timeline = type(self.timeline)(night.rate_hz)
         timeline.resume(cursor["timeline"], now - away_s)
-        if away_s > (_RESUME_STAMPED_WITHIN_S if stamped else LONGEST_JUMP_S / 2):
+        if away_s > _RESUME_WITHIN_S:
             return False
         if memory.finished and not timeline.continues(first.chunk):
             return False

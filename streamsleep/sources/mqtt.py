@@ -71,9 +71,11 @@ class MqttSource:
         else:
             try:
                 self._deliver(self._delivery(device, sender, decode_packet(payload)))
-            except StreamsleepError as error:
+            except Exception as error:  # Whatever one device's packet brings about, the others must go on.
                 sender.allowance -= _USELESS_PACKET_COST + len(payload) / 1000
-                self._drop(device, sender, "malformed", str(error))
+                self._drop(
+                    device, sender, "malformed", str(error) if isinstance(error, StreamsleepError) else repr(error)
+                )
 
     def _sender(self, device: str, now: float) -> _Sender:
         if (sender := self._senders.get(device)) is None:

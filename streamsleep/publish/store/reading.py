@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 64
 
 @dataclass(frozen=True)
 class StoredNight:
-    """`scorer` names whoever wrote it last; `database.is_alive` says whether that is still at work."""
+    """`scorer` names its writer until all of it is published; `database.is_alive` says whether that still lives."""
 
     id: int
     night: Night

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamsleep.publish.events import Night
-from streamsleep.publish.journal import Entry, Journal, Memory
+from streamsleep.publish.journal import Entry, Journal, Memory, Orphan
 from streamsleep.publish.store import database
 from streamsleep.publish.store.reading import SAMPLE_TYPE, read_labels, read_nights, read_samples
 from streamsleep.stages import STAGE_LETTERS, Stage
@@ -29,8 +29,8 @@ _LONGEST_LOG_PAGES = 16_000
 class NightStore(Journal):
     """When the disk is full or the database locked, entries wait in memory and are written once there is a way."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, broker: str = "") -> None:
+        self.folder, self._broker = folder, broker
         self._connection = database.connect(folder)
         self.id: str = self._connection.execute("SELECT id FROM store").fetchone()[0]
         # A checkpoint waits for the disk, so it happens in another thread; and no label waits long for a lock.
@@ -42,6 +42,7 @@ class NightStore(Journal):
             self._lock.acquire()
         self._ids: dict[tuple[str, str, float], int] = {}
         self._recalled_id = 0
+        self._unconfirmed_ends: list[int] = []
         self._unsaved: list[Entry] = []
         self._retry_at: float | None = None
         self._closing, self._log_is_long = threading.Event(), False
@@ -81,6 +82,26 @@ class NightStore(Journal):
         self._unsaved += entries
         if self._retry_at is None:
             self._save()
+
+    def orphans(self) -> list[Orphan]:
+        try:
+            nights = [stored for stored in read_nights(self._connection) if stored.scorer and "heard" in stored.cursor]
+        except sqlite3.Error:
+            return []  # `recall` will meet the same trouble, and report it.
+        alive = {scorer for scorer in {stored.scorer for stored in nights} if database.is_alive(self.folder, scorer)}
+        return [
+            Orphan(
+                s.night.device, s.night.session, s.cursor["heard"], s.finished, s.cursor.get("broker") == self._broker
+            )
+            for s in nights
+            if s.scorer not in alive
+        ]
+
+    def confirm(self) -> None:
+        if self._unconfirmed_ends and self._retry_at is None:
+            with contextlib.suppress(sqlite3.Error):  # At worst their last labels are published twice.
+                ends, self._unconfirmed_ends = [[night_id] for night_id in self._unconfirmed_ends], []
+                self._connection.executemany("UPDATE nights SET scorer = NULL WHERE id = ? AND finished", ends)
 
     def tidy(self) -> None:
         if self._retry_at is not None and time.monotonic() >= self._retry_at:
@@ -122,12 +143,13 @@ class NightStore(Journal):
         self._ids |= ids
         for key, finished in {_key(entry.night): entry.finished for entry in self._unsaved}.items():
             if finished:
-                del self._ids[key]
+                self._unconfirmed_ends.append(self._ids.pop(key))
         self._unsaved, self._retry_at = [], None
 
     def _insert(self, entry: Entry, night_id: int | None) -> int:
         night, execute = entry.night, self._connection.execute
-        progress = [night.model, json.dumps(night.drifts), entry.finished, self._scorer, json.dumps(entry.cursor)]
+        cursor = json.dumps({"broker": self._broker} | entry.cursor)
+        progress = [night.model, json.dumps(night.drifts), entry.finished, self._scorer, cursor]
         update = "UPDATE nights SET model = ?, drifts = ?, finished = ?, scorer = ?, cursor = ? WHERE id = ?"
         if night_id is None or not execute(update, [*progress, night_id]).rowcount:
             identity = [night.device, night.session, night.start, night.rate_hz, json.dumps(night.channels)]
