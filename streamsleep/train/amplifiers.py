@@ -6,6 +6,7 @@ the amplifier acts on that spectrum, and each descriptor moves by as much as the
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -39,7 +40,7 @@ def _responses() -> Floats:
     rng = np.random.default_rng(0)
     seconds = np.arange(3000) / 100
     rows = []
-    for low, high in zip(_EDGES_HZ[:-1], _EDGES_HZ[1:], strict=True):
+    for low, high in pairwise(_EDGES_HZ):
         angles = 2 * np.pi * (np.linspace(low, high, 66)[1:-1, None] * seconds + rng.random((64, 1)))
         rows.append(np.mean([bands(np.sqrt(2) * np.sin(angle)[None])[IS_POWER] for angle in angles], axis=0))
     return np.array(rows, np.float32)

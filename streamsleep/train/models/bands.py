@@ -13,6 +13,7 @@ from streamsleep.train.architecture import Architecture
 from streamsleep.train.data.nights import Night
 from streamsleep.train.losses import lagged_cross_entropy
 from streamsleep.train.models.encoders import CausalConvEncoder, WindowedAttentionEncoder
+from streamsleep.train.muon import Muon
 from streamsleep.train.network import Embedder, Encoder, Network
 from streamsleep.train.recipe import Recipe
 from streamsleep.train.sessions import SessionSampler
@@ -76,8 +77,8 @@ class Bands(Architecture):
 
     def recipe(self) -> Recipe:
         return Recipe(
-            optimiser=partial(torch.optim.AdamW, weight_decay=0.05, fused=True),
-            learning_rate=5e-3,
+            optimiser=partial(Muon, weight_decay=0.05),
+            learning_rate=1e-2,
             passes=10,
             batch_size=24,
             stretch_epochs=80,
