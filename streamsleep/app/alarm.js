@@ -73,10 +73,10 @@ export function attendToAlarms(alarms) {
   byId("alarm").hidden = !upcoming;
   if (!upcoming) return;
   const skipped = isStopped(upcoming.id);
-  byId("alarm-time").textContent = `${upcoming.rule}: ${skipped ? "skipped, was" : "by"} ${clock(due(upcoming))}`;
+  byId("alarm-time").textContent = `${upcoming.rule}: ${skipped ? "skipped on this phone, was" : "by"} ${clock(due(upcoming))}`;
   byId("alarm-advice").textContent = skipped ? "" : advice();
   byId("sound").textContent = audio?.state === "running" ? "Test sound" : "Turn sound on";
-  byId("skip").textContent = skipped ? "Ring after all" : "Skip on this phone";
+  byId("skip").textContent = skipped ? "Ring" : "Skip";
 }
 
 export function setUpAlarm(onChange) {

@@ -12,14 +12,25 @@ const NIGHT_LEAVES = ["stage", "hypnogram", "summary", "nowcast", "trigger"];
 const ACTIVITY = ["offline", "waiting", "no signal", "scoring"];
 
 const statuses = new Map(), alarms = new Map(); // By each device's level of the topic.
-let night = {}, shown = null, subscriber = null, drawing = null;
+let night = {}, shown = null, firstSeen = null, subscriber = null, drawing = null;
+
+const hasAlarm = (level) => alarms.get(level)?.length > 0;
+
+// Each device's name. One that has never come may have an alarm all the same.
+function devices() {
+  const levels = [...statuses.keys(), ...[...alarms.keys()].filter((level) => level !== NO_DEVICE && hasAlarm(level))];
+  return new Map(levels.map((level) => [level, statuses.get(level)?.device ?? level]));
+}
 
 function chooseDevice() {
-  const rank = (level) => ACTIVITY.indexOf(statuses.get(level)?.status);
-  if (statuses.has(recall("device"))) return recall("device");
-  // A band that loses its signal stays on the page: its sleeper must not get somebody else's alarm.
-  if (rank(shown) > 0) return shown;
-  return [...statuses.keys()].reduce((best, level) => (rank(level) > rank(best) ? level : best), shown);
+  const rank = (level) => Math.max(ACTIVITY.indexOf(statuses.get(level)?.status), hasAlarm(level) ? 1 : -1);
+  const known = devices();
+  if (known.has(recall("device"))) return recall("device");
+  // A band that falls off stays on the page: its sleeper must not get somebody else's alarm.
+  if (rank(firstSeen) > 0) return firstSeen;
+  const level = [...known.keys()].reduce((best, other) => (rank(other) > rank(best) ? other : best), shown);
+  if (rank(level) > 1) firstSeen ??= level;
+  return rank(shown) > 1 ? shown : level;
 }
 
 function follow() {
@@ -46,7 +57,7 @@ function draw() {
     drawing = null;
     follow();
     watch();
-    showDevices(new Map([...statuses].map(([level, status]) => [level, status.device ?? level])), shown);
+    showDevices(devices(), shown);
     showNight(tonight());
   }, 100);
 }
@@ -61,7 +72,7 @@ function onMessage(topic, text) {
   }
   if (typeof message !== "object" || message === null) return;
   if (leaf === "status") statuses.set(level, message);
-  else if (leaf === "alarm") alarms.set(level, message.alarms);
+  else if (leaf === "alarm") alarms.set(level, Array.isArray(message.alarms) ? message.alarms : []);
   else if (level === shown) night[leaf] = message;
   if (leaf === "trigger" && level === shown && message.kind === "alarm") ring(message);
   draw();

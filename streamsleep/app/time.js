@@ -17,10 +17,11 @@ export const now = () => Date.now() + offsetMs;
 
 export const clock = (moment) => new Date(moment).toLocaleTimeString([], { hour: "numeric", minute: "2-digit" });
 
-export const hour = (moment) => new Date(moment).toLocaleTimeString([], { hour: "numeric" });
+// "3 AM", or "03:00" where hours are bare numbers.
+export const hour = (moment) => new Date(moment).toLocaleTimeString([], { hour: "numeric" }).replace(/^\d+$/, "$&:00");
 
 export function duration(minutes) {
   if (minutes === null || minutes === undefined) return "–";
-  const whole = Math.round(minutes);
+  const whole = Math.floor(minutes);
   return whole < 60 ? `${whole} min` : `${Math.floor(whole / 60)} h ${String(whole % 60).padStart(2, "0")}`;
 }

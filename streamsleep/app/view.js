@@ -76,7 +76,7 @@ function showLabel(label, status) {
   });
   byId("probabilities").replaceChildren(...bars);
   const lostS = status?.gap_s, lost = lostS >= 90 ? duration(lostS / 60) : `${Math.round(lostS)} s`;
-  const quality = status?.status === "no signal" ? "missing" : label?.quality;
+  const quality = label?.quality;
   say("signal", quality ? `Signal ${SIGNALS[quality] ?? quality}${lostS >= 1 ? ` · ${lost} lost so far` : ""}` : "");
 }
 

@@ -1,5 +1,6 @@
 """Reads the TOML file of cues and alarms. docs/triggers.md has the keys."""
 
+import codecs
 import difflib
 import math
 import re
@@ -11,7 +12,6 @@ from typing import Any
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.limits import check_size
-from streamsleep.formats.text import line_blocks
 from streamsleep.scoring.triggers import Rule
 from streamsleep.stages import SCORED_STAGES, Stage
 
@@ -19,13 +19,15 @@ _LARGEST_BYTES = 1 << 20
 _MOST_RULES = 100
 _LONGEST_MIN = 7 * 24 * 60
 _STAGES = {stage.value: stage for stage in SCORED_STAGES} | {"WAKE": Stage.W, "R": Stage.REM}
+# What editors and word processors slip in.
+_PLAIN = str.maketrans("“”‘’\xa0", "\"\"'' ", "\ufeff\u200b\0\x1a")
 _TIME_OF_DAY = re.compile(r"(\d{1,2})[:.](\d\d)(?::(\d\d))?\s*([ap]m)?", re.IGNORECASE)
 
 
 def _text(value: Any) -> str:
     if not isinstance(value, str) or not 0 < len(value.strip()) <= 128:
         raise ValueError("text of 1 to 128 characters, in quotes")
-    return value.strip()
+    return value.replace("\xa0", " ").strip()
 
 
 def _stages(value: Any) -> frozenset[Stage]:
@@ -87,9 +89,12 @@ def read_rules(path: Path) -> list[Rule]:
     """A doubtful rule is refused at bedtime, since nobody is awake to notice it later."""
     try:
         check_size(path, _LARGEST_BYTES, "a file of rules")
-        document = tomllib.loads("\n".join(line for block in line_blocks(path, _LARGEST_BYTES) for line in block))
+        document = _parse(path.read_bytes())
     except OSError as error:
         raise StreamsleepError(f"cannot read the rules {path}: {error.strerror}. Check --rules.") from error
+    except UnicodeError as error:
+        # Subscribers know a rule by its name, so a guess at the code page would lose their cues.
+        raise StreamsleepError(f"{path} is not in Unicode. Save it as UTF-8.") from error
     except (ValueError, RecursionError) as error:
         raise StreamsleepError(
             f'{path} is no valid TOML: {error}. Put text and times in quotes, as in from = "06:30".'
@@ -110,6 +115,15 @@ def read_rules(path: Path) -> list[Rule]:
         except ValueError as error:
             raise StreamsleepError(f"{path}, rule {number}: {error}.") from error
     return list(rules.values())
+
+
+def _parse(data: bytes) -> dict[str, Any]:
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = re.sub(r"\r\n?", "\n", data.decode("utf-16" if is_utf16 else "utf-8"))
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.translate(_PLAIN))
 
 
 def _read_rule(table: dict[str, Any]) -> Rule:

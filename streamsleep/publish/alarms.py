@@ -55,6 +55,8 @@ class AlarmClock:
                 alarm = self._set(rule, device, now)
                 if stand_in is not None and stand_in.device not in self._present:
                     self._remove(stand_in)
+                    if stand_in.rang is None and rule.closes is not None:
+                        alarm.deadline = stand_in.deadline  # It may have passed a moment ago.
             # A band that restarts in the night must not push a deadline back.
             if night is not None and rule.closes is None and (alarm.night is None or alarm.rang is not None):
                 alarm = self._set(rule, device, night.start)

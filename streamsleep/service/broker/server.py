@@ -77,6 +77,8 @@ async def embedded_broker(port: int, lan_tokens: Tokens | None = None) -> AsyncI
         lambda: _Stream(router, admit, lines), sock=listener, backlog=1024
     )
     log.info("broker: %s", address)
+    if lan_tokens is not None:
+        log.info("a headband on the network needs the password that `streamsleep phone --device-token` prints")
     try:
         yield address
     finally:

@@ -1,0 +1,1 @@
+"""Writes a night for other programs."""

@@ -1,0 +1,86 @@
+import base64
+import io
+import math
+import re
+
+import numpy as np
+import pytest
+from live import EPOCH, eeg, final_stages, score, write_edf
+from scipy import signal
+from stored_nights import store_night
+from typer.testing import CliRunner
+
+from streamsleep import StreamsleepError
+from streamsleep.cli.main import build_app
+from streamsleep.formats.hypnograms import read_hypnogram
+from streamsleep.service.report.subject import welch
+from streamsleep.stages import Stage
+
+
+def report(folder, *arguments):
+    command = ["report", *map(str, arguments), "--out", str(folder / "report.html")]
+    assert CliRunner().invoke(build_app("report"), command, catch_exceptions=False).exit_code == 0
+    return (folder / "report.html").read_text()
+
+
+def figures(page, row):
+    """The first number in each cell; NaN for a dash."""
+    cells = re.findall("<td>([^ %<]*)", re.search(f'<tr id="{row}">(.*?)</tr>', page, re.DOTALL)[1])
+    return [math.nan if cell == "–" else float(cell) for cell in cells]
+
+
+def assert_agrees_with_yasa(page, column, stages):
+    theirs = pytest.importorskip("yasa").Hypnogram([str(stage) for stage in stages]).sleep_statistics()
+    rows = {"time_in_bed_min": "TIB", "total_sleep_min": "TST", "efficiency_percent": "SE", "sleep_latency_min": "SOL"}
+    rows |= {"rem_from_start_min": "Lat_REM", "wake_after_onset_min": "WASO", "W": "WAKE"}
+    for row, key in (rows | {stage: stage for stage in ("N1", "N2", "N3", "REM")}).items():
+        assert figures(page, row)[column] == pytest.approx(theirs[key], abs=0.056, nan_ok=True), row
+
+
+def test_a_stored_nights_report_is_one_file_in_which_the_name_stays_text(tmp_path):
+    from matplotlib.image import imread
+
+    samples = eeg(24).copy()
+    samples[8 * EPOCH : 10 * EPOCH] = 0
+    stages = final_stages(store_night(tmp_path / "default-store", samples, device="<script>$\\x$"))
+    page = report(tmp_path)
+    assert "<script" not in page
+    assert "Sleep report: &lt;script&gt;" in page
+    assert "<th>flat</th><td>2 epochs" in page
+    [source] = re.findall('(?:src|href)="([^"]*)"', page)
+    assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.1
+    assert_agrees_with_yasa(page, 0, stages)
+
+
+def test_a_real_nights_report_agrees_with_yasa_and_scikit_learn(tmp_path, real_night):
+    import edfio
+
+    metrics = pytest.importorskip("sklearn.metrics")
+    [channel] = edfio.read_edf(real_night).signals
+    ours = final_stages(score(channel.data, channel.sampling_frequency))
+    expert = [list(Stage)[code] for code in read_hypnogram(real_night.with_suffix(".csv"))]
+    page = report(tmp_path, real_night, "--hypnogram", real_night.with_suffix(".csv"))
+    expert += [Stage.UNS] * (len(ours) - len(expert))
+    assert_agrees_with_yasa(page, 0, ours)
+    assert_agrees_with_yasa(page, 1, expert)
+    pairs = [(str(a), str(b)) for a, b in zip(expert, ours, strict=True) if Stage.UNS not in (a, b)]
+    assert figures(page, "kappa")[0] == pytest.approx(metrics.cohen_kappa_score(*zip(*pairs, strict=True)), abs=6e-4)
+
+
+def test_one_flat_epoch_still_gets_a_report_but_no_agreement(tmp_path):
+    recording = write_edf(tmp_path / "flat.edf", np.zeros(EPOCH))
+    assert figures(report(tmp_path, recording), "total_sleep_min") == [0]
+    (tmp_path / "expert.txt").write_text("W\n")
+    with pytest.raises(StreamsleepError, match="scores none of the epochs"):
+        report(tmp_path, recording, "--hypnogram", tmp_path / "expert.txt")
+
+
+def test_a_report_never_overwrites_its_recording(tmp_path):
+    recording = write_edf(tmp_path / "report.html", eeg(1))
+    with pytest.raises(StreamsleepError, match="would overwrite"):
+        report(tmp_path, recording)
+
+
+def test_the_spectrogram_is_welchs():
+    samples = np.random.default_rng(0).normal(size=3000)
+    np.testing.assert_allclose(welch(samples)[1:-1], signal.welch(samples, 100, nperseg=400, detrend=False)[1][1:-1])
