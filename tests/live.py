@@ -132,7 +132,11 @@ class Client:
         self.messages = []
         self._ready = threading.Event()
         self._paho = paho.Client(paho.CallbackAPIVersion.VERSION2, identifier, clean_session=not identifier)
-        leaves = ("stage", "revision", "hypnogram", "summary", "status", "nowcast", "trigger") if listen else ("none",)
+        leaves = (
+            ("stage", "revision", "hypnogram", "summary", "status", "nowcast", "trigger", "alarm")
+            if listen
+            else ("none",)
+        )
         self._paho.on_connect = lambda *_: self._paho.subscribe([(f"streamsleep/v1/+/{leaf}", 1) for leaf in leaves])
         self._paho.on_subscribe = lambda *_: self._ready.set()
         self._paho.on_disconnect = lambda *_: self._ready.clear()

@@ -5,7 +5,7 @@ import importlib.util
 import logging
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -30,7 +30,10 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Score sleep live from one channel of wearable EEG. Start with `streamsleep demo`."""
+    """Score sleep live from one channel of wearable EEG. Start with `streamsleep demo`.
+
+    Most options can also be set by a variable, such as STREAMSLEEP_BROKER for --broker.
+    """
 
 
 def build_app(asked: str | None = None) -> typer.Typer:
@@ -48,6 +51,14 @@ def build_app(asked: str | None = None) -> typer.Typer:
         else:
             app.add_typer(command, name=name, rich_help_panel=panels[name])
     return app
+
+
+def _hide_variables(command: Any) -> None:
+    """They follow one rule, which the top help states, and would double the length of every other."""
+    for parameter in command.params:
+        parameter.show_envvar = False
+    for subcommand in getattr(command, "commands", {}).values():
+        _hide_variables(subcommand)
 
 
 class _Notices(logging.Handler):
@@ -69,7 +80,9 @@ def main() -> None:
         logging.getLogger(package).setLevel(logging.INFO)
         logging.getLogger(package).propagate = False
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="streamsleep")
+        command = typer.main.get_command(build_app(sys.argv[1] if len(sys.argv) > 1 else None))
+        _hide_variables(command)
+        command(prog_name="streamsleep")
     except StreamsleepError as error:
         sys.exit(f"error: {printable(str(error))}")
     except OSError as error:

@@ -86,6 +86,11 @@ class Epocher:
     def first_sample(self, epoch: int) -> int:
         return math.ceil(epoch * EPOCH_S * self.rate_hz - 1e-6)
 
+    def begin_at(self, epoch: int) -> None:
+        """Before the first push: the earlier epochs were closed elsewhere."""
+        self.epoch, self._end = epoch, self.first_sample(epoch + 1)
+        self.position = self.open_start = self.first_sample(epoch)
+
     def push(self, chunk: Chunk) -> list[Epoch]:
         """Take samples and return the epochs that they close. Those of closed epochs are counted and dropped."""
         samples, index = chunk.samples, chunk.index

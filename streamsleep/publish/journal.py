@@ -6,6 +6,7 @@ from typing import Any
 
 from streamsleep.dsp.chunk import Chunk
 from streamsleep.publish.events import Night
+from streamsleep.scoring.track import Track
 from streamsleep.stages import Label
 
 
@@ -24,7 +25,10 @@ class Entry:
 
 @dataclass(frozen=True, slots=True)
 class Memory:
-    """A night as it was left. `unconfirmed` labels were written down and perhaps never published."""
+    """A night as it was left. `unconfirmed` labels were written down and perhaps never published.
+
+    A journal that kept the cache gives `fill_cache`, and then `samples` need hold only the open epoch.
+    """
 
     night: Night
     cursor: dict[str, Any]
@@ -33,6 +37,7 @@ class Memory:
     open_labels: Sequence[Label]
     unconfirmed: Sequence[Label] = ()
     samples: Callable[[], Iterable[Chunk]] = field(default=tuple)
+    fill_cache: Callable[[Track], None] | None = None
 
 
 @dataclass(frozen=True, slots=True)

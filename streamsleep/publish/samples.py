@@ -148,7 +148,7 @@ class MqttSender:
         while self.link.backlog > 50:
             self._raise_refusal()
             await self.link.drain(1.0)
-        while self._unscored is not None and len(self._unscored) > _MOST_UNSCORED_PACKETS:
+        while self._scorer_is_behind():
             self._progress.clear()
             try:
                 await asyncio.wait_for(self._progress.wait(), _PATIENCE_S)
@@ -156,14 +156,15 @@ class MqttSender:
                 log.warning("no scorer answers on this broker; sending on regardless")
                 self._unscored = None
 
+    def _scorer_is_behind(self) -> bool:
+        ends_s = self._unscored
+        return ends_s is not None and len(ends_s) > _MOST_UNSCORED_PACKETS and ends_s[-1] - ends_s[0] > 3 * EPOCH_S
+
     def _note_progress(self, _topic: str, payload: bytes, _retained: bool) -> None:
         with contextlib.suppress(ValueError, TypeError, KeyError):
             label = orjson.loads(payload)
-            # The open epoch cannot be answered yet, however many packets it takes.
             while (
-                label["session"] == self.session
-                and self._unscored
-                and self._unscored[0] <= label["onset_s"] + 2 * EPOCH_S
+                label["session"] == self.session and self._unscored and self._unscored[0] <= label["onset_s"] + EPOCH_S
             ):
                 self._unscored.popleft()
             self._progress.set()

@@ -1,6 +1,7 @@
 """A loaded bundle, ready to run. It keeps no state, so any number of streams share one."""
 
 import hashlib
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epocher
 from streamsleep.dsp.front_ends import FRONT_ENDS
 from streamsleep.dsp.normalisers import make_normaliser
 from streamsleep.errors import StreamsleepError
-from streamsleep.scoring.bundle import Bundle, load_bundle
+from streamsleep.scoring.bundle import SHIPPED, Bundle, load_bundle
 from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES
 
@@ -83,3 +84,18 @@ class Model:
         if shape != (1, manifest.lags + 1, len(SCORED_STAGES)):
             raise ValueError(f"its encoder gives {shape}")
         return embedding.shape[1]
+
+
+def shared_model(path: str | Path | None, accelerator: str) -> Model:
+    """One Model for all who ask for the same file, so that a further stream costs kilobytes."""
+    file = Path(SHIPPED if path is None else path).absolute()
+    try:
+        facts = file.stat()
+    except OSError:
+        return Model(file, accelerator)  # Which says what is wrong.
+    return _cached_model(file, accelerator, (facts.st_ino, facts.st_mtime_ns, facts.st_size))
+
+
+@lru_cache(maxsize=4)
+def _cached_model(file: Path, accelerator: str, _edition: tuple[int, int, int]) -> Model:
+    return Model(file, accelerator)

@@ -9,7 +9,7 @@ from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epoch
 from streamsleep.dsp.units import parse_unit
 from streamsleep.errors import StreamsleepError
-from streamsleep.scoring.model import Model
+from streamsleep.scoring.model import Model, shared_model
 from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.stages import EPOCH_S, Label
 
@@ -19,7 +19,7 @@ _EPOCHS_AT_ONCE = 128  # Bounds the memory that a push of a whole night takes.
 class Scorer:
     """Scores one stream of EEG sampled at `rate` Hz.
 
-    `model` is a bundle's path (default: the shipped one), or another scorer's `.model`, to share it.
+    `model` is a bundle's path (default: the shipped one), and scorers of the same bundle share it in memory.
     `unit` is that of the samples; None infers it from their amplitude.
     """
 
@@ -35,7 +35,7 @@ class Scorer:
         self._unit = None if unit is None else parse_unit(unit)
         if unit is not None and self._unit is None:
             raise StreamsleepError(f'"{unit}" is no unit of voltage. Use V, mV or uV.')
-        self.model = model if isinstance(model, Model) else Model(model, accelerator)
+        self.model = model if isinstance(model, Model) else shared_model(model, accelerator)
         self._epocher = self.model.epocher(rate, thinned=thinned)
         self._track = Track(self.model)
         self._finished = False

@@ -30,6 +30,7 @@ _DEAF_S = 10.0  # After we were away ourselves, the time that a backlog gets to 
 _SAVE_OPEN_EPOCH_S = 2.0
 _OPEN_EPOCHS_PER_TICK = 4
 _STRAGGLERS_S = 600.0
+_STATUS_EVERY_S = 1.0
 _MOST_ANNOUNCED = 20
 _REMEMBERED_ENDS = 10_000
 
@@ -249,14 +250,15 @@ class Engine:
         self._journal.write([session.entry(epochs, labels, finished=finished) for session, epochs, labels in scored])
         for session, _, labels in scored:
             if labels:
-                update, status = session.update(labels), session.status()
+                update = session.update(labels)
                 for sink in self.sinks:
                     sink.update(update)
-                    if not finished and status.state is not State.WAITING:
-                        sink.status(status)  # With each epoch, so that an old status shows a dead scorer.
+                # Repeated with each epoch, so that an old status shows a dead scorer.
+                if not finished and self.clock.now() - session.announced_at > _STATUS_EVERY_S:
+                    self._set_state(session, session.state)
 
     def _set_state(self, session: Session, state: State) -> None:
-        session.state = state
+        session.state, session.announced_at = state, self.clock.now()
         self._announce(session.status())
 
     def _announce(self, status: Status) -> None:

@@ -42,7 +42,7 @@ class Session:
         start = clock.unix(self.last_heard - before_s)
         session = first.session or uuid.uuid4().hex[:12]
         self.night = Night(first.device, session, start, chunk.rate_hz, first.channels, model.name)
-        self.state = State.WAITING
+        self.state, self.announced_at = State.WAITING, self.last_heard
         self.end: int | None = None  # The sender's last index, once it has named it.
         self.closed: list[Epoch] = []  # And not scored yet.
         self.gap_s = 0.0
@@ -155,6 +155,9 @@ class Session:
                 rebuild_cache(self._model, self.track, known)
             self.closed += epochs[len(known) :]
 
+        if memory.fill_cache is not None:
+            self.epocher.begin_at(labelled)
+            memory.fill_cache(self.track)
         for chunk in memory.samples():
             absorb(self.epocher.push(chunk))
         absorb(self.epocher.skip_to(self.epocher.first_sample(labelled)))

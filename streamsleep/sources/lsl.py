@@ -23,7 +23,13 @@ _CONNECT_S = 5.0
 _PULL_S = 0.2
 _PULL_VALUES = 1 << 16
 _SUSPICIOUS_SILENCE_S = 1.0
+_ABANDON_AFTER_S = 5.0
+_STRANGER_SEARCH_S = 10.0
 _RATE_ESTIMATE_S = 5.0
+
+
+def _identity(info: Any) -> str:
+    return info.source_id() or info.uid()
 
 
 class LslSource:
@@ -45,7 +51,9 @@ class LslSource:
         # An inlet only asks, and listens for nobody, so it may look for a headband on another machine.
         self._pylsl = load_pylsl(lan=True)
         self._stopped = threading.Event()
-        self._strangers: set[str] = set()  # Other people's headbands of the same name.
+        self._strangers: set[str] = set()  # Other people's headbands of the same name, and outlets given up on.
+        self._current: Any = None
+        self._last_sample = 0.0
         self._measured_rate_hz: float | None = None
 
     def stop(self) -> None:
@@ -53,23 +61,29 @@ class LslSource:
 
     def deliveries(self) -> Iterator[Delivery]:
         """Until stopped. What is wrong at bedtime raises; what goes wrong later is reported and outwaited."""
-        info, delivered, last_fault = self._wait_for_stream(), False, ""
-        while info is not None and not self._stopped.is_set():
+        self._current, delivered, last_fault = self._wait_for_stream(), False, ""
+        lookout = threading.Thread(target=self._note_strangers, daemon=True)
+        lookout.start()
+        while not self._stopped.is_set():
             try:
-                for outcome in self._read(info):
-                    if isinstance(outcome, Delivery):
-                        delivered, last_fault = True, ""
-                        yield outcome
-                    else:
-                        info = outcome
+                for delivery in self._read(self._current):
+                    delivered, last_fault = True, ""
+                    yield delivery
             except (StreamsleepError, RuntimeError) as error:  # pylsl's errors are RuntimeErrors.
                 if isinstance(error, StreamsleepError) and not delivered:
                     raise
                 if str(error) != last_fault:
                     log.warning('lost the LSL stream "%s" (%s); looking for it', self._name, str(error).rstrip("."))
                 last_fault = str(error)
-                while not self._stopped.is_set() and (info := self._replacement(None)) is None:
+                while not self._stopped.is_set() and not self._take_any_namesake():
                     pass
+        lookout.join()
+
+    def _take_any_namesake(self) -> bool:
+        found = [info for info in self._search() if not {info.uid(), _identity(info)} & self._strangers]
+        if found:
+            self._current = min(found, key=lambda info: _identity(info) != _identity(self._current))
+        return bool(found)
 
     def _wait_for_stream(self) -> Any:
         started, reported = time.monotonic(), ""
@@ -84,20 +98,31 @@ class LslSource:
                 log.warning("%s Waiting for it.", reported := complaint)
         return None
 
-    def _replacement(self, current: Any) -> Any:
-        """The stream that has taken the place of `current`, or None if that is still there or nothing has."""
-        found = candidates(self._pylsl.resolve_streams(_SEARCH_S), self._name, self._identity)
-        if current is not None and any(info.uid() == current.uid() for info in found):
-            self._strangers |= {info.source_id() or info.uid() for info in found} - {
-                current.source_id() or current.uid()
-            }
+    def _search(self) -> list[Any]:
+        return candidates(self._pylsl.resolve_streams(_SEARCH_S), self._name, self._identity)
+
+    def _note_strangers(self) -> None:
+        """A namesake that is up while our stream flows is somebody else's, and must never take its place."""
+        while not self._stopped.wait(_STRANGER_SEARCH_S):
+            current, found = self._current, self._search()
+            # Ours must outlast the sighting: an app that restarts shows its new outlet as the old one falls silent.
+            sighted = time.monotonic()
+            self._stopped.wait(2 * _SUSPICIOUS_SILENCE_S)
+            flowing = self._last_sample > sighted + _SUSPICIOUS_SILENCE_S
+            if flowing and current is self._current and any(info.uid() == current.uid() for info in found):
+                self._strangers |= {_identity(info) for info in found} - {_identity(current)}
+
+    def _replacement(self, *, even_if_up: bool) -> Any:
+        """The stream that has taken the place of the current one, if any. That may still be up, but silent."""
+        found, current = self._search(), self._current
+        if not even_if_up and any(info.uid() == current.uid() for info in found):
             return None
-        found = [info for info in found if (info.source_id() or info.uid()) not in self._strangers]
-        found = [info for info in found if current is not None and info.source_id() == current.source_id()] or found
+        found = [info for info in found if not {info.uid(), _identity(info)} & (self._strangers | {current.uid()})]
+        found = [info for info in found if _identity(info) == _identity(current)] or found
         return found[0] if len(found) == 1 else None
 
-    def _read(self, info: Any) -> Iterator[Any]:
-        """Deliveries from one outlet, and last the stream that replaces it."""
+    def _read(self, info: Any) -> Iterator[Delivery]:
+        """From one outlet, until another has become the current one."""
         queue_s = int(QUEUE_SAMPLES / (info.nominal_srate() or 100))  # Without a rate, liblsl counts in hundreds.
         # Without `recover`, liblsl discards what is still queued when an outlet goes.
         inlet = self._pylsl.StreamInlet(info, max_buflen=queue_s, recover=True, as_numpy=True)
@@ -110,7 +135,7 @@ class LslSource:
         inlet.open_stream(_CONNECT_S)
         log.info('reading channel "%s" of the LSL stream %s', '", "'.join(names), describe_stream(info))
         most_samples = max(64, _PULL_VALUES // info.channel_count())
-        offset_s, last_sample, last_sync = 0.0, time.monotonic(), time.monotonic()
+        offset_s, opened, last_sync = 0.0, time.monotonic(), time.monotonic()
         while not self._stopped.is_set():
             rows, stamps = inlet.pull_chunk(_PULL_S, most_samples, min_samples=1)
             now = time.monotonic()
@@ -121,15 +146,16 @@ class LslSource:
                 if rate_hz:
                     chunk = Chunk(derive(rows.T, picks), rate_hz, 0, unit)
                     yield Delivery(self._device, chunk, names, stamps=np.array(stamps), clock_offset_s=offset_s)
-                last_sample = now
+                self._last_sample = now
                 if now - last_sync > 1:
                     offset_s, last_sync = self._clock_offset_s(inlet, offset_s), now
-            elif now - last_sample > _SUSPICIOUS_SILENCE_S:
+            elif (silent_s := now - max(self._last_sample, opened)) > _SUSPICIOUS_SILENCE_S:
+                successor = self._replacement(even_if_up=silent_s > _ABANDON_AFTER_S)
                 # With the same source id, liblsl may have reconnected by itself during the search.
-                if (successor := self._replacement(info)) is not None and not inlet.samples_available():
-                    yield successor
+                if successor is not None and not inlet.samples_available():
+                    self._strangers.add(info.uid())
+                    self._current = successor
                     return
-                last_sample = time.monotonic()
 
     def _measure_rate(self, inlet: Any, rows: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Read on until the timestamps show the rate of a stream that declares none. Returns all that was read."""

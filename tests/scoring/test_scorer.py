@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from collections import defaultdict
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from live import EPOCH, RATE, eeg, final_stages, score
 
 from streamsleep import Scorer, Stage, StreamsleepError
 from streamsleep.dsp.chunk import Chunk
+from streamsleep.scoring.bundle import load_bundle, save_bundle
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, lag_probabilities, score_epochs
 
@@ -130,6 +132,14 @@ def test_volts_score_like_microvolts():
 def test_what_is_no_channel_of_samples_is_refused(samples, message):
     with pytest.raises(StreamsleepError, match=message):
         Scorer(RATE).push(samples)
+
+
+def test_scorers_share_a_bundle_until_its_file_changes(tmp_path):
+    path, bundle = tmp_path / "model.ssm", load_bundle()
+    save_bundle(bundle, path)
+    assert Scorer(256, path).model is Scorer(100, str(path)).model
+    save_bundle(replace(bundle, manifest=replace(bundle.manifest, name="retrained")), path)
+    assert Scorer(256, path).model.manifest.name == "retrained"
 
 
 def test_a_finished_scorer_takes_no_more():

@@ -6,6 +6,7 @@ import time
 from datetime import datetime
 
 import numpy as np
+import pylsl
 import pytest
 from live import EPOCH, RATE, Client, Outlet, eeg, run, unique_name
 from servers import wait_until
@@ -52,6 +53,21 @@ def test_an_outlet_that_dies_in_mid_epoch_is_found_again_on_the_same_grid(mosqui
         assert scorer.stop() == 0
         assert [stage == "UNS" for stage in client.final_stages(8)] == [n in (2, 3) for n in range(8)]
         assert len({label["session"] for label in client.on("stage")}) == 1
+
+
+def test_a_new_outlet_replaces_one_that_hangs_but_a_neighbours_never_does(mosquitto):
+    name, often = unique_name(), "import streamsleep.sources.lsl as lsl; lsl._STRANGER_SEARCH_S = 0.1"
+    with Client(mosquitto.port) as client, run(mosquitto, "--lsl-stream", name, prelude=often):
+        hanging = Outlet(name)
+        neighbour = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EEG", 1, RATE, "float32", "neighbour"))
+        for start in range(0, EPOCH, 96):
+            hanging.push(eeg(2)[start : start + 96], start)
+            time.sleep(0.1)
+        successor = Outlet(name, source_id="restarted")
+        successor.push(eeg(2)[EPOCH:], EPOCH)
+        client.await_epoch(1)
+        assert [label["quality"] for label in client.on("stage")] == ["ok", "ok"]
+        assert not neighbour.have_consumers()
 
 
 def test_silence_on_an_open_connection_is_reported_and_closes_epochs(mosquitto):
