@@ -11,8 +11,8 @@ from typing import BinaryIO
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that only its owner can read, and that takes the place of `path` once it is complete."""
-    if path.exists() and not path.is_file():  # Such as /dev/stdout.
-        with path.open("wb") as stream:
+    if path.exists() and (not path.is_file() or path.parent == Path("/dev")):  # Such as /dev/stdout.
+        with path.open("ab") as stream:
             yield stream
         return
     target = path.resolve()

@@ -63,7 +63,7 @@ class Watch:
         self.count = len(fired_at_s)
         self._last_fired_s = max(fired_at_s, default=-math.inf)
         self._last_read_s = self._held_since_s = -math.inf
-        self._holds = False
+        self._holds = self._is_fresh = False
 
     def read(self, reading: Reading) -> None:
         if reading.at_s <= self._last_read_s:
@@ -72,7 +72,8 @@ class Watch:
         matches = reading.stage in rule.stages and reading.confidence >= rule.min_confidence
         if not self._holds or reading.at_s - self._last_read_s > EPOCH_S:
             self._held_since_s = reading.at_s - EPOCH_S
-        self._holds = matches and reading.stage is not Stage.UNS and reading.late_s <= STALE_S
+        self._holds = matches and reading.stage is not Stage.UNS
+        self._is_fresh = reading.late_s <= STALE_S
         self._last_read_s = reading.at_s
 
     def is_due(self, now: float) -> bool:
@@ -80,6 +81,7 @@ class Watch:
         rule, at_s = self.rule, self._last_read_s
         return (
             self._holds
+            and self._is_fresh
             and at_s - self._held_since_s >= rule.held_s
             and at_s > self._last_fired_s
             and at_s - self._last_fired_s >= rule.cooldown_s

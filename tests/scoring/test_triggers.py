@@ -46,11 +46,11 @@ def test_nowcasts_fire_between_epochs_but_never_twice_for_one_moment():
     assert firings(doubled, held_s=45, cooldown_s=0) == [45, 50, 55, 60]
 
 
-def test_a_late_reading_neither_fires_nor_counts_as_held():
+def test_a_late_reading_never_fires_but_counts_as_held():
     readings = epochs("33333")
     readings[1] = Reading(60, Stage.N3, 0.9, late_s=11)
     assert firings(readings) == [30, 90, 120, 150]
-    assert firings(readings, held_s=60) == [120, 150]
+    assert firings(readings, held_s=60) == [90, 120, 150]
 
 
 def test_a_hole_in_the_readings_ends_a_hold():
