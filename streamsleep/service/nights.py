@@ -99,7 +99,7 @@ def export(archive: Archive, stored: StoredNight, kind: str, path: Path) -> None
         else:
             from streamsleep.formats.exports.edf import encode_night
 
-            encode_night(
+            content = encode_night(
                 archive.samples(stored),
                 rate_hz=night.rate_hz,
                 channels=night.channels,
@@ -107,7 +107,8 @@ def export(archive: Archive, stored: StoredNight, kind: str, path: Path) -> None
                 epochs=epochs,
                 triggers=triggers,
                 bdf=kind == "bdf",
-            ).write(file)
+            )
+            file.write(content)
     if kind == "bids" and path.suffix == ".tsv":
         with replacing(path.with_suffix(".json")) as file:
             file.write(json.dumps(events.bids_sidecar(night.model, triggers), indent=2).encode() + b"\n")

@@ -35,8 +35,8 @@ def encode_night(
     epochs: Sequence[Label],
     triggers: Sequence[tuple[float, str]],
     bdf: bool = False,
-) -> Any:
-    """An edfio.Edf or Bdf of the samples in µV. A gap holds the last value, and is annotated."""
+) -> bytes:
+    """The file, from samples in µV. A gap holds the last value, and is annotated."""
     per_record, record_s = _record_size(rate_hz)
     samples = _join(chunks, len(channels), round(len(epochs) * EPOCH_S * rate_hz), per_record)
     annotations = [edfio.EdfAnnotation(label.onset_s, EPOCH_S, _STAGE_TEXTS[label.stage]) for label in epochs]
@@ -65,7 +65,7 @@ def encode_night(
         starttime=start.time().replace(microsecond=0),
         data_record_duration=record_s,
         annotations=annotations,
-    )
+    ).to_bytes()
 
 
 def _record_size(rate_hz: float) -> tuple[int, float]:
