@@ -27,6 +27,7 @@ from streamsleep.train.trainer import Progress, Trainer, training_device
 logger = logging.getLogger(__name__)
 
 _EXAMPLE_EPOCHS = 8
+_FEWEST_EPOCHS = 10
 
 
 def fit(
@@ -43,9 +44,10 @@ def fit(
     """Train on the split's training subjects and choose on its validation subjects."""
     device = training_device(settings.accelerator)
     training, validation = (_scored_nights(nights, subjects) for subjects in (split.training, split.validation))
-    if not training:
+    if (scored := _scored_epochs(training)) < _FEWEST_EPOCHS:
         raise StreamsleepError(
-            f"no epoch of {', '.join(split.training)} has both a stage and a signal. Check the hypnograms."
+            f"{scored} epochs of {', '.join(split.training)} have both a stage and a signal, and training needs "
+            f"{_FEWEST_EPOCHS}. Check the hypnograms, or add nights."
         )
     shape = training[0].features.shape[1:][-2:]
     if start_from and shape != design.feature_shape:
@@ -70,7 +72,12 @@ def fit(
         trainer = Trainer(
             network, training, validation, settings, device, checkpoint, checkpoint_path, bool(start_from), progress
         )
-        architecture.fit(network, trainer)
+        try:
+            architecture.fit(network, trainer)
+        except KeyboardInterrupt:
+            if checkpoint_path and checkpoint_path.exists():
+                logger.info("stopped; repeat the command with --resume to go on from %s", checkpoint_path)
+            raise
         checkpoint.weights, checkpoint.finished = dict(network.cpu().state_dict()), True
         trainer.save()
     return checkpoint
@@ -80,6 +87,10 @@ def _scored_nights(nights: Sequence[Night], subjects: Sequence[str]) -> list[Nig
     """In an order of their own, so that the order of the arguments does not change the model."""
     chosen = [night for night in nights if night.subject in subjects and (night.targets != UNSCORED).any()]
     return sorted(chosen, key=lambda night: (night.path.stem, night.corpus))
+
+
+def _scored_epochs(nights: Sequence[Night]) -> int:
+    return sum(int((night.targets != UNSCORED).sum()) for night in nights)
 
 
 def _examples(architecture: Architecture, night: Night) -> torch.Tensor:
@@ -112,7 +123,7 @@ def _describe(
         "data": {
             "channel_names": names,
             "nights": len(training),
-            "epochs": sum(int((night.targets != UNSCORED).sum()) for night in training),
+            "epochs": _scored_epochs(training),
             "training_subjects": sorted({night.subject for night in training}),
             "validation_subjects": sorted({night.subject for night in validation}),
             "earlier_subjects": sorted(seen_subjects(start_from.manifest)) if start_from else [],

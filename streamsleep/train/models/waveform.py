@@ -17,6 +17,7 @@ from streamsleep.train.trainer import Phase, Trainer
 
 _FEWEST_STRETCHES = 15
 _SHUFFLED_BATCH = 64
+_AVERAGE_DECAY = 0.995  # steps on a few stretches are noisy; their average is not
 
 
 class WaveformArchitecture(Architecture):
@@ -66,7 +67,7 @@ class WaveformArchitecture(Architecture):
         return Phase(
             "encoder",
             network,
-            replace(recipe, clip_norm=recipe.clip_norm or 1.0),
+            replace(recipe, clip_norm=recipe.clip_norm or 1.0, average_decay=_AVERAGE_DECAY),
             lambda recipe, rng: stretches(trainer.training, training, recipe.stretch_epochs, recipe.batch_size, rng),
             lambda module, batch: lagged_cross_entropy(
                 module.encoder.dense(batch.features, batch.valid), batch.targets, weights
