@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-import time
 from collections.abc import Callable, Sequence
 from contextlib import aclosing
 
@@ -13,6 +12,7 @@ from streamsleep.dsp.channels import ChannelPick, derive, pick_channels
 from streamsleep.dsp.chunk import Chunk
 from streamsleep.errors import StreamsleepError
 from streamsleep.publish.samples import LslSender, MqttSender
+from streamsleep.service.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +21,7 @@ _SEND_EVERY_S = 0.1
 _SEND_EVERY_S_WHILE_AWAY = 5.0
 _RETRY_S = 1.0
 _SILENCE_WARNING_S = 8.0
+_now = Clock().now  # It goes on while a laptop sleeps, so that the time asleep becomes a gap.
 
 OpenSender = Callable[[Sequence[str], float], LslSender | MqttSender]
 """Makes a sender for these channel names and this rate."""
@@ -36,7 +37,7 @@ class Relay:
         self._device, self._open_sender, self._channels = device, open_sender, channels
         self._pacer = Pacer()
         self._layout: tuple[tuple[str, ...], float] | None = None
-        self._last_heard = time.monotonic()
+        self._last_heard = _now()
         self._complaint = ""
 
     async def run(self) -> None:
@@ -67,22 +68,23 @@ class Relay:
             for chunk in self._pacer.take(now):
                 sender.send(Chunk(derive(chunk.samples, picks), chunk.rate_hz, chunk.index))
 
-        sent = time.monotonic()
+        sent = _now()
         try:
             while True:
                 await self._tick(reading)
-                away = isinstance(sender, MqttSender) and not sender.link.connected.is_set()
-                if not away or time.monotonic() - sent > _SEND_EVERY_S_WHILE_AWAY:
-                    send(sent := time.monotonic())
+                if not _is_cut_off(sender) or _now() - sent > _SEND_EVERY_S_WHILE_AWAY:
+                    send(sent := _now())
         except asyncio.CancelledError:
             send(math.inf)
+            if _is_cut_off(sender):
+                log.warning("stopping while the broker is away: the samples that wait for it are lost")
             raise
 
     async def _tick(self, reading: asyncio.Task[None]) -> None:
         await asyncio.sleep(_SEND_EVERY_S)
         if reading.done():
             reading.result()
-        if not self._complaint and time.monotonic() - self._last_heard > _SILENCE_WARNING_S:
+        if not self._complaint and _now() - self._last_heard > _SILENCE_WARNING_S:
             self._complain(f"no samples come from {self._device.name}. {self._device.silence_advice}")
 
     async def _read_for_ever(self) -> None:
@@ -114,7 +116,7 @@ class Relay:
         layout = (tuple(self._device.labels), chunks[0].rate_hz)
         if self._layout not in (None, layout):
             raise StreamsleepError("it came back with other channels. Restart the bridge to use them.")
-        self._layout, self._last_heard = layout, time.monotonic()
+        self._layout, self._last_heard = layout, _now()
         if self._complaint:
             log.info("samples come from %s", self._device.name)
             self._complaint = ""
@@ -125,3 +127,7 @@ class Relay:
         if message != self._complaint:
             log.warning("%s", message)
         self._complaint = message
+
+
+def _is_cut_off(sender: LslSender | MqttSender) -> bool:
+    return isinstance(sender, MqttSender) and not sender.link.connected.is_set()

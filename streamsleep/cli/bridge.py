@@ -28,9 +28,7 @@ class Hardware(StrEnum):
 def bridge(
     hardware: Annotated[
         Hardware,
-        typer.Argument(
-            metavar="DEVICE", case_sensitive=False, help="cyton, thinkgear, muse, mind-monitor, zmax or brainflow."
-        ),
+        typer.Argument(metavar="DEVICE", case_sensitive=False, help="The kind."),
     ],
     to: Annotated[options.Transport, typer.Option(envvar="STREAMSLEEP_TO", help="How to send the samples.")],
     address: Annotated[

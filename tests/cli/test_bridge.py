@@ -12,6 +12,7 @@ from stand_in_devices import WIRE_FORMATS, bridged_stages
 
 from streamsleep.formats.packet import decode_packet
 from streamsleep.sources.lsl_streams import read_channels
+from streamsleep.transport.link import OUTBOX_BYTES
 
 
 @pytest.fixture(scope="module")
@@ -42,18 +43,22 @@ def test_over_lsl_every_channel_is_sent_with_its_label_and_unit():
         assert bridge.stop() == 0
 
 
-def test_while_the_broker_is_away_samples_wait_and_then_come_in_order(mosquitto):
-    signal, packets = noise(60 * 256), []
+@pytest.mark.parametrize("limit_bytes", [OUTBOX_BYTES, 200_000])
+def test_while_the_broker_is_away_the_newest_samples_wait_up_to_the_limit_and_come_in_order(mosquitto, limit_bytes):
+    prelude = f"from streamsleep.transport import link; link.OUTBOX_BYTES = {limit_bytes}"
+    signal, packets = noise(100_000), []
     listener = paho.Client(paho.CallbackAPIVersion.VERSION2)
     listener.on_message = lambda _client, _data, message: packets.append(decode_packet(message.payload))
     mosquitto.stop()
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.settimeout(90)
         options = ("--port", server.getsockname()[1], "--to", "mqtt", "--broker", mosquitto.url)
-        with Command("bridge", "zmax", *options) as bridge, server.accept()[0] as peer:
+        with Command("bridge", "zmax", *options, prelude=prelude) as bridge, server.accept()[0] as peer:
             peer.sendall(wire.zmax_packets(signal[:5000]).tobytes())
             bridge.says("cannot reach the broker")
             peer.sendall(wire.zmax_packets(signal[5000:]).tobytes())
+            if limit_bytes < OUTBOX_BYTES:
+                bridge.says("dropping the oldest")
             mosquitto.start()
             listener.connect("127.0.0.1", mosquitto.port)
             listener.subscribe("streamsleep/v1/Headband/eeg", 1)
@@ -63,7 +68,9 @@ def test_while_the_broker_is_away_samples_wait_and_then_come_in_order(mosquitto)
     wait_until(lambda: packets[-1].end, what="the end of the session")
     listener.disconnect()
     listener.loop_stop()
-    np.testing.assert_allclose(np.hstack([packet.chunk.samples for packet in packets])[0], signal, atol=0.04)
+    first = packets[0].chunk.index
+    assert (first == 0) == (limit_bytes == OUTBOX_BYTES)
+    np.testing.assert_allclose(np.hstack([packet.chunk.samples for packet in packets])[0], signal[first:], atol=0.04)
 
 
 def test_a_missing_extra_is_named():

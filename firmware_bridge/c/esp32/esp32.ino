@@ -1,5 +1,6 @@
 // One channel of EEG from an ESP32's ADC to streamsleep, over Wi-Fi. For the Arduino ESP32 core 3.x.
 // Copy streamsleep_packet.h into this folder. This sketch has not been built for or run on a board.
+// Run `streamsleep run --mqtt --lan`; `streamsleep phone --device-token` prints the token.
 //
 // SAFETY: run from a battery, with no cable to a computer or a charger, whenever electrodes touch a person.
 
@@ -10,7 +11,7 @@
 
 const char WIFI_NAME[] = "your network";
 const char WIFI_PASSWORD[] = "its password";
-const char BROKER[] = "mqtt://user:password@your-computer.local:1883";
+const char BROKER[] = "mqtt://esp32:DEVICE_TOKEN@your-computer.local:1883";
 const char TOPIC[] = "streamsleep/v1/esp32/eeg";
 
 const int EEG_PIN = 34;             // On ADC1: ADC2 cannot be read while Wi-Fi is on.

@@ -66,10 +66,13 @@ class _Table:
         lines = list(chain.from_iterable(line_blocks(path, MAX_LINE_CHARACTERS)))
         self.dialect = self._sniff(lines[:_SNIFFED_LINES])
         rows = [_Row(number, self.dialect.split(line)) for number, line in enumerate(lines, 1) if is_content(line)]
-        first = next((at for at, row in enumerate(rows) if self._holds_stage(row)), len(rows))
+        width = len(rows[len(rows) * 3 // 4].cells) if rows else 0
+        # A title may list the stages, each on a line of its own.
+        is_data = (self._holds_stage(row) and (len(row.cells) > 1 or width == 1) for row in rows)
+        first = next((at for at, data in enumerate(is_data) if data), len(rows))
         self.headings = next((row.cells for row in reversed(rows[:first]) if self._is_header(row)), [])
         if self.headings:
-            first = 1 + next(at for at, row in enumerate(rows) if row.cells is self.headings)
+            first = 1 + next(at for at, row in enumerate(rows) if row.cells == self.headings)
         self.rows = [row for row in rows[first:] if row.cells != self.headings]
         if self.headings and self.rows and is_units_row(self.rows[0].cells):
             del self.rows[0]
@@ -97,10 +100,14 @@ class _Table:
 
     def _holds_stage(self, row: _Row) -> bool:
         cells = [cell for cell in row.cells if cell]
+        if len(cells) == 2 and cells[0][0].isalpha() and not self.is_stage(cells[0]) and is_number(cells[1]):
+            return False  # A title such as `Patient, 7`.
         values = sum(self.is_stage(cell) or cell[0].isdigit() for cell in cells)
         return 2 * values >= len(cells) and any(map(self.is_stage, cells))
 
     def _is_header(self, row: _Row) -> bool:
+        if any(cell[:1].isdigit() for cell in row.cells):
+            return False
         keys = list(map(heading_key, row.cells))
         return any(p.fullmatch(key) for p in (_STAGE, _ONSET, _EPOCH) for key in keys)
 

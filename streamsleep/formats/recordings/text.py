@@ -81,22 +81,20 @@ class TextRecording:
 
     def _row_blocks(self) -> Iterator[list[str]]:
         """The lines that hold samples. Both passes must agree on them, so they are chosen here alone."""
-        skip = self._layout.first_row_line
+        skip, is_plain_row = self._layout.first_row_line, self._plain_row_pattern().match
         for lines in line_blocks(self._path, MAX_LINE_CHARACTERS):
-            rows = lines[skip:]
-            skip = 0
-            if not self._all_numbers(rows):
-                rows = [row for row in rows if self._is_row(row)]
-            if rows:
+            if rows := [line for line in lines[skip:] if line and (is_plain_row(line) or self._is_row(line))]:
                 yield rows
+            skip = 0
 
-    def _all_numbers(self, rows: list[str]) -> bool:
-        last = self._layout.signals[-1].position
-        return (
-            all(rows)
-            and not _TOTALS.match(rows[-1])
-            and self._parse_quickly(rows, [self._layout.signals[0].position, last]) is not None
-        )
+    def _plain_row_pattern(self) -> re.Pattern[str]:
+        """A short cut: a line that starts with a number, and has another in the last signal's column, is a row."""
+        layout, number = self._layout, r'[ "]*-?\d'
+        last = layout.signals[-1].position
+        if layout.dialect.separator is None:
+            return re.compile(rf"(?={number})\s*+(?:\S++\s++){{{last}}}{number}")
+        separator = re.escape(layout.dialect.separator)
+        return re.compile(rf'(?={number})(?:(?:"[^"]*+"|[^{separator}"]*+){separator}){{{last}}}{number}')
 
     def _is_row(self, line: str) -> bool:
         """False for blank lines, repeated headers, Mind Monitor's events, and a last line cut short."""

@@ -67,7 +67,8 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
     dialect = sniff_dialect([line for _, line in numbered])
     table = [(number, dialect.split(line)) for number, line in numbered]
     width = Counter(_filled_width(cells) for _, cells in table if _is_row(cells, dialect)).most_common(1)
-    if not width or sum(_is_row(cells, dialect) for _, cells in table) < len(table) / 2:
+    # Mind Monitor's events have a time and no number, and may outnumber the rows of a slow export.
+    if not width or sum(_is_row(cells, dialect) or is_clock_time(cells[0]) for _, cells in table) < len(table) / 2:
         raise StreamsleepError(f"{path} is no recording: it has no rows of numbers. Give an EDF, BDF, XDF or CSV file.")
     check_channel_count(path, width[0][0])
     table = [(number, cells) for number, cells in table if _is_row(cells, dialect) and len(cells) >= width[0][0]]

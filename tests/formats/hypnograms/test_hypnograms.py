@@ -32,6 +32,13 @@ FORMS = {
     "decimal comma": rows("Onset (s);Stage", lambda epoch, word: f"{30 * epoch},0;{word}"),
     "thousands": rows("Onset;Stage", lambda epoch, word: f"{30 * epoch:,};{word}".replace(",", ".")),
     "minutes": rows("Stage\tTime [min]", lambda epoch, word: f"{word}\t{epoch / 2}"),
+    "numbers in the title": "Patient,7\nStart time,22:30\n" + CSV,
+    "a title and no header": "Patient,7\n" + CSV.partition("\n")[2],
+    "remlogic": rows(
+        "RemLogic Event Export\nPatient ID:\t7\n\nEvents Included:\nSLEEP-S0\nSLEEP-REM\n\n"
+        "Sleep Stage\tTime [hh:mm:ss]\tEvent\tDuration[s]",
+        lambda n, word: f"{word}\t22:{n // 2:02}:{n % 2 * 30:02}\tSLEEP-{word}\t30",
+    ),
     "no header": CSV.partition("\n")[2],
     "a stage a line": "\n".join(WORDS),
     "r&k letters": "\n".join(RK.get(word, word) for word in WORDS),

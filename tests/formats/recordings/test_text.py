@@ -103,8 +103,7 @@ def mind_monitor(rows_per_stamp, step):
     for n, value in enumerate(VALUES):
         stamp = clock(n // rows_per_stamp * rows_per_stamp * step).isoformat(" ", "milliseconds")
         lines.append(f"{stamp},0.5,801,{value + 800},802,803,700,1")
-        if n % 100 == 0:
-            lines.append(f"{stamp},,,,,,,,/muse/elements/blink")
+        lines += [f"{stamp},,,,,,,,/muse/elements/blink"] * (2 if n * step % 64 == 0 else 0)
     return "\n".join(lines)
 
 
