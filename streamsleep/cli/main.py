@@ -63,7 +63,7 @@ def _hide_variables(command: Any) -> None:
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         # sys.stderr is looked up each time, because a live view or a progress bar swaps it.
         try:
             print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)

@@ -10,13 +10,14 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from streamsleep import __version__
 from streamsleep.errors import StreamsleepError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 CONNECT_S = 10
+_LAST_ORDER_S = 2.0
 
 
 def has_dask() -> bool:
@@ -35,9 +37,13 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def dask_setup(worker: object) -> None:
-    """Dask calls this in each local worker. Ctrl-C reaches them all, and they must outlive our parting."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def dask_setup(worker: "Worker") -> None:
+    """Dask calls this in each local worker. A signal to our process group must leave them time to end the nights."""
+    for name in ("SIGINT", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    retire = partial(worker.loop.call_later, _LAST_ORDER_S, worker.close, nanny=False)
+    signal.signal(signal.SIGTERM, lambda *_: worker.loop.add_callback(retire))
 
 
 @contextmanager
@@ -46,12 +52,17 @@ def scheduler_address(scheduler: str | None, workers: int | None = None) -> Iter
     if not has_dask():
         raise StreamsleepError('several workers need Dask. Install it with: pip install "streamsleep[fleet]"')
     import dask
-    from distributed import LocalCluster
+    from distributed import LocalCluster, Security
+    from distributed.comm import get_address_host_port
 
     # We report a worker's death once, in our own words.
-    for name in ("distributed", "tornado.application"):
+    for name in ("distributed", "distributed.client", "tornado.application"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     if scheduler is not None:
+        with reaching(scheduler):  # A Client that fails on its address takes 20 s to go away.
+            get_address_host_port(scheduler, strict=False)
+            if scheduler.startswith(("tls:", "wss:")) and not Security().get_connection_args("client")["ssl_context"]:
+                raise ValueError("Dask's configuration names no certificate")
         yield scheduler
         return
     with (

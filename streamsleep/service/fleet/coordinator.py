@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _ROUND_S = 0.25
 # Patience is counted in our own rounds, so that a pause of this process is not held against the workers.
 _SILENT_ROUNDS = 40
+_CALM_ROUNDS = 4  # Between calls to a worker that has done as it was told.
 _STARTING_ROUNDS = 120
 _PARTING_ROUNDS = 240
 
@@ -151,7 +152,7 @@ class Coordinator:
         """Tell one worker its buckets and hear its report, again and again."""
         worker, has_failed = self._workers[address], False
         while True:
-            order = self._parting or Order(self._allotment.share(address))
+            order = self._order_for(address)
             setup = self._setup if worker.report is None else None
             try:
                 report, notices = (await client.run(steer, self._fleet, order, setup, workers=[address]))[address]
@@ -173,7 +174,16 @@ class Coordinator:
                 worker.report, worker.silent_rounds = report, 0
                 if order.stop and (report is None or report.stopped):
                     return
-            await asyncio.sleep(_ROUND_S)
+            is_calm = worker.report is not None and worker.report.running == worker.report.serving == set(
+                order.buckets.values()
+            )
+            for _ in range(_CALM_ROUNDS if is_calm else 1):
+                await asyncio.sleep(_ROUND_S)
+                if self._order_for(address) != order:
+                    break
+
+    def _order_for(self, address: str) -> Order:
+        return self._parting or Order(self._allotment.share(address))
 
     async def _part(self, order: Order) -> None:
         self._parting = order
@@ -186,7 +196,8 @@ class Coordinator:
             await asyncio.sleep(_ROUND_S)
 
     async def _await_idleness(self, idle_s: float | None) -> None:
-        while idle_s is None or self._active_at is None or time.monotonic() - self._active_at < idle_s + _ROUND_S:
+        news_s = (_CALM_ROUNDS + 1) * _ROUND_S  # How old our news of the workers may be.
+        while idle_s is None or self._active_at is None or time.monotonic() - self._active_at < idle_s + news_s:
             await asyncio.sleep(_ROUND_S)
             if self._active_at is not None and self.trouble() is not None:
                 self._active_at = time.monotonic()  # Samples may be waiting.

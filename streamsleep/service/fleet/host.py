@@ -21,6 +21,7 @@ from streamsleep.service.warm_up import load_live_model
 log = logging.getLogger(__name__)
 
 _ROUND_S = 0.2
+_READ_EVERY_S = 1.0
 _ORPHANED_S = 300.0  # Scoring goes on for this long without a coordinator, which is time enough to restart one.
 _PARTING_S = 25.0
 _MOST_NOTICES = 20
@@ -98,7 +99,7 @@ class Host(WorkerPlugin):
         self._setup, self._worker_is_closing = setup, False
         self._shards: dict[Shard, asyncio.Task[None]] = {}
         self._ended: dict[int, str | None] = {}
-        self._past = Readings()
+        self._past, self._read_at = Readings(), 0.0
         self._thread = threading.Thread(target=self._main, name="streamsleep", daemon=True)
 
     def setup(self, worker: Worker) -> None:
@@ -156,9 +157,11 @@ class Host(WorkerPlugin):
             log.warning("the broker is away, so %d messages of bucket %d wait", shard.link.backlog, shard.bucket)
 
     def _report(self, *, ready: bool) -> None:
-        readings = Readings()
-        for part in (self._past, *(shard.meter.read() for shard in self._shards)):
-            readings.add(part)
+        readings = self.report.readings
+        if time.monotonic() - self._read_at > _READ_EVERY_S:
+            readings, self._read_at = Readings(), time.monotonic()
+            for part in (self._past, *(shard.meter.read() for shard in self._shards)):
+                readings.add(part)
         self.report = Report(
             self.report.host,
             ready,

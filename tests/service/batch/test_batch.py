@@ -140,11 +140,12 @@ def test_bad_files_are_reported_and_the_rest_finish_on_an_existing_cluster(tmp_p
         check_bad_files_are_reported_and_the_rest_finish("--scheduler", dask.address)
 
 
-def test_a_scheduler_that_does_not_answer_is_named(free_port, monkeypatch):
+@pytest.mark.parametrize("form", ["tcp://127.0.0.1:{}", "http://127.0.0.1:{}", "tls://127.0.0.1:{}", "127.0.0.1:x{}"])
+def test_a_scheduler_that_cannot_be_reached_is_named(form, free_port, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "CONNECT_S", 0.2)
-    with pytest.raises(StreamsleepError, match=f"cannot reach the Dask scheduler tcp://127.0.0.1:{free_port}"):
-        list(cluster.spread(pow, [2], f"tcp://127.0.0.1:{free_port}", None, 3))
+    with pytest.raises(StreamsleepError, match=f"cannot reach the Dask scheduler {form.format(free_port)}"):
+        list(cluster.spread(pow, [2], form.format(free_port), None, 3))
 
 
 def test_one_recording_is_scored_into_its_file_whatever_is_there(cli):

@@ -64,11 +64,11 @@ class Stream:
         self._thread.join()
 
 
-def check_nights(phone, command, epochs):
+def check_nights(phone, command, epochs, ending):
     """Each device has one session, and each epoch one final label."""
     for device in DEVICES:
         phone.await_epoch(epochs - 1, device)
-    os.killpg(command.process.pid, signal.SIGINT)  # As Ctrl-C does.
+    os.killpg(command.process.pid, ending)  # To the workers too, as from a terminal or from systemd.
     assert command.wait() == 0
     for device in DEVICES:
         assert phone.final_stages(epochs, device)[-1] != "UNS"
@@ -102,7 +102,7 @@ def test_nights_go_on_when_a_worker_is_killed_and_when_one_freezes_and_wakes(mos
         )
         assert scraper.metric("bucket_moves_total") >= 64
         assert scraper.metric("latency_seconds_count") > 0
-        check_nights(phone, command, stream.epochs)
+        check_nights(phone, command, stream.epochs, signal.SIGINT)
 
 
 def test_nights_go_on_when_a_node_of_a_nats_cluster_is_killed_and_then_a_worker(tmp_path):
@@ -121,7 +121,7 @@ def test_nights_go_on_when_a_node_of_a_nats_cluster_is_killed_and_then_a_worker(
                 if waits(command):  # By chance both nodes learned of retained messages through the dead one.
                     nats.start(leader)
                 stream.is_scored()
-            check_nights(phone, command, stream.epochs)
+            check_nights(phone, command, stream.epochs, signal.SIGTERM)
 
 
 def test_on_an_existing_cluster_nothing_is_lost_when_a_worker_retires_or_the_coordinator_is_killed(mosquitto, tmp_path):

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import functools
 import itertools
+import random
 import threading
+import time
 
 import pytest
 from clusters import Headbands
@@ -89,6 +91,11 @@ def ending(epochs):
     return [encode_binary(Packet("night", Chunk(NIGHT[None, :0], RATE, epochs * EPOCH), end=True))]
 
 
+@pytest.fixture(autouse=True)
+def _one_node_needs_no_time_to_settle(monkeypatch):
+    monkeypatch.setattr(bucket_link, "_SETTLE_S", 0.01)
+
+
 @pytest.fixture
 def phone(mosquitto):
     with Client(mosquitto.port) as client:
@@ -142,6 +149,19 @@ def test_labels_that_were_not_stored_are_never_published_and_their_epochs_become
         stages = phone.final_stages(30)
     assert [epoch for epoch, stage in enumerate(stages) if stage == "UNS"] == [14, 15, 16, 17]
     assert {label["stage"] for label in phone.on("stage") if 14 <= label["epoch"] < 18} == {"UNS"}
+
+
+def test_owners_killed_at_random_moments_change_no_final_label_and_leave_no_epoch_out(mosquitto, phone, band):
+    chance = random.Random(0)
+    for first in range(0, 120, 3):
+        with Owner(mosquitto):
+            band.send(DEVICE, packets(NIGHT[first % 30 * EPOCH :][: 3 * EPOCH], first=first * EPOCH, size=EPOCH))
+            time.sleep(chance.expovariate(100))
+    with Owner(mosquitto) as last:
+        band.send(DEVICE, packets(NIGHT[:EPOCH], first=120 * EPOCH, size=EPOCH))
+        phone.await_epoch(120)
+        last.leave(finalise=True)
+    assert set(phone.final_stages(121)) - {"UNS"}
 
 
 def test_an_owner_that_wakes_after_a_take_over_gives_way_and_publishes_nothing(mosquitto, phone, band):
@@ -215,6 +235,16 @@ def test_repeated_packets_of_finished_nights_do_not_start_them_again(mosquitto, 
     assert phone.final_stages(14) == final_stages(score(NIGHT[: 14 * EPOCH]))
 
 
+def test_a_device_whose_sessions_have_one_name_can_start_its_next_night_at_once(mosquitto, phone, band):
+    with Owner(mosquitto) as first:
+        band.send(DEVICE, stretch(0, 4) + ending(4))
+        phone.final_stages(4)
+        wait_until(lambda: not first.shard.link.backlog)
+    with Owner(mosquitto):
+        band.send(DEVICE, packets(eeg(1, seed=1)))
+        wait_until(lambda: len(phone.on("hypnogram")[-1]["stages"]) == 1, what="the new night")
+
+
 def test_a_damaged_checkpoint_costs_only_its_own_night(mosquitto, phone, band, caplog):
     band.publish(CHECKPOINT, b"SC\x01 not a checkpoint", retain=True)
     with Owner(mosquitto):
@@ -229,8 +259,7 @@ def test_the_checkpoints_of_a_newer_version_are_left_alone(mosquitto, band):
         assert "Upgrade" in str(owner.error)
 
 
-def test_a_checkpoint_that_the_broker_lost_is_waited_for_and_reported(mosquitto, phone, band, caplog, monkeypatch):
-    monkeypatch.setattr(bucket_link, "_SETTLE_S", 0.01)
+def test_a_checkpoint_that_the_broker_lost_is_waited_for_and_reported(mosquitto, phone, band, caplog):
     with Owner(mosquitto):
         band.send(DEVICE, stretch(0, 1))
         phone.await_epoch(0)
