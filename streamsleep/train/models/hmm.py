@@ -1,6 +1,7 @@
 """The hidden Markov model that smooths the auto-encoder's verdicts on single seconds."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import torch
@@ -9,13 +10,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from streamsleep.stages import EPOCH_S
-from streamsleep.train.data.nights import UNSCORED
 from streamsleep.train.models.recurrent import LIVE_LAGS
 from streamsleep.train.network import STAGES, Encoder
 
 _LIVE_WINDOW = 30
 _OFFLINE_LAGS = 60  # half an hour on each side: further evidence no longer changes a label
-_EVIDENCE_WEIGHTS = (0.01, 0.02, 0.035, 0.05, 0.1, 0.2, 0.5, 1.0)
+_SHARPNESSES, _PRIOR_DISCOUNTS = (1.0, 2.0, 3.0, 5.0), (0.0, 0.5, 1.0)
 _TINY = 1e-20
 
 Verdicts = Sequence[tuple[Tensor, Tensor]]
@@ -25,7 +25,8 @@ Verdicts = Sequence[tuple[Tensor, Tensor]]
 class HmmEncoder(Encoder):
     """Row 0 is the forward filter; row k smooths with the k epochs that came since.
 
-    A hidden state is an epoch's stage, and it emits the 30 verdicts on its seconds.
+    A hidden state is an epoch's stage. Its seconds are far from independent, so its likelihood is not their
+    product but (mean verdict / prior ** discount) ** sharpness.
     """
 
     def __init__(self, *, bidirectional: bool) -> None:
@@ -34,14 +35,13 @@ class HmmEncoder(Encoder):
         self.window = 2 * _OFFLINE_LAGS + 1 if bidirectional else _LIVE_WINDOW
         self.transition_counts: Tensor
         self.emission: Tensor
-        self.evidence_weight: Tensor
+        self.weighing: Tensor
         self.register_buffer("transition_counts", torch.ones(STAGES, STAGES))
-        self.register_buffer("emission", 0.1 + 0.5 * torch.eye(STAGES))  # [stage, verdict]
-        # Seconds of one epoch are far from independent, so each counts for less than one.
-        self.register_buffer("evidence_weight", torch.tensor(0.2))
+        self.register_buffer("emission", 0.1 + 0.5 * torch.eye(STAGES))  # [stage, verdict], for Viterbi
+        self.register_buffer("weighing", torch.tensor([3.0, 0.5]))  # sharpness, prior discount
 
     def forward(self, embeddings: Tensor, valid: Tensor) -> Tensor:
-        likelihoods = self._likelihoods(embeddings * valid[..., None]).unbind(1)
+        likelihoods = self._likelihoods(embeddings, valid).unbind(1)
         filtered = self._filter(likelihoods)
         transition = _shares(self.transition_counts)
         later = torch.ones_like(filtered[-1])
@@ -60,15 +60,15 @@ class HmmEncoder(Encoder):
             emissions += stages.T @ _verdict_counts(embeddings)
         self.transition_counts, self.emission = transitions, _shares(emissions)
 
-        def surprise(weight: float) -> float:
-            self.evidence_weight.fill_(weight)
-            total = 0.0
+        def hits(choice: tuple[float, float]) -> int:
+            self.weighing = torch.tensor(choice)
+            total = 0
             for embeddings, targets in validation or training:
-                filtered = torch.stack(self._filter(self._likelihoods(embeddings).unbind(0)))
-                total += float(functional.nll_loss(torch.log(filtered + _TINY), targets, ignore_index=UNSCORED))
+                filtered = torch.stack(self._filter(self._likelihoods(embeddings, embeddings.any(-1)).unbind(0)))
+                total += int((filtered.argmax(-1) == targets).sum())
             return total
 
-        self.evidence_weight.fill_(min(_EVIDENCE_WEIGHTS, key=surprise))
+        self.weighing = torch.tensor(max(product(_SHARPNESSES, _PRIOR_DISCOUNTS), key=hits))
 
     def viterbi(self, verdicts: NDArray[np.int64]) -> NDArray[np.int64]:
         """The paper's smoothing: the likeliest stage of each second of a night. A verdict of -1 is none."""
@@ -87,8 +87,10 @@ class HmmEncoder(Encoder):
             path[second - 1] = origins[second, path[second]]
         return path
 
-    def _likelihoods(self, embeddings: Tensor) -> Tensor:
-        return (self.evidence_weight * _verdict_counts(embeddings) @ self.emission.log().T).softmax(-1)
+    def _likelihoods(self, embeddings: Tensor, valid: Tensor) -> Tensor:
+        prior = _shares(self.transition_counts.sum(dim=1))
+        evidence = torch.log(_verdict_counts(embeddings) / EPOCH_S + 1e-4) - self.weighing[1] * prior.log()
+        return (self.weighing[0] * evidence * valid[..., None]).softmax(-1)
 
     def _filter(self, likelihoods: Sequence[Tensor]) -> list[Tensor]:
         transition = _shares(self.transition_counts)

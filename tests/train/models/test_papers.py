@@ -142,7 +142,7 @@ def test_the_hmm_rows_are_the_exact_posteriors_of_forward_filtering_and_fixed_la
     verdicts = (3 * torch.randn(4, 30, 5)).softmax(-1)
     valid = torch.tensor([True, True, False, True])
     transition = hmm.transition_counts / hmm.transition_counts.sum(1, keepdim=True)
-    likelihood = (0.2 * (verdicts.sum(1) * valid[:, None]) @ hmm.emission.log().T).double().exp()
+    likelihood = ((verdicts.mean(1) + 1e-4) / hmm.transition_counts.sum(1).sqrt()).double() ** (3 * valid[:, None])
     expected = torch.zeros(4, 5, dtype=torch.double)
     for path in itertools.product(range(5), repeat=4):
         steps = transition[path[:-1], path[1:]].prod()
