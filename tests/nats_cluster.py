@@ -25,7 +25,7 @@ class NatsCluster:
                 listen: 127.0.0.1:{unused_port()}
                 jetstream {{ store_dir: "{folder}/nats-{node}" }}
                 cluster {{ name: test, listen: 127.0.0.1:{route}, routes: [{peers}] }}
-                mqtt {{ listen: 127.0.0.1:{port}, stream_replicas: 3 }}
+                mqtt {{ listen: 127.0.0.1:{port}, stream_replicas: 3, ack_wait: 5s }}
             """)
 
     def start(self, node):

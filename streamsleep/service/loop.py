@@ -5,7 +5,7 @@ import contextlib
 import errno
 import signal
 import threading
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
 import aiomqtt
@@ -51,7 +51,7 @@ def run_until_signalled(main: Callable[[asyncio.Event], Coroutine[Any, Any, None
         runner.run(main(stop))
 
 
-async def first_to_end(*jobs: Coroutine[Any, Any, Any] | asyncio.Task[Any]) -> None:
+async def first_to_end(*jobs: Coroutine[Any, Any, Any] | asyncio.Task[Any], grace_s: float = 15.0) -> None:
     """Wait for one job and pass on its error. The other coroutines are cancelled; tasks are left to their owners."""
     tasks = [asyncio.ensure_future(job) for job in jobs]
     ours = [task for task, job in zip(tasks, jobs, strict=True) if task is not job]
@@ -60,9 +60,25 @@ async def first_to_end(*jobs: Coroutine[Any, Any, Any] | asyncio.Task[Any]) -> N
         for task in done:
             task.result()
     finally:
-        for task in ours:
-            task.cancel()
-        await asyncio.gather(*ours, return_exceptions=True)
+        await cancel(ours, grace_s)
+
+
+async def cancel(tasks: Sequence[asyncio.Task[Any]], grace_s: float) -> None:
+    """Cancel again every `grace_s`: Python 3.11's wait_for, which aiomqtt uses, can swallow a cancellation."""
+
+    async def insist() -> None:
+        while True:
+            await asyncio.sleep(grace_s)
+            for task in tasks:
+                task.cancel()
+
+    for task in tasks:
+        task.cancel()
+    insisting = asyncio.create_task(insist())
+    try:
+        await asyncio.gather(*tasks, return_exceptions=True)
+    finally:
+        insisting.cancel()
 
 
 class RunLoop:

@@ -100,7 +100,8 @@ class Link:
         while True:
             before = self.backlog
             try:
-                await asyncio.wait_for(self._drained.wait(), patience_s)
+                async with asyncio.timeout(patience_s):
+                    await self._drained.wait()
                 return True
             except TimeoutError:
                 if self.backlog >= before:

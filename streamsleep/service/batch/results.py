@@ -15,6 +15,7 @@ from streamsleep.service.batch.finding import Found, is_result
 RECORD_NAME = ".scored.jsonl"
 _VERSION = 1
 _LONGEST_STEM_BYTES = 200
+_STUB_BYTES = 4096
 
 
 class Results:
@@ -93,7 +94,7 @@ class Results:
         path = self.folder / name
         if not os.path.lexists(path) or is_result(path):
             return True
-        return not strictly and path.is_file() and path.stat().st_size < 4096
+        return path.is_file() and path.stat().st_size < (1 if strictly else _STUB_BYTES)
 
     def _key(self, recording: Path) -> str:
         """Relative, so that a study's folder can be moved as a whole."""

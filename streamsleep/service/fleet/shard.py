@@ -89,7 +89,7 @@ class Shard:
 
     async def run(self) -> None:
         """Raises Deposed if the bucket has a newer owner."""
-        await first_to_end(self.link.run(), self._serve(), self._give_up_parting())
+        await first_to_end(self.link.run(), self._serve(), self._give_up_parting(), grace_s=1.0)
 
     async def _serve(self) -> None:
         await self._take_over()
