@@ -17,8 +17,8 @@ INPUTS = {
     "features": ("handcrafted-thinned", [EEG, EOG, EMG]),
 }
 SAM = "--arch sam --passes 12 --only-fold 1"
-ABLATION = "--arch attnsleep --passes 5 --only-fold 1"
-TINY = "--arch tinysleepnet --passes 6 --learning-rate 1e-3 --only-fold 1"
+ABLATION = "--arch attnsleep --passes 3 --only-fold 1"
+TINY = "--arch tinysleepnet --passes 4 --learning-rate 1e-3 --only-fold 1"
 AUTO_ENCODER = "--arch selective-ae --passes 4 --only-fold 1"
 # Name: the input, and the options of `streamsleep cv`.
 RUNS = {
@@ -33,9 +33,9 @@ RUNS = {
     "mrcnn-afr": ("one", f"{ABLATION} --loss cross-entropy --without tce"),
     "mrcnn-tce": ("one", f"{ABLATION} --loss cross-entropy --without afr"),
     "mrcnn-afr-tce": ("one", f"{ABLATION} --loss cross-entropy"),
-    "bands-sam": ("cassette", "--arch sam --passes 8 --only-fold 1"),
-    "bands-sam-lstm": ("cassette", "--arch sam --passes 8 --only-fold 1 --encoder lstm"),
-    "bands-sam-bidirectional": ("cassette", "--arch sam --passes 8 --only-fold 1 --bidirectional"),
+    "bands-sam": ("cassette", "--arch sam --passes 6 --only-fold 1"),
+    "bands-sam-lstm": ("cassette", "--arch sam --passes 6 --only-fold 1 --encoder lstm"),
+    "bands-sam-bidirectional": ("cassette", "--arch sam --passes 6 --only-fold 1 --bidirectional"),
     "ae-standard": ("features", f"{AUTO_ENCODER} --attention standard"),
     "ae-fixed": ("features", f"{AUTO_ENCODER} --attention fixed"),
     "ae-adaptive": ("features", f"{AUTO_ENCODER} --attention adaptive"),

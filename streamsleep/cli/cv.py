@@ -9,7 +9,15 @@ import typer
 
 from streamsleep.cli import cluster_options as cluster
 from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import Accelerator, AcceleratorOption, ChannelOption, JsonOption, ThinnedOption, UnitOption
+from streamsleep.cli.options import (
+    Accelerator,
+    AcceleratorOption,
+    ChannelOption,
+    JsonOption,
+    RateOption,
+    ThinnedOption,
+    UnitOption,
+)
 
 app = typer.Typer()
 
@@ -48,6 +56,7 @@ def cv(
     front_end: shared.FrontEndOption = None,
     channel: ChannelOption = None,
     unit: UnitOption = None,
+    rate_hz: RateOption = None,
     thinned: ThinnedOption = False,
     stage_codes: shared.StageCodesOption = None,
     wake_minutes: shared.WakeMinutesOption = 30,

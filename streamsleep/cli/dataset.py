@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import ChannelOption, ThinnedOption, UnitOption
+from streamsleep.cli.options import ChannelOption, RateOption, ThinnedOption, UnitOption
 from streamsleep.errors import StreamsleepError
 
 app = typer.Typer(no_args_is_help=True, help="Fetch public scored nights, and prepare nights for training.")
@@ -59,6 +59,7 @@ def prepare(
     front_end: shared.FrontEndOption = None,
     channel: ChannelOption = None,
     unit: UnitOption = None,
+    rate_hz: RateOption = None,
     thinned: ThinnedOption = False,
     stage_codes: shared.StageCodesOption = None,
     wake_minutes: shared.WakeMinutesOption = 30,
@@ -79,6 +80,7 @@ def prepare(
         stage_codes,
         wake_minutes,
         subject_pattern=subject_pattern,
+        rate_hz=rate_hz,
     )
     pairs = find_recordings(recordings)
     require_writable(out / "night.npz")

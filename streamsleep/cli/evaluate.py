@@ -12,6 +12,7 @@ from streamsleep.cli.options import (
     ChannelOption,
     JsonOption,
     ModelOption,
+    RateOption,
     ThinnedOption,
     UnitOption,
 )
@@ -27,6 +28,7 @@ def evaluate(
     as_json: JsonOption = False,
     channel: ChannelOption = None,
     unit: UnitOption = None,
+    rate_hz: RateOption = None,
     thinned: ThinnedOption = False,
     stage_codes: shared.StageCodesOption = None,
     wake_minutes: shared.WakeMinutesOption = None,
@@ -53,6 +55,7 @@ def evaluate(
         wake_minutes=None,  # a live run hears all the wake, whether or not it counts
         high_pass_hz=manifest.high_pass_hz,
         subject_pattern=subject_pattern,
+        rate_hz=rate_hz,
     )
     summary = summarise(
         evaluate_night(scorer, night, slice(None) if wake_minutes is None else night.sleep_period(wake_minutes))

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import Accelerator, AcceleratorOption, ChannelOption, ThinnedOption, UnitOption
+from streamsleep.cli.options import Accelerator, AcceleratorOption, ChannelOption, RateOption, ThinnedOption, UnitOption
 from streamsleep.errors import StreamsleepError
 
 app = typer.Typer()
@@ -44,6 +44,7 @@ def train(
     front_end: shared.FrontEndOption = None,
     channel: ChannelOption = None,
     unit: UnitOption = None,
+    rate_hz: RateOption = None,
     thinned: ThinnedOption = False,
     stage_codes: shared.StageCodesOption = None,
     wake_minutes: shared.WakeMinutesOption = 30,

@@ -40,7 +40,10 @@ def read_request(
         design.front_end,
         channels,
         high_pass_hz=parent.manifest.high_pass_hz if parent else HIGH_PASS_HZ,
-        **{name: options[name] for name in ("thinned", "unit", "stage_codes", "wake_minutes", "subject_pattern")},
+        **{
+            name: options[name]
+            for name in ("thinned", "unit", "rate_hz", "stage_codes", "wake_minutes", "subject_pattern")
+        },
     )
     return design, settings, list(with_progress(read_nights(files, preparation), len(files), "reading"))
 

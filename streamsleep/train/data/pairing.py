@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.content import Content, identify
 
 _RECORDING_SUFFIXES = {".edf", ".bdf", ".rec", ".xdf"}
 _HYPNOGRAM_SUFFIXES = (".csv", ".tsv", ".txt", ".xml")
@@ -105,9 +106,21 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
     recordings = [
         path
         for path in files
-        if path.suffix.lower() in _RECORDING_SUFFIXES
-        and not _HYPNOGRAM_STEM.fullmatch(path.stem)
+        if not _HYPNOGRAM_STEM.fullmatch(path.stem)
         and not path.stem.endswith("_lifecard")  # UCDDB's Holter ECG
+        and _is_binary_recording(path)
+    ]
+    # A table may be anything. It counts as a recording if a file is named as its hypnogram, and as no other's.
+    claimed = {_hypnogram_of(path) for path in recordings}
+    recordings += [
+        path
+        for path in files
+        if path.suffix.lower() in (".csv", ".tsv", ".txt")
+        and path not in claimed
+        and (hypnogram := _hypnogram_of(path))
+        and hypnogram not in claimed
+        and hypnogram.stem != path.stem
+        and not _HYPNOGRAM_STEM.fullmatch(path.stem)
     ]
     prepared = [path for path in files if with_prepared and path.suffix.lower() == ".npz"]
     # A night prepared into its own corpus folder must not count twice.
@@ -115,18 +128,27 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
     return prepared + [path for path in recordings if path.stem not in prepared_stems]
 
 
+def _is_binary_recording(path: Path) -> bool:
+    if path.suffix.lower() in _RECORDING_SUFFIXES:
+        return True  # even if damaged: reading it will say so
+    try:
+        return path.suffix != ".part" and identify(path) in (Content.EDF, Content.XDF)
+    except StreamsleepError:
+        return False
+
+
 def _is_skipped(name: str) -> bool:
     return name.startswith(".") or name in _BIDS_SKIPPED_FOLDERS
 
 
 def _hypnogram_of(recording: Path) -> Path | None:
-    siblings = {path.name.lower(): path for path in sorted(recording.parent.iterdir())}
+    siblings = {path.name.lower(): path for path in recording.parent.iterdir()}
     siblings.pop(recording.name.lower(), None)
     for name in _hypnogram_names(recording):
         if name.lower() in siblings:
             return siblings[name.lower()]
     if match := _SLEEP_EDF.match(recording.name):  # the eighth letter names the scorer
-        for name, path in siblings.items():
+        for name, path in sorted(siblings.items()):
             if name.startswith(match["night"].lower()) and name.endswith("-hypnogram.edf"):
                 return path
     return None

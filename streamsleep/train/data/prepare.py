@@ -38,6 +38,7 @@ class Preparation:
     wake_minutes: float | None = WAKE_MINUTES
     high_pass_hz: float = HIGH_PASS_HZ
     subject_pattern: str | None = None
+    rate_hz: float | None = None
 
     def __post_init__(self) -> None:
         if self.front_end not in FRONT_ENDS:
@@ -88,7 +89,9 @@ def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) ->
     own_codes = "ucddb" if _UCDDB_HYPNOGRAM.fullmatch(hypnogram.name) else None
     stages = read_hypnogram(hypnogram, stage_codes=preparation.stage_codes or own_codes)
     try:
-        source = RecordingSource(recording, channels=preparation.channels, unit=preparation.unit)
+        source = RecordingSource(
+            recording, channels=preparation.channels, unit=preparation.unit, rate_hz=preparation.rate_hz
+        )
         features = _features(source, preparation)
     except StreamsleepError as error:
         if recording.name in str(error):

@@ -132,6 +132,7 @@ class SelectiveAutoEncoder(Architecture):
             stretch_epochs=1,
             schedule=_decaying,
             patience=10,
+            clip_norm=5.0,  # at this rate the linear decoder can diverge in its first steps
         )
         batches = partial(self.batches, trainer.training)
         if not trainer.fine_tuning:

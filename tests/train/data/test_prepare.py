@@ -100,6 +100,16 @@ def test_a_bad_night_gets_a_message_with_the_file_and_the_cause(command, tmp_pat
         command("dataset", "prepare", tmp_path, "--out", tmp_path / "out", *options)
 
 
+def test_a_folder_also_yields_tables_and_recordings_with_odd_names_but_no_half_download(command, tmp_path):
+    write_night(tmp_path, ["W", "N2"], name="odd")
+    (tmp_path / "odd.edf").rename(tmp_path / "odd.dat")
+    shutil.copy(tmp_path / "odd.dat", tmp_path / "half.edf.part")
+    np.savetxt(tmp_path / "table.csv", np.random.default_rng(0).normal(0, 20, 6000), header="EEG", comments="")
+    shutil.copy(tmp_path / "odd.csv", tmp_path / "table-hypnogram.csv")
+    command("dataset", "prepare", tmp_path, "--rate", 100, "--unit", "uV", "--out", tmp_path / "out")
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["odd.npz", "table.npz"]
+
+
 def test_one_bad_night_does_not_cost_the_others(command, tmp_path):
     write_night(tmp_path, ["W"], name="a", epochs=8)
     write_night(tmp_path, ["W"] * 8, name="b")
