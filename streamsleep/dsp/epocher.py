@@ -61,6 +61,40 @@ def _place(samples: np.ndarray, start: int, count: int, scale: float, buffer: np
             target[i] = source[i] * scale if source[i] == source[i] else np.inf
 
 
+@njit(cache=True, nogil=True)
+def _filter(
+    raw: np.ndarray,
+    rate_hz: float,
+    gain: float,
+    pole: float,
+    table: np.ndarray,
+    first: float,
+    state: np.ndarray,
+    history: np.ndarray,
+    samples: np.ndarray,
+) -> tuple[int, int]:
+    """Fill `samples` from position `first` of `raw` on. Returns the first channel's verdict and unusable samples."""
+    count, past = raw.shape[1], history.shape[1]
+    signal, usable = np.empty(past + count, np.float32), np.empty(count, np.bool_)
+    stuck_run, longest_bridge = max(16, int(quality.STUCK_S * rate_hz)), int(_LONGEST_BRIDGE_S * rate_hz)
+    missing = not_finite = stuck = 0
+    for channel in range(len(raw) - 1, -1, -1):  # Backwards, to end on the first: the EEG.
+        row = raw[channel]
+        missing, not_finite, stuck = quality.mark_usable(row, stuck_run, state[channel, 2], usable)
+        state[channel, 2] = row[-1] if not usable[-1] and math.isfinite(row[-1]) else np.nan
+        for i in range(past):
+            signal[i] = history[channel, i]
+        high_pass(row, usable, gain, pole, longest_bridge, state[channel], signal[past:])
+        for i in range(past):
+            history[channel, i] = signal[count + i]
+        if past:
+            resample(signal, table, past + first, rate_hz / OUTPUT_RATE_HZ, samples[channel])
+        else:  # A thinned recording has no resampler: each sample is held.
+            for i in range(samples.shape[1]):
+                samples[channel, i] = signal[i // THINNING]
+    return quality.judge(raw[0], samples[0], missing, not_finite, stuck), missing + not_finite + stuck
+
+
 class Epocher:
     """Collects an epoch's input and filters it in one go as it closes.
 
@@ -74,10 +108,10 @@ class Epocher:
         self.position = 0  # Just after the newest sample.
         self.epoch = 0  # The open one.
         self.late_samples = 0
-        self._table = None if thinned else polyphase_taps(self.rate_hz)
+        self._table = np.empty((0, 0), np.float32) if thinned else polyphase_taps(self.rate_hz)
         self._gain, self._pole = coefficients(high_pass_hz, rate_hz)
         self._guess: UnitGuess | None = None
-        self._history = np.zeros((channels, 0 if self._table is None else self._table.shape[1]), np.float32)
+        self._history = np.zeros((channels, self._table.shape[1]), np.float32)
         # Per channel: the high-pass's last input and output, and the value at which the input is stuck.
         self._state = np.tile([np.nan, 0.0, np.nan], (channels, 1))
         self._buffer: np.ndarray | None = None
@@ -166,21 +200,9 @@ class Epocher:
         if self._guess is not None and self._guess.unit is not None:
             with np.errstate(over="ignore"):
                 raw *= MICROVOLTS_PER[self._guess.unit]
-        count, past = raw.shape[1], history.shape[1]
         samples = np.empty((self.channels, outputs), np.float32)
-        signal, usable = np.empty(past + count, np.float32), np.empty(count, np.bool_)
-        stuck_run, longest_bridge = max(16, int(quality.STUCK_S * self.rate_hz)), int(_LONGEST_BRIDGE_S * self.rate_hz)
-        first = past + self.epoch * EPOCH_S * self.rate_hz - self.open_start
-        # Backwards, to end on the first channel: it is the EEG, and the one that is judged.
-        for channel in range(self.channels - 1, -1, -1):
-            row = raw[channel]
-            unusable = quality.mark_usable(row, stuck_run, state[channel, 2], usable)
-            state[channel, 2] = row[-1] if not usable[-1] and math.isfinite(row[-1]) else np.nan
-            signal[:past] = history[channel]
-            high_pass(row, usable, self._gain, self._pole, longest_bridge, state[channel], signal[past:])
-            history[channel] = signal[count:]
-            if self._table is None:
-                samples[channel] = np.repeat(signal, THINNING)[:outputs]
-            else:
-                resample(signal, self._table, first, self.rate_hz / OUTPUT_RATE_HZ, samples[channel])
-        return Epoch(self.epoch, samples, quality.judge(row, samples[0], *unusable), raw, sum(unusable) / self.rate_hz)
+        first = self.epoch * EPOCH_S * self.rate_hz - self.open_start
+        verdict, unusable = _filter(
+            raw, self.rate_hz, self._gain, self._pole, self._table, first, state, history, samples
+        )
+        return Epoch(self.epoch, samples, quality.VERDICTS[verdict], raw, unusable / self.rate_hz)

@@ -45,7 +45,15 @@ def high_pass(
             output = pole * output + gain * slope if abs(output) + abs(slope) > 1e-12 else 0.0  # No denormals.
             out[i] = output
             i += 1
-        while i < count and usable[i]:
+        # Two samples a step, so that half as many operations wait for the last output.
+        while i + 1 < count and usable[i] and usable[i + 1]:
+            first, second = np.float64(raw[i]), np.float64(raw[i + 1])
+            rise = gain * (first - previous)
+            out[i] = pole * output + rise
+            output = pole * pole * output + (pole * rise + gain * (second - first))
+            out[i + 1], previous = output, second
+            i += 2
+        if i < count and usable[i]:
             sample = np.float64(raw[i])
             output = pole * output + gain * (sample - previous)
             previous = sample

@@ -3,11 +3,8 @@
 import numpy as np
 from numba import njit
 
-OK = "ok"
-MISSING = "missing"
-NOT_FINITE = "not_finite"
-FLAT = "flat"
-RAILED = "railed"
+VERDICTS = OK, MISSING, NOT_FINITE, FLAT, RAILED = "ok", "missing", "not_finite", "flat", "railed"
+_OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED = range(len(VERDICTS))
 
 STUCK_S = 0.25  # Live EEG never holds one value for this long, even in coarse steps.
 _LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
@@ -74,13 +71,14 @@ def _mostly_flat(filtered: np.ndarray) -> bool:
     return 2 * flat > seconds
 
 
-def judge(raw: np.ndarray, filtered: np.ndarray, missing: int, not_finite: int, stuck: int) -> str:
-    """OK, or why more than half of one channel's epoch is unusable."""
+@njit(cache=True, nogil=True)
+def judge(raw: np.ndarray, filtered: np.ndarray, missing: int, not_finite: int, stuck: int) -> int:
+    """An index into VERDICTS: OK, or why more than half of one channel's epoch is unusable."""
     if 2 * (missing + not_finite + stuck) > len(raw):
         if max(missing, not_finite) > stuck:
-            return MISSING if missing >= not_finite else NOT_FINITE
-        return RAILED if _mostly_at_extremes(raw) else FLAT
+            return _MISSING if missing >= not_finite else _NOT_FINITE
+        return _RAILED if _mostly_at_extremes(raw) else _FLAT
     # Judged after the filter too, since a dead input may still carry hum.
     if _mostly_flat(filtered):
-        return FLAT
-    return RAILED if _mostly_at_extremes(raw) else OK
+        return _FLAT
+    return _RAILED if _mostly_at_extremes(raw) else _OK

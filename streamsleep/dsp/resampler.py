@@ -48,10 +48,26 @@ def resample(signal: np.ndarray, table: np.ndarray, first: float, step: float, o
     phases, taps, point = np.uint64(table.shape[0]), np.uint64(table.shape[1]), np.uint64(32)
     position = np.uint64((first + 0.5 / phases + 1 - taps) * 2.0**32)
     stride = np.uint64(step * 2.0**32)
-    for m in range(len(out)):
+    # At a whole rate, outputs a fifth of an epoch apart fall on the same phase, and share the loads of its row.
+    fifth = len(out) // 5
+    apart = np.uint64(round(fifth * step))
+    together = len(out) == 5 * fifth and abs(fifth * step - apart) < 1e-9
+    for m in range(fifth if together else len(out)):
         oldest, phase = position >> point, (position & np.uint64(0xFFFFFFFF)) * phases >> point
-        total = np.float32(0)
-        for tap in range(taps):
-            total += table[phase, tap] * signal[oldest + tap]
-        out[m] = total
         position += stride
+        a = b = c = d = e = np.float32(0)
+        if together:
+            second, third = oldest + apart, oldest + apart + apart
+            fourth, last = third + apart, third + apart + apart
+            for tap in range(taps):
+                weight = table[phase, tap]
+                a += weight * signal[oldest + tap]
+                b += weight * signal[second + tap]
+                c += weight * signal[third + tap]
+                d += weight * signal[fourth + tap]
+                e += weight * signal[last + tap]
+            out[m + fifth], out[m + 2 * fifth], out[m + 3 * fifth], out[m + 4 * fifth] = b, c, d, e
+        else:
+            for tap in range(taps):
+                a += table[phase, tap] * signal[oldest + tap]
+        out[m] = a

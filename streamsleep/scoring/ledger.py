@@ -10,7 +10,7 @@ from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Label, Stage, Statu
 
 _NAMES = tuple(stage.value for stage in SCORED_STAGES)
 _STAGE_OF = {ord(letter): stage for stage, letter in STAGE_LETTERS.items()}
-_LETTERS = tuple(ord(STAGE_LETTERS[stage]) for stage in SCORED_STAGES)
+_LETTERS = np.array([ord(STAGE_LETTERS[stage]) for stage in SCORED_STAGES], np.uint8)
 _UNSCORED = ord(STAGE_LETTERS[Stage.UNS])
 
 
@@ -39,17 +39,20 @@ class Ledger:
         """Enter new epochs, each with the probabilities [K+1, 5] that its closing gave."""
         labels = []
         letters, rounded = self._letters, probabilities.astype(np.float64).round(4)
-        for quality, rows, best in zip(qualities, rounded, probabilities.argmax(axis=2).tolist(), strict=True):
+        for quality, rows, best in zip(
+            qualities, rounded, map(bytes, _LETTERS[probabilities.argmax(axis=2)]), strict=True
+        ):
             newest = len(letters)
-            letters.append(_LETTERS[best[0]] if quality == OK else _UNSCORED)
+            letters.append(best[0] if quality == OK else _UNSCORED)
             self.revisions.append(0)
             self._open_qualities.append(quality)
             self._newest = rows
             labels.append(self._label(newest, "provisional"))
-            for lag in range(1, len(self._open_qualities)):
-                epoch, letter = newest - lag, _LETTERS[best[lag]]
-                if letters[epoch] != letter and letters[epoch] != _UNSCORED:
-                    letters[epoch] = letter
+            # Most epochs change nothing, which one comparison shows.
+            for lag in range(1, len(self._open_qualities)) if not letters.endswith(best[::-1]) else ():
+                epoch = newest - lag
+                if letters[epoch] != best[lag] and letters[epoch] != _UNSCORED:
+                    letters[epoch] = best[lag]
                     if lag < self._lags:
                         self.revisions[epoch] += 1
                         labels.append(self._label(epoch, "revised"))

@@ -1,7 +1,7 @@
 """A loaded bundle, ready to run. It keeps no state, so any number of streams share one."""
 
 import hashlib
-from functools import lru_cache
+from functools import lru_cache, reduce
 from pathlib import Path
 
 import numpy as np
@@ -72,8 +72,9 @@ class Model:
     def encode(self, embeddings: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Windows [B, L, D] and their mask [B, L] to probabilities [B, K+1, 5] for epochs t, t-1, … t-K."""
         logits = self._encoder.run(embeddings=embeddings, valid=valid)
-        odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
-        return odds / odds.sum(axis=-1, keepdims=True)
+        by_stage = logits.transpose(2, 0, 1).copy()  # NumPy is slow along an axis of five.
+        odds = np.exp(by_stage - by_stage.max(axis=0))
+        return (odds / reduce(np.add, odds)).transpose(1, 2, 0)
 
     def _rehearse(self) -> int:
         """Run once, so that a bad graph fails at bedtime and the first label waits for nothing. Returns D."""
