@@ -107,7 +107,7 @@ _CENTRAL[_REM] -= 0.3 * _bump(0.7, 0.8)
 def random_amplifier(night: FittedNight, stages: NDArray[np.int64], rng: np.random.Generator) -> Floats:
     """The descriptors [n, 20] through one amplifier, site and set of artefacts drawn at random."""
     strength = rng.uniform(0.2, 0.9)
-    gain = _filters(strength, rng) * np.exp(_CENTRAL[stages] * rng.uniform(0.2, 1.2) * (rng.random() < 0.5))
+    gain = _filters(strength, rng) * _site(night.spectrum, stages, strength, rng)
     low_pass = np.ones(len(CENTRES_HZ))
     if rng.random() < 0.4:
         low_pass /= 1 + (CENTRES_HZ / rng.uniform(20, 45)) ** (2 * rng.choice([1, 2, 4, 12]))
@@ -142,6 +142,16 @@ def _filters(strength: float, rng: np.random.Generator) -> Curve:
         gain /= (1 + (10 ** rng.uniform(-1, 0) / CENTRES_HZ) ** 2) ** rng.integers(1, 3)
     elif rng.random() < 0.5:
         gain *= 1 + (rng.uniform(0.2, 1) / CENTRES_HZ) ** 2
+    return gain
+
+
+def _site(spectrum: Floats, stages: NDArray[np.int64], strength: float, rng: np.random.Generator) -> Curve:
+    """[n, band]: unlike a filter, another site also changes how far the stages lie apart."""
+    by_stage = _CENTRAL * rng.uniform(0.2, 1.2) * (rng.random() < 0.5)
+    by_stage += rng.normal(0, 0.08 * strength, (len(_CENTRAL), len(_RIPPLES))) @ _RIPPLES
+    logs = np.log(spectrum)
+    stretch = rng.normal(0, 0.08) + rng.normal(0, 0.08, len(_RIPPLES)) @ _RIPPLES
+    gain: Curve = np.exp(by_stage[stages] + (logs - np.median(logs, axis=0)).clip(-5, 5) * stretch)
     return gain
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from streamsleep.dsp.contrasts import ContrastNormaliser
 from streamsleep.train.architecture import Architecture
+from streamsleep.train.batches import Batch
 from streamsleep.train.data.nights import Night
 from streamsleep.train.losses import lagged_cross_entropy
 from streamsleep.train.models.encoders import CausalConvEncoder, WindowedAttentionEncoder
@@ -30,6 +31,7 @@ _LEANINGS = (
 _MEANS = [*({"memory_epochs": _NIGHT_EPOCHS, "leaning": leaning} for leaning in _LEANINGS), {"memory_epochs": 20}]
 _STAGE_WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.0)  # The cassette sleepers are old, and have little N3.
 _CLIP_DEVIATIONS = 5.0
+_OFFSET_DEVIATIONS = 0.15  # Shifts each input for a whole stretch, so that no sleeper can be known by heart.
 
 
 class BandsEmbedder(Embedder):
@@ -77,9 +79,9 @@ class Bands(Architecture):
 
     def recipe(self) -> Recipe:
         return Recipe(
-            optimiser=partial(Muon, weight_decay=0.05),
+            optimiser=partial(Muon, weight_decay=0.2),
             learning_rate=1e-2,
-            passes=10,
+            passes=22,
             batch_size=24,
             stretch_epochs=80,
             schedule=_warm_hold_decay,
@@ -91,21 +93,19 @@ class Bands(Architecture):
 
     def fit(self, network: Network, trainer: Trainer) -> None:
         sampler = SessionSampler(trainer.training, ContrastNormaliser(_MEANS))
+        embedder = network.embedder
+        assert isinstance(embedder, BandsEmbedder)
         if not trainer.fine_tuning:
-            assert isinstance(network.embedder, BandsEmbedder)
             examples = sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed))
-            network.embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
+            embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
         weights = self.class_weights(trainer.training)
-        trainer.run(
-            Phase(
-                "training",
-                network,
-                self.recipe(),
-                sampler.batches,
-                lambda module, batch: lagged_cross_entropy(module(batch.features, batch.valid), batch.targets, weights),
-                lambda module: self.validation_kappa(module, trainer),
-            )
-        )
+
+        def loss(module: Network, batch: Batch) -> Tensor:
+            offsets = torch.randn_like(batch.features[:, :1]) * embedder.spread * _OFFSET_DEVIATIONS
+            return lagged_cross_entropy(module(batch.features + offsets, batch.valid), batch.targets, weights)
+
+        score = partial(self.validation_kappa, trainer=trainer)
+        trainer.run(Phase("training", network, self.recipe(), sampler.batches, loss, score))
 
 
 def _warm_hold_decay(done: float, _passes: int) -> float:

@@ -32,8 +32,6 @@ class LagHead(nn.Module):
             self.taps.weight[hidden:] *= 0.2
         self.lag_bias = nn.Parameter(torch.zeros(self.rows, hidden))
         self.classify = nn.Linear(hidden, STAGES)
-        self.temperature: Tensor
-        self.register_buffer("temperature", torch.ones(self.rows, 1))
 
     def forward(self, states: Tensor) -> Tensor:
         """The newest states [B, K+1, D], oldest first, to logits [B, K+1, 5]."""
@@ -55,7 +53,7 @@ class LagHead(nn.Module):
 
     def _logits(self, evidence: Tensor) -> Tensor:
         logits: Tensor = self.classify(torch.relu(evidence + self.lag_bias))
-        return logits / self.temperature
+        return logits
 
 
 class _ConvolutionBlock(nn.Module):

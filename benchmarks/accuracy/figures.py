@@ -1,0 +1,63 @@
+"""Agreement, calibration and revisions of models on nights that they never saw."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from streamsleep.scoring.model import Model
+from streamsleep.scoring.track import lag_probabilities
+from streamsleep.train.data.nights import Night
+from streamsleep.train.metrics import confusion_matrix, kappa
+from streamsleep.train.provenance import seen_subjects
+
+EXCERPT_EPOCHS = 60
+_CONFIDENCE_BINS = 15
+
+
+def excerpts(night: Night, every_epochs: int) -> Iterator[slice]:
+    """Half hours on a fixed grid, whatever stage they start in."""
+    for start in range(0, len(night.stages) - EXCERPT_EPOCHS + 1, every_epochs):
+        yield slice(start, start + EXCERPT_EPOCHS)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`probabilities[n, lag, 5]` beside the experts' `stages[n]`, for the epochs that they scored."""
+
+    probabilities: np.ndarray
+    stages: np.ndarray
+
+    @classmethod
+    def of(cls, pairs: Iterable[tuple[Model, Night]]) -> Self:
+        """Each night is scored by its model from an empty cache, with the live code."""
+        probabilities, stages = [], []
+        for model, night in pairs:
+            if night.subject in seen_subjects(model.manifest):
+                raise ValueError(f"{model.manifest.name} was trained on {night.subject}")
+            scored = night.targets >= 0
+            probabilities.append(lag_probabilities(model, night.features, night.valid)[scored])
+            stages.append(night.targets[scored])
+        return cls(np.concatenate(probabilities), np.concatenate(stages))
+
+    def confusion(self, lag: int) -> np.ndarray:
+        return confusion_matrix(self.stages, self.probabilities[:, lag].argmax(-1))
+
+    def kappa(self, lag: int) -> float:
+        return kappa(self.confusion(lag))
+
+    def calibration_error(self, lag: int) -> float:
+        """The gap between confidence and accuracy, averaged over equally wide bins by their size."""
+        confidence = self.probabilities[:, lag].max(-1)
+        right = self.probabilities[:, lag].argmax(-1) == self.stages
+        bins = np.minimum(confidence * _CONFIDENCE_BINS, _CONFIDENCE_BINS - 1).astype(int)
+        return float(np.abs(np.bincount(bins, confidence - right)).sum() / len(right))
+
+    def revisions(self) -> tuple[float, float, float]:
+        """The share of final labels that differ from the provisional one, and of those, mended and spoilt."""
+        first, last = self.probabilities[:, [0, -1]].argmax(-1).T
+        changed = first != last
+        count = max(changed.sum(), 1)
+        mended, spoilt = ((labels == self.stages)[changed].sum() / count for labels in (last, first))
+        return changed.mean(), mended, spoilt

@@ -1,0 +1,55 @@
+"""A recording as cheap hardware would deliver it. Lost samples are NaN."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import signal
+
+from streamsleep.stages import EPOCH_S
+
+_PACKET_SAMPLES = 12  # as a Muse sends them
+_FULL_SCALE_UV = 2000
+_BLINKS_PER_WAKE_EPOCH = 5
+_MOVING_SHARE = 0.03
+
+
+def variants(samples_uv: np.ndarray, rate_hz: float, stages: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Named versions of one channel. Epochs that were flat stay flat: the fault is in the recording."""
+    rng = np.random.default_rng(0)
+    centred = samples_uv - np.median(samples_uv)
+    epoch = round(EPOCH_S * rate_hz)
+    dead = np.ptp(centred[: len(centred) // epoch * epoch].reshape(-1, epoch), axis=1) < 1
+    dead = np.pad(np.repeat(dead, epoch), (0, len(centred) % epoch))
+
+    def filtered(order: int, corner_hz: float, kind: str) -> np.ndarray:
+        return signal.sosfilt(signal.butter(order, corner_hz, kind, fs=rate_hz, output="sos"), centred)
+
+    step_uv = _FULL_SCALE_UV / 2**12
+    lost = np.repeat(rng.random(len(centred) // _PACKET_SAMPLES + 1) < 0.02, _PACKET_SAMPLES)[: len(centred)]
+    changed = {
+        "as recorded": centred,
+        **{f"high-pass {corner_hz} Hz": filtered(2, corner_hz, "high") for corner_hz in (0.1, 0.5, 1)},
+        **{f"low-pass {corner_hz} Hz": filtered(4, corner_hz, "low") for corner_hz in (35, 30)},
+        "nothing above 25 Hz": signal.oaconvolve(centred, signal.firwin(257, 24, fs=rate_hz), "same"),
+        "8 µV of noise": centred + rng.normal(0, 8, len(centred)),
+        "12-bit steps": (np.round(centred / step_uv) * step_uv).clip(-_FULL_SCALE_UV / 2, _FULL_SCALE_UV / 2),
+        "blinks and movement": centred + _artefacts(len(centred), rate_hz, stages, rng),
+        "2% of packets lost": np.where(lost, np.nan, centred),
+    }
+    for name, samples in changed.items():
+        yield name, np.where(dead, centred, samples)
+
+
+def _artefacts(length: int, rate_hz: float, stages: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Blinks of 100 to 200 µV in wake, and in any stage some seconds of swaying and muscle."""
+    epoch = round(EPOCH_S * rate_hz)
+    added = np.zeros(length)
+    blink, burst = np.hanning(round(0.35 * rate_hz)), np.hanning(round(3 * rate_hz))
+    for start in np.flatnonzero(stages == 0) * epoch:
+        for onset in start + rng.integers(epoch - len(blink), size=rng.poisson(_BLINKS_PER_WAKE_EPOCH)):
+            added[onset : onset + len(blink)] += rng.uniform(100, 200) * blink
+    for start in np.flatnonzero(rng.random(len(stages)) < _MOVING_SHARE) * epoch:
+        onset = start + rng.integers(epoch - len(burst))
+        sway = 200 * np.sin(2 * np.pi * rng.uniform(0.3, 1.5) * np.arange(len(burst)) / rate_hz)
+        added[onset : onset + len(burst)] += burst * (sway + rng.normal(0, 40, len(burst)))
+    return added
