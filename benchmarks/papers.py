@@ -2,7 +2,7 @@
 
 python benchmarks/papers.py ../shared/data OUT [RUN ...]
 
-A finished run is skipped and an interrupted one resumed. About an hour on one core.
+A finished run is skipped and an interrupted one resumed. About 90 minutes on one core.
 """
 
 import json
@@ -16,14 +16,14 @@ INPUTS = {
     "four": ("thinned", [EEG, "Pz-Oz", EOG, EMG]),
     "features": ("handcrafted-thinned", [EEG, EOG, EMG]),
 }
-SAM = "--arch sam --passes 12 --only-fold 1"
-ABLATION = "--arch attnsleep --passes 3 --only-fold 1"
-TINY = "--arch tinysleepnet --passes 4 --learning-rate 1e-3 --only-fold 1"
-AUTO_ENCODER = "--arch selective-ae --passes 4 --only-fold 1"
+SAM = "--arch sam --passes 24"
+ABLATION = "--arch attnsleep --passes 5"
+TINY = "--arch tinysleepnet --passes 6 --learning-rate 1e-3"
+AUTO_ENCODER = "--arch selective-ae --passes 4"
 # Name: the input, and the options of `streamsleep cv`.
 RUNS = {
     "sam": ("one", SAM),
-    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 10 --only-fold 1"),
+    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 10"),
     "sam-lstm": ("one", f"{SAM} --encoder lstm"),
     "sam-bidirectional": ("one", f"{SAM} --bidirectional"),
     "tiny": ("four", TINY),

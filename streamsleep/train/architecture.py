@@ -95,13 +95,7 @@ class Architecture:
         features = night.features
         if night.front_end == "thinned":
             features = features[:, rng.integers(features.shape[1]) if rng else 0]
-        if rng:
-            features = self.augment(features, rng)
         return normalise(features, night.valid, make_normaliser(self.normaliser()))
-
-    def augment(self, features: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
-        """Vary a whole night before the normaliser, without changing the array passed in."""
-        return features
 
     def batches(self, nights: Sequence[Night], recipe: Recipe, rng: np.random.Generator) -> Iterable[Batch]:
         """One pass: about as many valid epochs as the nights have."""
@@ -157,11 +151,11 @@ class Architecture:
         return []
 
     @torch.no_grad()
-    def embeddings(self, network: Network, night: Night) -> Tensor:
-        """`[n, D]` for a whole night, zeros where it is not valid."""
-        inputs = torch.from_numpy(self.inputs(night))
+    def embeddings(self, network: Network, night: Night, inputs: NDArray[np.float32] | None = None) -> Tensor:
+        """`[n, D]` for a whole night, zeros where it is not valid; `inputs` stands in for its own."""
+        epochs = torch.from_numpy(self.inputs(night) if inputs is None else inputs)
         device = next(network.parameters()).device
         embedded = torch.cat(
-            [network.embedder(part.to(device)).cpu() for part in inputs.split(_VALIDATION_BATCH_EPOCHS)]
+            [network.embedder(part.to(device)).cpu() for part in epochs.split(_VALIDATION_BATCH_EPOCHS)]
         )
         return embedded * torch.from_numpy(night.valid)[:, None]

@@ -33,6 +33,7 @@ class Recipe:
     patience: int | None = None  # passes without a better validation score; None: never stop
     clip_norm: float | None = None
     average_decay: float | None = None  # keep a moving average of the weights, and end with it
+    bfloat16: bool = False  # mixed precision on a CPU that has it, which pays for convolutions only
 
     def for_fine_tuning(self) -> Self:
         """Short and gentle, so that a few nights do not wipe out what was learnt."""

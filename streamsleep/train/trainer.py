@@ -135,6 +135,7 @@ class Trainer:
         rng = np.random.default_rng([self.settings.seed, zlib.crc32(phase.name.encode()), number])
         torch.manual_seed(int(rng.integers(2**63)))
         module = phase.module.train()
+        mixed = scaler.is_enabled() or (recipe.bfloat16 and _cpu_has_bfloat16())
         seen, losses = 0, []
         for batch in phase.batches(recipe, rng):
             size = int(batch.valid.sum())
@@ -142,7 +143,7 @@ class Trainer:
             seen += size
             for group in optimiser.param_groups:
                 group["lr"] = recipe.learning_rate * recipe.schedule(done, recipe.passes)
-            with torch.autocast(self.device.type, enabled=scaler.is_enabled()):
+            with torch.autocast(self.device.type, enabled=mixed):
                 loss = phase.loss(module, batch.to(self.device))
             losses.append(loss.item())
             if not math.isfinite(losses[-1]):
@@ -161,6 +162,11 @@ class Trainer:
             if self.progress:
                 self.progress(phase.name, done)
         return float(np.mean(losses))
+
+
+def _cpu_has_bfloat16() -> bool:
+    """Emulated, it is slower than float32."""
+    return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
 
 
 @contextmanager

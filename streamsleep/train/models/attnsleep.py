@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.train.design import Design
-from streamsleep.train.models.convolution import as_image, convolution, max_pool, output_length
+from streamsleep.train.models.convolution import DROPOUT, as_image, convolution, max_pool, output_length
 from streamsleep.train.models.transformer import SelfAttention, TransformerLayer
 from streamsleep.train.models.waveform import WaveformArchitecture
 from streamsleep.train.network import STAGES, Embedder, Encoder, OneEpochEncoder
@@ -30,17 +30,17 @@ _BRANCHES = {
     3000: (_Branch((50, 6, 24), (8, 2, 4), 8, (4, 4, 2)), _Branch((400, 50, 200), (4, 2, 2), 7, (2, 2, 1))),
     600: (_Branch((10, 3, 4), (8, 4, 4), 8, (4, 4, 2)), _Branch((80, 15, 40), (4, 2, 2), 7, (2, 2, 1))),
 }
-_FILTERS, _TOKENS, _REDUCTION, _CNN_DROPOUT = 128, 30, 16, 0.5
+_FILTERS, _TOKENS, _REDUCTION = 128, 30, 16
 _HEADS, _FEED_FORWARD, _LAYERS, _CAUSAL_KERNEL, _DROPOUT = 5, 120, 2, 7, 0.1
 _BATCH_EPOCHS, _FAST_PASSES = 128, 10
 _THREE_EPOCH_STRETCH = 4
 
 
-def _branch(channels: int, sizes: _Branch) -> nn.Module:
+def _branch(channels: int, sizes: _Branch, dropout: float) -> nn.Module:
     return nn.Sequential(
         convolution(channels, 64, *sizes.first, activation=nn.GELU),
         max_pool(*sizes.first_pool),
-        nn.Dropout(_CNN_DROPOUT),
+        nn.Dropout(dropout),
         convolution(64, _FILTERS, sizes.kernel, activation=nn.GELU),
         convolution(_FILTERS, _FILTERS, sizes.kernel, activation=nn.GELU),
         max_pool(*sizes.last_pool),
@@ -93,8 +93,8 @@ class AttnSleepEmbedder(Embedder):
 
     def __init__(self, channels: int, samples: int, *, afr: bool, tce: bool) -> None:
         super().__init__()
-        self.branches = nn.ModuleList(_branch(channels, sizes) for sizes in _BRANCHES[samples])
-        self.dropout = nn.Dropout(_CNN_DROPOUT)
+        self.branches = nn.ModuleList(_branch(channels, sizes, DROPOUT[samples]) for sizes in _BRANCHES[samples])
+        self.dropout = nn.Dropout(DROPOUT[samples])
         # AFR's shortcut. It stays when AFR is left out, so that TCE is always the same size.
         self.narrow = convolution(_FILTERS, _TOKENS, 1, activation=nn.Identity)
         self.recalibration = _Recalibration() if afr else None
@@ -182,4 +182,5 @@ class AttnSleep(WaveformArchitecture):
             stretch_epochs=stretch,
             schedule=_tenth_after_ten_passes,
             patience=20,
+            bfloat16=True,
         )

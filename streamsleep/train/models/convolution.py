@@ -6,6 +6,10 @@ On a CPU, torch trains 2-D layers in channels-last order about twice as fast as 
 import torch
 from torch import Tensor, nn
 
+# Dropout between convolutions, by samples in an epoch. The published half shifts the statistics that the next
+# batch normalisation has learnt, which on 600 samples costs a tenth of kappa.
+DROPOUT = {3000: 0.5, 600: 0.0}
+
 
 def as_image(features: Tensor) -> Tensor:
     """`[B, C, T] -> [B, C, 1, T]`."""

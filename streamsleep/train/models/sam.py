@@ -153,6 +153,7 @@ class Sam(WaveformArchitecture):
             stretch_epochs=_SCOPE,
             schedule=_ramp_up_and_down,
             patience=10,
+            bfloat16=self.design.front_end != "bands",
         )
 
     @torch.no_grad()

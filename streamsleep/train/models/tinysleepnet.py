@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from streamsleep.train.models.convolution import as_image, convolution, max_pool, output_length
+from streamsleep.train.models.convolution import DROPOUT, as_image, convolution, max_pool, output_length
 from streamsleep.train.models.recurrent import LstmEncoder
 from streamsleep.train.models.waveform import WaveformArchitecture
 from streamsleep.train.network import Embedder, Encoder
@@ -22,7 +22,7 @@ class TinyEmbedder(Embedder):
         self.layers = nn.Sequential(
             convolution(channels, _FILTERS, *_FIRST_LAYER[samples]),
             max_pool(8),
-            nn.Dropout(_DROPOUT),
+            nn.Dropout(DROPOUT[samples]),
             *(convolution(_FILTERS, _FILTERS, 8) for _ in range(3)),
             max_pool(4),
             nn.Flatten(),
@@ -53,4 +53,5 @@ class TinySleepNet(WaveformArchitecture):
             stretch_epochs=_SEQUENCE,
             patience=50,
             clip_norm=5.0,
+            bfloat16=True,
         )

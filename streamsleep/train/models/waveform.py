@@ -1,6 +1,6 @@
 """What the architectures on waveforms share: front ends, normaliser and the HASS plug-in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,14 +9,18 @@ import torch
 from numpy.typing import NDArray
 
 from streamsleep.train.architecture import Architecture
-from streamsleep.train.batches import stretches
+from streamsleep.train.batches import Batch, stretches
+from streamsleep.train.data.nights import Night
 from streamsleep.train.losses import lagged_cross_entropy
 from streamsleep.train.models.hass import HybridAttention
 from streamsleep.train.network import Embedder, Network, OneEpochEncoder
+from streamsleep.train.recipe import Recipe
 from streamsleep.train.trainer import Phase, Trainer
+from streamsleep.train.waveform_variation import vary
 
 _FEWEST_STRETCHES = 15
 _SHUFFLED_BATCH = 64
+_VERSIONS_OF_A_NIGHT = 4
 _AVERAGE_DECAY = 0.995  # steps on a few stretches are noisy; their average is not
 
 
@@ -38,9 +42,13 @@ class WaveformArchitecture(Architecture):
     def normaliser(self) -> Mapping[str, Any]:
         return {"name": "waveform"}
 
-    def augment(self, features: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
-        """Rotate the epochs in time, so that a network cannot learn a few nights by heart."""
-        return features if features.ndim == 2 else np.roll(features, rng.integers(features.shape[-1]), axis=-1)
+    def batches(self, nights: Sequence[Night], recipe: Recipe, rng: np.random.Generator) -> Iterable[Batch]:
+        for batch in super().batches(nights, recipe, rng):
+            varied = [self._varied(stretch, rng) for stretch in batch.features.numpy()]
+            yield replace(batch, features=torch.from_numpy(np.stack(varied)))
+
+    def _varied(self, inputs: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.float32]:
+        return inputs if self.design.front_end == "bands" else vary(inputs, rng)
 
     def fit(self, network: Network, trainer: Trainer) -> None:
         recipe = self.recipe()
@@ -60,15 +68,26 @@ class WaveformArchitecture(Architecture):
 
     def _encoder_phase(self, network: Network, trainer: Trainer) -> Phase[Network]:
         weights, recipe = self.class_weights(trainer.training), self.recipe()
-        training, validation = (
-            [self.embeddings(network, night).numpy() for night in nights]
-            for nights in (trainer.training, trainer.validation)
-        )
+        validation = [self.embeddings(network, night).numpy() for night in trainer.validation]
+        # The embedder knows these nights too well. Varied, they show the encoder the mistakes that it will meet.
+        draws = np.random.default_rng(trainer.settings.seed)
+        versions = [
+            [
+                self.embeddings(network, night, self._varied(self.inputs(night, draws), draws)).numpy()
+                for _ in range(_VERSIONS_OF_A_NIGHT)
+            ]
+            for night in trainer.training
+        ]
+
+        def batches(recipe: Recipe, rng: np.random.Generator) -> Iterable[Batch]:
+            chosen = [night[rng.integers(len(night))] for night in versions]
+            return stretches(trainer.training, chosen, recipe.stretch_epochs, recipe.batch_size, rng)
+
         return Phase(
             "encoder",
             network,
-            replace(recipe, clip_norm=recipe.clip_norm or 1.0, average_decay=_AVERAGE_DECAY),
-            lambda recipe, rng: stretches(trainer.training, training, recipe.stretch_epochs, recipe.batch_size, rng),
+            replace(recipe, clip_norm=recipe.clip_norm or 1.0, average_decay=_AVERAGE_DECAY, bfloat16=False),
+            batches,
             lambda module, batch: lagged_cross_entropy(
                 module.encoder.dense(batch.features, batch.valid), batch.targets, weights
             ),
