@@ -10,7 +10,7 @@ from streamsleep import __version__
 from streamsleep.errors import StreamsleepError
 from streamsleep.service.doctor.finding import Finding, Verdict
 
-_NEEDED = ("numpy", "numba", "pylsl", "aiomqtt", "amqtt")
+_NEEDED = ("numpy", "numba", "pylsl", "aiomqtt", "aiohttp", "edfio")
 _EXTRAS = {
     "bridge": ("pyserial", "bleak", "python-osc"),
     "brainflow": ("brainflow",),
