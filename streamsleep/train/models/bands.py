@@ -21,14 +21,17 @@ from streamsleep.train.sessions import SessionSampler
 from streamsleep.train.trainer import Phase, Trainer
 
 _NIGHT_EPOCHS = 1000
-_LEANINGS = (
+_LEANINGS: tuple[dict[str, float], ...] = (
     {},
     {"d5_variance": 1.5, "d2_variance": -0.75, "d1_variance": -0.75},  # deep sleep
     {"d4_variance": -1.2, "d3_variance": 0.5, "d1_variance": 0.7},  # wake
     {"d5_variance": -0.7, "d3_variance": -0.7, "d2_variance": -0.7, "d1_variance": -0.3},  # low voltage, as in REM
     {"d4_variance": 1.0, "d2_variance": 0.5, "d1_variance": -1.5},  # spindles with slack muscles
 )
-_MEANS = [*({"memory_epochs": _NIGHT_EPOCHS, "leaning": leaning} for leaning in _LEANINGS), {"memory_epochs": 20}]
+_MEANS: list[dict[str, Any]] = [
+    *({"memory_epochs": _NIGHT_EPOCHS, "leaning": leaning} for leaning in _LEANINGS),
+    {"memory_epochs": 20},
+]
 _STAGE_WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.0)  # The cassette sleepers are old, and have little N3.
 _CLIP_DEVIATIONS = 5.0
 _OFFSET_DEVIATIONS = 0.15  # Shifts each input for a whole stretch, so that no sleeper can be known by heart.
