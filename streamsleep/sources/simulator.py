@@ -22,7 +22,7 @@ _BACKGROUND = {
     Stage.REM: (42, 28, 7.0, 2.9, 0.8, 0.22, 0.11, 0.06, 0.02),
 }
 # Per stage: how many an epoch, frequency in Hz, length in seconds, amplitude in µV.
-_BLINK, _ALPHA, _MUSCLE = (5, 1.6, 0.5, 90), (3, 10.0, 2.0, 8), (4, 32.0, 0.8, 12)
+_BLINK, _ALPHA, _MUSCLE = (4, 1.4, 0.6, 85), (3, 10.0, 2.0, 8), (4, 32.0, 0.8, 12)
 _SPINDLE, _K_COMPLEX, _SLOW_WAVE = (3, 12.9, 1.2, 10), (1.2, 1.1, 1.3, 65), (6, 0.9, 2.5, 55)
 _VERTEX_WAVE, _SAWTOOTH, _EYE_MOVEMENT = (1.5, 4.0, 0.4, 20), (1.5, 3.2, 1.5, 12), (2, 0.9, 0.9, 35)
 _EVENTS = {
@@ -32,6 +32,8 @@ _EVENTS = {
     Stage.N3: (_SLOW_WAVE, (2, 12.8, 1.0, 10)),
     Stage.REM: (_SAWTOOTH, _EYE_MOVEMENT),
 }
+# Deviations of log amplitude: someone awake moves, so the background swells from epoch to epoch and within one.
+_RESTLESS_BETWEEN, _RESTLESS_WITHIN = 0.45, 0.35
 
 
 def simulated_stages(rng: np.random.Generator) -> list[Stage]:
@@ -50,6 +52,9 @@ def simulated_epoch(stage: Stage, rng: np.random.Generator) -> np.ndarray:
     levels = np.log(_BACKGROUND[stage]) + rng.normal(0, 0.2, len(_KNOTS_HZ))
     density = np.exp(np.interp(np.log(_FREQUENCIES_HZ + 1e-9), np.log(_KNOTS_HZ), levels))
     signal = np.fft.irfft(np.fft.rfft(rng.normal(size=len(_TIME_S))) * np.sqrt(density * RATE_HZ / 2))
+    if stage is Stage.W:
+        swell = np.exp(np.interp(_TIME_S, np.arange(EPOCH_S + 1), rng.normal(0, _RESTLESS_WITHIN, EPOCH_S + 1)))
+        signal *= swell / np.sqrt(np.mean(swell**2)) * rng.lognormal(0, _RESTLESS_BETWEEN)
     for count, frequency_hz, length_s, amplitude_uv in _EVENTS[stage]:
         for _ in range(rng.poisson(count)):
             age_s = _TIME_S - rng.uniform(length_s, EPOCH_S - length_s)
