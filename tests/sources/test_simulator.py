@@ -16,7 +16,7 @@ def test_band_powers_follow_the_real_data(shared_data, code):
     nights = [np.load(path) for path in sorted((shared_data / "bands/cassette").glob("*.npz"))[::3]]
     real = np.concatenate([night["features"][night["stages"] == code] for night in nights])
     rng = np.random.default_rng(0)
-    samples = np.concatenate([simulated_epoch(SCORED_STAGES[code], rng) for _ in range(30)])
+    samples = np.concatenate([simulated_epoch(SCORED_STAGES[code], rng) for _ in range(150)])
     simulated = [bands(epoch.samples) for epoch in Epocher(RATE_HZ).push(Chunk(samples[None], RATE_HZ, 0))]
     ratios = np.median(simulated, axis=0)[POWERS] / np.median(real, axis=0)[POWERS]
     assert (abs(np.log(ratios)) < np.log(1.5)).all(), ratios
