@@ -33,6 +33,8 @@ _MEANS: list[dict[str, Any]] = [
     {"memory_epochs": 20},
 ]
 _STAGE_WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.0)  # The cassette sleepers are old, and have little N3.
+# By lag. On sleepers that it has not met the network is too sure, and more so the more it has seen.
+_TEMPERATURES = (1.2, 1.25, *[1.3] * 9)
 _CLIP_DEVIATIONS = 5.0
 _OFFSET_DEVIATIONS = 0.15  # Shifts each input for a whole stretch, so that no sleeper can be known by heart.
 
@@ -74,7 +76,9 @@ class Bands(Architecture):
 
     def encoder(self, width: int) -> Encoder:
         kind = WindowedAttentionEncoder if self.design.encoder == "attention" else CausalConvEncoder
-        return kind(width, dropout=0.0)
+        encoder = kind(width, dropout=0.0)
+        encoder.head.temperatures = torch.tensor(_TEMPERATURES)
+        return encoder
 
     def build(self) -> Network:
         embedder = self.embedder()

@@ -22,7 +22,10 @@ class LagHead(nn.Module):
     """Scores an epoch from its own state plus one term for each later epoch that has arrived.
 
     Lags share the terms, so a revision differs from the label before it only by new evidence.
+    Outside training, each lag's logits are divided by its temperature.
     """
+
+    temperatures: Tensor
 
     def __init__(self, width: int, lags: int, hidden: int = 32) -> None:
         super().__init__()
@@ -32,6 +35,7 @@ class LagHead(nn.Module):
             self.taps.weight[hidden:] *= 0.2
         self.lag_bias = nn.Parameter(torch.zeros(self.rows, hidden))
         self.classify = nn.Linear(hidden, STAGES)
+        self.register_buffer("temperatures", torch.ones(self.rows), persistent=False)
 
     def forward(self, states: Tensor) -> Tensor:
         """The newest states [B, K+1, D], oldest first, to logits [B, K+1, 5]."""
@@ -53,7 +57,7 @@ class LagHead(nn.Module):
 
     def _logits(self, evidence: Tensor) -> Tensor:
         logits: Tensor = self.classify(torch.relu(evidence + self.lag_bias))
-        return logits
+        return logits if self.training else logits / self.temperatures[:, None]
 
 
 class _ConvolutionBlock(nn.Module):

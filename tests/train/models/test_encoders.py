@@ -52,3 +52,11 @@ def test_an_empty_cache_gives_finite_logits(encoder):
     logits = encoder(torch.zeros(1, encoder.window, WIDTH), torch.zeros(1, encoder.window, dtype=torch.bool))
     assert logits.shape == (1, LAGS + 1, 5)
     assert logits.isfinite().all()
+
+
+def test_temperatures_soften_each_lag_outside_training_only(stretch):
+    encoder = CausalConvEncoder(WIDTH, dropout=0.0).requires_grad_(False)
+    learnt = encoder.dense(*stretch)
+    encoder.head.temperatures = torch.arange(1.0, LAGS + 2)
+    torch.testing.assert_close(encoder.dense(*stretch), learnt)
+    torch.testing.assert_close(encoder.eval().dense(*stretch)[:, :, 3], learnt[:, :, 3] / 4)
