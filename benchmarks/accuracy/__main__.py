@@ -46,6 +46,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--encoder", choices=("attention", "convolution"))
+    parser.add_argument("--teachers", type=int, default=3, help="0 is five times as quick")
     parser.add_argument("--only", nargs="+", metavar="MODEL", help="train these (fold-1, without-ucddb, …) and stop")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
@@ -64,10 +65,10 @@ def main() -> None:
     }
     if unknown := set(arguments.only or ()) - set(unseen):
         parser.error(f"no model is named {unknown.pop()}; choose from {', '.join(unseen)}")
-    models = {}
+    models, design = {}, Design(encoder=arguments.encoder, teachers=arguments.teachers)
     for name in arguments.only or unseen:
         training = [night for night in cassette + telemetry + wake_and_deep if night not in unseen[name]]
-        models[name] = _trained(out / f"{name}.ssm", Design(encoder=arguments.encoder), training)
+        models[name] = _trained(out / f"{name}.ssm", design, training)
     if arguments.only:
         return
     pairs = {name: [(models[name], night) for night in nights] for name, nights in unseen.items()}

@@ -46,6 +46,7 @@ def cv(
     without: shared.WithoutOption = None,
     attention: shared.AttentionOption = None,
     order: shared.OrderOption = None,
+    teachers: shared.TeachersOption = 0,
     seed: shared.SeedOption = 0,
     passes: shared.PassesOption = None,
     batch_size: shared.BatchSizeOption = None,

@@ -99,6 +99,16 @@ OrderOption = Annotated[
         "--order", min=0, max=29, help="selective-ae: past seconds it sees. Default: 5.", rich_help_panel=_NETWORK
     ),
 ]
+TeachersOption = Annotated[
+    int,
+    typer.Option(
+        "--teachers",
+        min=0,
+        max=16,
+        help="bands: first train this many networks to learn from.",
+        rich_help_panel=_NETWORK,
+    ),
+]
 SeedOption = Annotated[
     int, typer.Option("--seed", min=0, max=2**32, help="Decides the split and the weights.", rich_help_panel=_SCHEDULE)
 ]

@@ -26,7 +26,7 @@ from streamsleep.train.network import Embedder, Encoder, Network
 from streamsleep.train.recipe import Recipe
 from streamsleep.train.trainer import Phase, Trainer
 
-_SWITCHES = ("hass", "bidirectional", "input_epochs", "without", "attention", "order")
+_SWITCHES = ("hass", "bidirectional", "input_epochs", "without", "attention", "order", "teachers")
 _SHARED_ENCODERS: dict[str, Any] = {
     "attention": WindowedAttentionEncoder,
     "convolution": CausalConvEncoder,

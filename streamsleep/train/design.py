@@ -25,6 +25,7 @@ class Design:
     without: tuple[str, ...] = ()
     attention: str | None = None
     order: int | None = None
+    teachers: int = 0
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:

@@ -12,8 +12,9 @@ from streamsleep.dsp.contrasts import ContrastNormaliser
 from streamsleep.train.architecture import Architecture
 from streamsleep.train.batches import Batch
 from streamsleep.train.data.nights import Night
+from streamsleep.train.distillation import TEACHERS_SHARE, Teachers, soft_cross_entropy
 from streamsleep.train.losses import lagged_cross_entropy
-from streamsleep.train.models.encoders import CausalConvEncoder, WindowedAttentionEncoder
+from streamsleep.train.models.encoders import CausalConvEncoder, LiveEncoder, WindowedAttentionEncoder
 from streamsleep.train.muon import Muon
 from streamsleep.train.network import Embedder, Encoder, Network
 from streamsleep.train.recipe import Recipe
@@ -67,6 +68,7 @@ class Bands(Architecture):
     """Trained on random amplifiers and cold starts, so that it holds up on hardware it has not met."""
 
     front_ends = ("bands",)
+    switches = ("teachers",)
 
     def normaliser(self) -> Mapping[str, Any]:
         return {"name": "contrasts", "means": _MEANS}
@@ -75,8 +77,7 @@ class Bands(Architecture):
         return BandsEmbedder(ContrastNormaliser(_MEANS).width)
 
     def encoder(self, width: int) -> Encoder:
-        kind = WindowedAttentionEncoder if self.design.encoder == "attention" else CausalConvEncoder
-        encoder = kind(width, dropout=0.0)
+        encoder = self._untempered_encoder(width)
         encoder.head.temperatures = torch.tensor(_TEMPERATURES)
         return encoder
 
@@ -106,13 +107,38 @@ class Bands(Architecture):
             examples = sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed))
             embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
         weights = self.class_weights(trainer.training)
+        teachers = Teachers(self._teacher(embedder) for _ in range(0 if trainer.fine_tuning else self.design.teachers))
+
+        def shifted(batch: Batch) -> Tensor:
+            return batch.features + torch.randn_like(batch.features[:, :1]) * embedder.spread * _OFFSET_DEVIATIONS
+
+        def teachers_loss(modules: Teachers, batch: Batch) -> Tensor:
+            logits = (teacher(shifted(batch), batch.valid) for teacher in modules)
+            return torch.stack([lagged_cross_entropy(each, batch.targets, weights) for each in logits]).mean()
 
         def loss(module: Network, batch: Batch) -> Tensor:
-            offsets = torch.randn_like(batch.features[:, :1]) * embedder.spread * _OFFSET_DEVIATIONS
-            return lagged_cross_entropy(module(batch.features + offsets, batch.valid), batch.targets, weights)
+            features = shifted(batch)
+            logits = module(features, batch.valid)
+            experts = lagged_cross_entropy(logits, batch.targets, weights)
+            if not teachers:
+                return experts
+            taught = soft_cross_entropy(logits, teachers(features, batch.valid), batch.targets)
+            return torch.lerp(experts, taught, TEACHERS_SHARE)
 
+        if teachers:
+            trainer.run(Phase("teachers", teachers, self.recipe(), sampler.batches, teachers_loss))
         score = partial(self.validation_kappa, trainer=trainer)
         trainer.run(Phase("training", network, self.recipe(), sampler.batches, loss, score))
+
+    def _teacher(self, student: BandsEmbedder) -> Network:
+        embedder = self.embedder()
+        embedder.centre.copy_(student.centre)
+        embedder.spread.copy_(student.spread)
+        return Network(embedder, self._untempered_encoder(embedder.width))
+
+    def _untempered_encoder(self, width: int) -> LiveEncoder:
+        kind = WindowedAttentionEncoder if self.design.encoder == "attention" else CausalConvEncoder
+        return kind(width, dropout=0.0)
 
 
 def _warm_hold_decay(done: float, _passes: int) -> float:
