@@ -46,7 +46,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--encoder", choices=("attention", "convolution"))
-    parser.add_argument("--teachers", type=int, default=3, help="0 is five times as quick")
+    parser.add_argument("--teachers", type=int, default=0, help="as for `streamsleep train`")
     parser.add_argument("--only", nargs="+", metavar="MODEL", help="train these (fold-1, without-ucddb, …) and stop")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
