@@ -31,6 +31,11 @@ def split_at_hops(chunk: Chunk, hop_s: float) -> Iterator[tuple[Chunk, float | N
 def nowcast(model: Model, session: Session, previous: Epoch, end_s: float) -> Nowcast:
     """`previous` is the newest closed epoch, and the session's samples reach to `end_s`."""
     samples, quality, fresh = previous.samples, previous.quality, 0
+    if session.epocher.position == session.epocher.open_start and (labels := session.track.ledger.open_labels()):
+        # These 30 s are the epoch that just closed. Scored again, it would count twice in the normaliser.
+        label = labels[-1]
+        late_s = session.late_s(end_s)
+        return Nowcast(session.night, end_s, label.stage, label.confidence, label.probabilities, label.quality, late_s)
     if (partial := session.epocher.partial()) is not None:
         fresh = partial.samples.shape[1]
         samples = np.concatenate([previous.samples, partial.samples], axis=1)[:, -EPOCH_SAMPLES:]

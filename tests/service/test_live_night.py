@@ -90,7 +90,10 @@ def test_nowcasts_come_every_hop_and_leave_the_labels_alone(mosquitto):
     nowcasts = client.on("nowcast")
     assert [nowcast["onset_s"] for nowcast in nowcasts] == list(range(0, 13 * 30 + 1, 5))
     assert {nowcast["quality"] for nowcast in nowcasts} == {"ok"}
-    assert np.mean([a["stage"] == b["stage"] for a, b in zip(nowcasts[::6], client.on("stage"), strict=True)]) > 0.9
+    labels = client.on("stage")
+    assert [nowcast["probabilities"] for nowcast in nowcasts[::6]] == [label["probabilities"] for label in labels]
+    five_seconds_on = [a["stage"] == b["stage"] for a, b in zip(nowcasts[1::6], labels[:-1], strict=True)]
+    assert np.mean(five_seconds_on) > 0.6
     expected = [(label.epoch, label.stage, label.status, label.probabilities) for label in score(eeg(14))]
     assert [(e["epoch"], e["stage"], e["status"], e["probabilities"]) for e in scorer.events] == expected
 
