@@ -134,7 +134,13 @@ def test_labels_that_were_stored_and_not_published_come_from_the_next_owner(mosq
     with Owner(mosquitto):
         phone.await_epoch(14)
         band.send(DEVICE, stretch(15, 30) + ending(30))
-        assert phone.final_stages(30) == final_stages(score(NIGHT))
+        stages = phone.final_stages(30)
+    alone = score(NIGHT)
+    (owed,) = {label["confidence"] for label in phone.on("stage") if label["epoch"] == 14}
+    assert owed == next(label.confidence for label in alone if label.epoch == 14)
+    # The filters start afresh after a kill, which may tip a close call.
+    assert "UNS" not in stages
+    assert sum(ours != theirs for ours, theirs in zip(stages, final_stages(alone), strict=True)) <= 3
 
 
 def test_labels_that_were_not_stored_are_never_published_and_their_epochs_become_unscored(mosquitto, phone, band):
