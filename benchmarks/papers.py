@@ -2,7 +2,7 @@
 
 python benchmarks/papers.py ../shared/data OUT [RUN ...]
 
-A finished run is skipped and an interrupted one resumed. About 90 minutes on one core.
+A finished run is skipped and an interrupted one resumed. About two and a half hours on one core.
 """
 
 import json
@@ -23,7 +23,7 @@ AUTO_ENCODER = "--arch selective-ae --passes 4"
 # Name: the input, and the options of `streamsleep cv`.
 RUNS = {
     "sam": ("one", SAM),
-    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 10"),
+    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 16"),
     "sam-lstm": ("one", f"{SAM} --encoder lstm"),
     "sam-bidirectional": ("one", f"{SAM} --bidirectional"),
     "tiny": ("four", TINY),

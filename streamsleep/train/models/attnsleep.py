@@ -34,6 +34,7 @@ _FILTERS, _TOKENS, _REDUCTION = 128, 30, 16
 _HEADS, _FEED_FORWARD, _LAYERS, _CAUSAL_KERNEL, _DROPOUT = 5, 120, 2, 7, 0.1
 _BATCH_EPOCHS, _FAST_PASSES = 128, 10
 _THREE_EPOCH_STRETCH = 4
+_AVERAGE_DECAY = 0.995  # Without it, validation kappa swings by 0.2 from pass to pass.
 
 
 def _branch(channels: int, sizes: _Branch, dropout: float) -> nn.Module:
@@ -182,5 +183,6 @@ class AttnSleep(WaveformArchitecture):
             stretch_epochs=stretch,
             schedule=_tenth_after_ten_passes,
             patience=20,
+            average_decay=_AVERAGE_DECAY,
             bfloat16=True,
         )
