@@ -14,7 +14,7 @@ from servers import Mosquitto, wait_until
 
 pytest.importorskip("distributed")
 
-DEVICES = [f"band.{number}" for number in range(8)]
+DEVICES = [f"band-{number}" for number in range(8)]  # Debian's NATS 2.9 takes no dot in a topic.
 
 
 def fleet(broker, *arguments, **options):
