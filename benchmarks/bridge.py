@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from live import final_stages, score
+from live_runs import final_stages, score
 from recording_files import read_whole
 from servers import Mosquitto
 from stand_in_devices import WIRE_FORMATS, bridged_stages

@@ -16,14 +16,14 @@ import numpy as np
 import psutil
 
 from benchmarks.rig import RATE_HZ, SECOND, Rig, packet, rig, simulated_seconds
-from streamsleep.dsp.chunk import Chunk
-from streamsleep.formats.topics import bucket
-from streamsleep.service.engine import Limits
-from streamsleep.service.fleet.checkpoint import decode_checkpoint, encode_checkpoint
-from streamsleep.service.fleet.nights import Nights
-from streamsleep.service.warm_up import load_live_model
+from streamsleep.fleet.checkpoint import decode_checkpoint, encode_checkpoint
+from streamsleep.fleet.journal import Nights
+from streamsleep.live.engine import Limits
+from streamsleep.live.warm_up import load_live_model
+from streamsleep.messages.topics import bucket
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import EPOCH_S
+from streamsleep.stream.chunk import Chunk
 from tests.servers import wait_until
 
 _AGE_S = 11 * EPOCH_S  # Old enough for each epoch to bring a final label too.

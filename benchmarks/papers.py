@@ -1,4 +1,4 @@
-"""Trains the papers' systems on one subject split and prints the figures of docs/papers.md.
+"""Trains the papers' systems on one subject split and prints the figures of docs/training/papers.md.
 
 python benchmarks/papers.py ../shared/data OUT [RUN ...]
 
@@ -76,7 +76,7 @@ def prepared(name: str, data: Path, out: Path) -> Path:
 
 def borrow_embedders(source: Path, target: Path, design: dict[str, object]) -> None:
     """On few nights SAM's embedder learns alone, to the same weights whichever encoder follows."""
-    from streamsleep.train.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+    from streamsleep.train.fitting.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 
     for path in source.glob("fold-*.ckpt"):
         if not (target / path.name).exists():

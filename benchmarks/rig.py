@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import paho.mqtt.client as paho
 
-from streamsleep.dsp.chunk import Chunk
-from streamsleep.formats.packet import Packet, encode_binary
+from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.sources.simulator import RATE_HZ, simulated_night
+from streamsleep.stream.chunk import Chunk
 from tests.servers import Mosquitto, wait_until
 
 os.environ["LSLAPICFG"] = str(Path(__file__).parent.parent / "tests" / "loopback_lsl.cfg")

@@ -18,9 +18,9 @@ import psutil
 import pylsl
 
 from benchmarks.rig import RATE_HZ, SECOND, Rig, packet, rig, simulated_seconds
-from streamsleep.publish.store.database import connect
-from streamsleep.publish.store.reading import read_labels, read_nights
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Stage
+from streamsleep.store.database import connect
+from streamsleep.store.reading import read_labels, read_nights
 from tests.servers import wait_until
 
 EPOCH = EPOCH_S * SECOND

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 _SILENCE_S = 0.75
 _CATCH_UP_S = 1.0

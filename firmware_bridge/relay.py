@@ -8,11 +8,11 @@ from contextlib import aclosing
 
 from firmware_bridge.device import Device
 from firmware_bridge.pacer import Pacer
-from streamsleep.dsp.channels import ChannelPick, derive, pick_channels
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.errors import StreamsleepError
-from streamsleep.publish.samples import LslSender, MqttSender
-from streamsleep.service.clock import Clock
+from streamsleep.stream.channels import ChannelPick, derive, pick_channels
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.clock import Clock
+from streamsleep.transport.senders import LslSender, MqttSender
 
 log = logging.getLogger(__name__)
 

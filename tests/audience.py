@@ -9,10 +9,10 @@ import time
 import paho.mqtt.client as paho
 from servers import wait_until
 
-from streamsleep.service.broker import embedded_broker
-from streamsleep.service.broker.wire import Kind, packet
-from streamsleep.service.tokens import Tokens
-from streamsleep.service.web.listener import serve_page
+from streamsleep.phone.listener import serve_page
+from streamsleep.transport.broker import embedded_broker
+from streamsleep.transport.broker.wire import Kind, packet
+from streamsleep.transport.tokens import Tokens
 
 TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests")
 

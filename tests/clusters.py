@@ -13,7 +13,7 @@ import paho.mqtt.client as paho
 from prometheus_client.parser import text_string_to_metric_families
 from servers import is_listening, unused_port, wait_until
 
-from streamsleep.formats.topics import bucket
+from streamsleep.messages.topics import bucket
 
 
 class DaskCluster:

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 TESTS = Path(__file__).parent
-SHARED = TESTS.parent.parent / "shared"
+REAL_EEG = os.environ.get("STREAMSLEEP_TEST_DATA")
 
 # Set before liblsl loads, and inherited by every subprocess: it searches the network otherwise.
 os.environ["LSLAPICFG"] = str(TESTS / "loopback_lsl.cfg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-for name in [name for name in os.environ if name.startswith("STREAMSLEEP_")]:
+for name in [name for name in os.environ if name.startswith("STREAMSLEEP_") and name != "STREAMSLEEP_TEST_DATA"]:
     del os.environ[name]
 
 settings.register_profile(
@@ -32,9 +32,9 @@ def _own_home(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def shared_data():
-    if not (SHARED / "data").is_dir():
-        pytest.skip("needs the real EEG in ../shared/data")
-    return SHARED / "data"
+    if not REAL_EEG or not Path(REAL_EEG).is_dir():
+        pytest.skip("needs real EEG, in the folder that STREAMSLEEP_TEST_DATA names")
+    return Path(REAL_EEG).absolute()
 
 
 @pytest.fixture(scope="session")

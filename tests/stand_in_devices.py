@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import wire_formats as wire
-from live import Command, run
+from live_runs import Command, run
 from servers import unused_port, wait_until
 
 MUSE_UUID = "273e{:04x}-4c4d-454d-96be-f03bac821358".format

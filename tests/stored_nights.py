@@ -1,14 +1,14 @@
 """Stores nights as a live run does, without a process or a broker."""
 
 import numpy as np
-from live import RATE
+from live_runs import RATE
 
-from streamsleep.dsp.chunk import Chunk
-from streamsleep.publish.events import Sink
-from streamsleep.publish.store.writing import NightStore
+from streamsleep.live.engine import Engine
+from streamsleep.messages.news import Sink
 from streamsleep.scoring.model import Model
-from streamsleep.service.engine import Engine
 from streamsleep.sources.delivery import Delivery
+from streamsleep.store.writing import NightStore
+from streamsleep.stream.chunk import Chunk
 
 
 class _Witness(Sink):

@@ -6,7 +6,7 @@ import pytest
 from streamsleep.scoring.bundle import SHIPPED
 from streamsleep.scoring.model import Model
 from streamsleep.train.data.prepare import Preparation, prepare_night
-from streamsleep.train.evaluation import evaluate_night, summarise
+from streamsleep.train.evaluation.scores import evaluate_night, summarise
 from streamsleep.train.provenance import seen_subjects
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from streamsleep.publish.store.archive import open_archive
-from streamsleep.publish.store.writing import NightStore
+from streamsleep.offline import stored as nights
 from streamsleep.scoring.model import Model
-from streamsleep.service import nights
+from streamsleep.store.archive import open_archive
+from streamsleep.store.writing import NightStore
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

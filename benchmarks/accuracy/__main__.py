@@ -1,4 +1,4 @@
-"""The accuracy of the shipped recipe: `python -m benchmarks.accuracy DATA OUT`. It prints the tables of docs/model.md.
+"""The accuracy of the shipped recipe: `python -m benchmarks.accuracy DATA OUT`.
 
 DATA holds bands/cassette, bands/telemetry, ucddb/wake_and_deep and ucddb/nights. Eight models are trained. They
 and YASA's stages are kept in OUT and used again, so give a changed recipe an empty folder.
@@ -15,30 +15,30 @@ import torch
 
 from benchmarks.accuracy import hardware
 from benchmarks.accuracy.figures import EXCERPT_EPOCHS, Outcome, excerpts
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epocher
-from streamsleep.dsp.front_ends import FRONT_ENDS
 from streamsleep.dsp.quality import OK
+from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.scoring.bundle import save_bundle
 from streamsleep.scoring.model import Model
+from streamsleep.sleep.agreement import agreement, confusion_matrix, kappa
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S, SCORED_STAGES
-from streamsleep.train.comparison import RESULTS_NAME, RESULTS_VERSION
-from streamsleep.train.data.nights import Night
+from streamsleep.stream.chunk import Chunk
 from streamsleep.train.data.pairing import find_nights
 from streamsleep.train.data.prepare import Preparation, read_nights
+from streamsleep.train.data.prepared import PreparedNight
 from streamsleep.train.data.splits import Split, k_fold
 from streamsleep.train.design import Design, Settings
-from streamsleep.train.evaluation import evaluate_night, summarise
+from streamsleep.train.evaluation.comparison import RESULTS_NAME, RESULTS_VERSION
+from streamsleep.train.evaluation.scores import evaluate_night, summarise
 from streamsleep.train.export import export_checkpoint
-from streamsleep.train.fitting import fit
-from streamsleep.train.metrics import agreement, confusion_matrix, kappa
+from streamsleep.train.run import fit
 
 _FOLDERS = ("bands/cassette", "bands/telemetry", "ucddb/wake_and_deep", "ucddb/nights")
 _FOLDS = 5
 _ONE_NIGHT_EXCERPTS_EVERY = 20  # A single night gives few half hours, so they overlap.
 
-Pairs = list[tuple[Model, Night]]
+Pairs = list[tuple[Model, PreparedNight]]
 
 
 def main() -> None:
@@ -91,7 +91,7 @@ def main() -> None:
     _print_beside_yasa(on_ucddb, ucddb, out)
 
 
-def _trained(path: Path, design: Design, nights: Sequence[Night]) -> Model:
+def _trained(path: Path, design: Design, nights: Sequence[PreparedNight]) -> Model:
     if not path.exists():
         split = Split(tuple(sorted({night.subject for night in nights})), validation=())
         checkpoint = fit(design, Settings(validation_share=0, accelerator="cpu"), nights, split)
@@ -114,7 +114,7 @@ def _print_corpora(tests: dict[str, Pairs]) -> None:
     _table(("test", "calibration error", "revised", "of those, mended", "spoilt"), confidence)
 
 
-def _print_beside_yasa(models: dict[str, Model], night: Night, out: Path) -> None:
+def _print_beside_yasa(models: dict[str, Model], night: PreparedNight, out: Path) -> None:
     from benchmarks.accuracy import yasa_stages
 
     source = RecordingSource(night.path)

@@ -8,15 +8,15 @@ import numpy as np
 
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import lag_probabilities
-from streamsleep.train.data.nights import Night
-from streamsleep.train.metrics import confusion_matrix, kappa
+from streamsleep.sleep.agreement import confusion_matrix, kappa
+from streamsleep.train.data.prepared import PreparedNight
 from streamsleep.train.provenance import seen_subjects
 
 EXCERPT_EPOCHS = 60
 _CONFIDENCE_BINS = 15
 
 
-def excerpts(night: Night, every_epochs: int) -> Iterator[slice]:
+def excerpts(night: PreparedNight, every_epochs: int) -> Iterator[slice]:
     """Half hours on a fixed grid, whatever stage they start in."""
     for start in range(0, len(night.stages) - EXCERPT_EPOCHS + 1, every_epochs):
         yield slice(start, start + EXCERPT_EPOCHS)
@@ -30,7 +30,7 @@ class Outcome:
     stages: np.ndarray
 
     @classmethod
-    def of(cls, pairs: Iterable[tuple[Model, Night]]) -> Self:
+    def of(cls, pairs: Iterable[tuple[Model, PreparedNight]]) -> Self:
         """Each night is scored by its model from an empty cache, with the live code."""
         probabilities, stages = [], []
         for model, night in pairs:

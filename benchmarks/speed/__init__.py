@@ -1,1 +1,1 @@
-"""Speed and memory: `python -m benchmarks.speed`. docs/performance.md has the figures and the method."""
+"""Speed and memory: `python -m benchmarks.speed`. docs/reference/performance.md has the figures and the method."""

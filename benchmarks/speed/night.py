@@ -17,9 +17,9 @@ from onnx.reference import ReferenceEvaluator
 from streamsleep import Scorer
 from streamsleep.dsp.epocher import EPOCH_SAMPLES
 from streamsleep.dsp.resampler import polyphase_taps
+from streamsleep.offline.recording import score_chunks
 from streamsleep.scoring.bundle import load_bundle
 from streamsleep.scoring.model import Model
-from streamsleep.service.offline import score_chunks
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.rig import RATE_HZ, simulated_seconds
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.stages import EPOCH_S
+from streamsleep.stream.chunk import Chunk
 
 _SECONDS = 60
 

@@ -1,4 +1,4 @@
-/* Writes streamsleep's binary sample packet, version 1 (docs/packets.md).
+/* Writes streamsleep's binary sample packet, version 1 (docs/building/packets.md).
  *
  * C99 or C++, any byte order, no allocation. Publish each packet at QoS 1 to streamsleep/v1/{device}/eeg.
  *

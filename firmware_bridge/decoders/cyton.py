@@ -3,7 +3,7 @@
 import numpy as np
 
 from firmware_bridge.decoders.positions import WrappingCounter, unbroken_chunks
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 COUNTER_MODULUS = 256
 _PACKET_BYTES = 33

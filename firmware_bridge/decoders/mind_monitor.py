@@ -7,7 +7,7 @@ import numpy as np
 from pythonosc.osc_message import OscMessage, ParseError
 
 from firmware_bridge.decoders.muse import LABELS, RATE_HZ
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 _BUNDLE = b"#bundle\0"
 _BUNDLE_HEADER_BYTES = 16

@@ -3,7 +3,7 @@
 import numpy as np
 
 from firmware_bridge.decoders.positions import WrappingCounter
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 RATE_HZ = 256.0
 LABELS = ("TP9", "AF7", "AF8", "TP10")

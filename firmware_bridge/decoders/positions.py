@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 
 class WrappingCounter:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from firmware_bridge.decoders.positions import unbroken_chunks
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 RATE_HZ = 512.0
 _MICROVOLTS_PER_COUNT = 1.8e6 / 4096 / 2000

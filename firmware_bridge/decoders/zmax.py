@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from firmware_bridge.decoders.positions import unbroken_chunks
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 RATE_HZ = 256.0
 LABELS = ("F7-Fpz", "F8-Fpz")

@@ -15,8 +15,8 @@ from brainflow.exit_codes import BrainFlowError
 
 from firmware_bridge.decoders.positions import WrappingCounter, unbroken_chunks
 from firmware_bridge.device import Device
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.errors import StreamsleepError
+from streamsleep.stream.chunk import Chunk
 
 _POLL_S = 0.05
 _BOARDS = {board.name.casefold().removesuffix("_board"): board.value for board in BoardIds if board.name != "NO_BOARD"}

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator
 from firmware_bridge.decoders.cyton import COUNTER_MODULUS, CytonDecoder
 from firmware_bridge.device import Device
 from firmware_bridge.devices.serial_port import SerialPort, require_port
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 _BAUD = 115_200
 _RESET, _START, _STOP = b"v", b"b", b"s"

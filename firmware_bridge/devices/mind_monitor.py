@@ -10,8 +10,8 @@ from firmware_bridge.decoders.mind_monitor import MindMonitorDecoder
 from firmware_bridge.decoders.muse import LABELS
 from firmware_bridge.device import Device
 from firmware_bridge.devices.endpoint import parse_endpoint
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.errors import StreamsleepError
+from streamsleep.stream.chunk import Chunk
 
 log = logging.getLogger(__name__)
 

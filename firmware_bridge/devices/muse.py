@@ -12,8 +12,8 @@ from bleak.exc import BleakError
 
 from firmware_bridge.decoders.muse import LABELS, MuseDecoder, command
 from firmware_bridge.device import Device
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.errors import StreamsleepError
+from streamsleep.stream.chunk import Chunk
 
 _UUID = "273e{:04x}-4c4d-454d-96be-f03bac821358".format
 _CONTROL, _ATHENA_SENSORS = _UUID(0x01), _UUID(0x13)

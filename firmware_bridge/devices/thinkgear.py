@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from firmware_bridge.decoders.thinkgear import ThinkGearDecoder
 from firmware_bridge.device import Device
 from firmware_bridge.devices.serial_port import SerialPort, require_port
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 _BAUD = 57_600
 

@@ -7,8 +7,8 @@ from contextlib import closing
 from firmware_bridge.decoders.zmax import LABELS, ZMaxDecoder
 from firmware_bridge.device import Device
 from firmware_bridge.devices.endpoint import parse_endpoint
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.errors import StreamsleepError
+from streamsleep.stream.chunk import Chunk
 
 _PORT = 8000
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamsleep.cli import options
+from streamsleep.cli.options import scoring as options
 from streamsleep.errors import StreamsleepError
 
 if TYPE_CHECKING:
@@ -72,10 +72,10 @@ def bridge(
     import asyncio
 
     from firmware_bridge.relay import Relay
-    from streamsleep.formats.topics import topic_level
-    from streamsleep.publish.samples import LslSender, MqttSender
-    from streamsleep.service.loop import first_to_end, run_until_signalled
+    from streamsleep.live.loop import first_to_end, run_until_signalled
+    from streamsleep.messages.topics import topic_level
     from streamsleep.transport.address import parse_broker
+    from streamsleep.transport.senders import LslSender, MqttSender
 
     topic_level(name)
     broker_address = parse_broker(broker, ca_file)

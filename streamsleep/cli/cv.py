@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import cluster_options as cluster
-from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import (
+from streamsleep.cli.options import cluster
+from streamsleep.cli.options import training as shared
+from streamsleep.cli.options.scoring import (
     Accelerator,
     AcceleratorOption,
     ChannelOption,
@@ -78,10 +78,10 @@ def cv(
     from streamsleep.cli.training_request import read_request
     from streamsleep.scoring.bundle import save_bundle
     from streamsleep.train.atomic import replacing, require_writable
-    from streamsleep.train.comparison import RESULTS_NAME
-    from streamsleep.train.cross_validation import cross_validate, plan_folds, pool, run_fold
-    from streamsleep.train.report import render_report
-    from streamsleep.train.spread_folds import spread_folds
+    from streamsleep.train.evaluation.comparison import RESULTS_NAME
+    from streamsleep.train.evaluation.cross_validation import cross_validate, plan_folds, pool, run_fold
+    from streamsleep.train.evaluation.report import render_report
+    from streamsleep.train.evaluation.spread_folds import spread_folds
 
     require_writable(out / RESULTS_NAME)
     design, settings, nights = read_request(context.params, data, out.glob("fold-*.ckpt"))
@@ -106,7 +106,7 @@ def cv(
 
 
 def _compare(first: Path, second: Path, *, as_json: bool) -> None:
-    from streamsleep.train.comparison import paired_test
+    from streamsleep.train.evaluation.comparison import paired_test
 
     comparison = paired_test(first, second)
     if as_json:

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import ChannelOption, RateOption, ThinnedOption, UnitOption
+from streamsleep.cli.options import training as shared
+from streamsleep.cli.options.scoring import ChannelOption, RateOption, ThinnedOption, UnitOption
 from streamsleep.errors import StreamsleepError
 
 app = typer.Typer(no_args_is_help=True, help="Fetch public scored nights, and prepare nights for training.")
@@ -68,9 +68,9 @@ def prepare(
     """Run scored recordings through a front end (bands unless you name one), one .npz each."""
     from streamsleep.cli.training_output import with_progress
     from streamsleep.train.atomic import require_writable
-    from streamsleep.train.data.nights import UNSCORED, save_night
     from streamsleep.train.data.pairing import find_recordings
     from streamsleep.train.data.prepare import Preparation, prepare_night
+    from streamsleep.train.data.prepared import UNSCORED, save_night
 
     preparation = Preparation(
         front_end or ("thinned" if thinned else "bands"),

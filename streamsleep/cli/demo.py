@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import live_options as live
-from streamsleep.cli import options
+from streamsleep.cli.options import live
+from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -42,15 +42,15 @@ def demo(
 
     import sys
 
-    from streamsleep.publish.samples import MqttSender
+    from streamsleep.live.audience import Audience
+    from streamsleep.live.loop import run_until_signalled
+    from streamsleep.live.replay import open_playable, play
+    from streamsleep.live.run import Settings, serve
+    from streamsleep.live.warm_up import load_live_model
     from streamsleep.publish.terminal import choose_view
-    from streamsleep.service.audience import Audience
-    from streamsleep.service.loop import run_until_signalled
-    from streamsleep.service.replay import open_playable, play
-    from streamsleep.service.run import Settings, serve
-    from streamsleep.service.warm_up import load_live_model
     from streamsleep.sources.simulator import simulated_night
     from streamsleep.transport.address import BrokerAddress, parse_broker
+    from streamsleep.transport.senders import MqttSender
 
     if recording is None:
         device, note, chunks = "simulated", "not real EEG", simulated_night(seed)

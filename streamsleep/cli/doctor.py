@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import options
+from streamsleep.cli.options import scoring as options
+from streamsleep.doctor.finding import Finding, Verdict
 from streamsleep.errors import printable
-from streamsleep.service.doctor.finding import Finding, Verdict
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def doctor(
     as_json: options.JsonOption = False,
 ) -> None:
     """Check the installation, the streams, the broker and, at bedtime, the signal. Exits with 1 on a problem."""
-    from streamsleep.service.doctor import connections, installation
+    from streamsleep.doctor import connections, installation
     from streamsleep.transport.address import parse_broker
 
     address = parse_broker(broker, ca_file)
@@ -49,7 +49,7 @@ def doctor(
         yield connections.check_broker(address, embedded=broker is None)
         yield connections.check_streams()
         if lsl_stream is not None:
-            from streamsleep.service.doctor.bedtime import LISTEN_S, check_bedtime
+            from streamsleep.doctor.bedtime import LISTEN_S, check_bedtime
             from streamsleep.sources.lsl import LslSource
 
             log.info("listening for %g seconds: lie still with your eyes closed", LISTEN_S)

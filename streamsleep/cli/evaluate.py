@@ -5,8 +5,8 @@ import logging
 
 import typer
 
-from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import (
+from streamsleep.cli.options import training as shared
+from streamsleep.cli.options.scoring import (
     Accelerator,
     AcceleratorOption,
     ChannelOption,
@@ -40,7 +40,7 @@ def evaluate(
     from streamsleep.scoring.model import Model
     from streamsleep.train.data.pairing import find_nights
     from streamsleep.train.data.prepare import Preparation, channels_for, read_nights
-    from streamsleep.train.evaluation import evaluate_night, summarise
+    from streamsleep.train.evaluation.scores import evaluate_night, summarise
     from streamsleep.train.provenance import seen_subjects
 
     files = find_nights(data)

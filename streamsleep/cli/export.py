@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.training_options import ScoresOption, require_train_extra
+from streamsleep.cli.options.training import ScoresOption, require_train_extra
 from streamsleep.errors import StreamsleepError
 
 app = typer.Typer()
@@ -23,9 +23,9 @@ def export(
     require_train_extra()
     from streamsleep.scoring.bundle import save_bundle
     from streamsleep.train.atomic import require_writable
-    from streamsleep.train.checkpoint import load_checkpoint
-    from streamsleep.train.comparison import read_results
+    from streamsleep.train.evaluation.comparison import read_results
     from streamsleep.train.export import export_checkpoint
+    from streamsleep.train.fitting.checkpoint import load_checkpoint
     from streamsleep.train.provenance import with_scores
 
     require_writable(out)

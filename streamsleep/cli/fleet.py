@@ -4,9 +4,8 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import cluster_options as cluster
-from streamsleep.cli import live_options as live
-from streamsleep.cli import options
+from streamsleep.cli.options import cluster, live
+from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 
@@ -40,20 +39,20 @@ def fleet(
     import asyncio
     from contextlib import AsyncExitStack
 
+    from streamsleep.fleet.shard import ShardSettings
+    from streamsleep.live.engine import Limits
+    from streamsleep.live.loop import run_until_signalled
+    from streamsleep.live.monitoring import monitoring
     from streamsleep.scoring.bundle import load_bundle
-    from streamsleep.service.cluster import scheduler_address
-    from streamsleep.service.engine import Limits
-    from streamsleep.service.fleet.shard import ShardSettings
-    from streamsleep.service.loop import run_until_signalled
-    from streamsleep.service.monitoring import monitoring
     from streamsleep.transport.address import parse_broker
+    from streamsleep.transport.cluster import scheduler_address
 
     shards = ShardSettings(parse_broker(broker, ca_file), channel or (), unit, Limits(max_devices, forget_after))
     bundle = load_bundle(model)
     with scheduler_address(scheduler, workers) as address:
         # These import Dask, whose absence has been reported by now.
-        from streamsleep.service.fleet.coordinator import Coordinator
-        from streamsleep.service.fleet.host import Setup
+        from streamsleep.fleet.coordinator import Coordinator
+        from streamsleep.fleet.host import Setup
 
         async def main(stop: asyncio.Event) -> None:
             coordinator = Coordinator(Setup(bundle, accelerator.value, shards))

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from streamsleep.cli import options
+from streamsleep.cli.options import scoring as options
 from streamsleep.errors import printable
 
 app = typer.Typer()
@@ -48,8 +48,8 @@ def nights(
 @app.command("list")
 def list_nights(context: typer.Context, store: StoreOption = None, as_json: options.JsonOption = False) -> None:
     """List the nights, oldest first."""
-    from streamsleep.publish.store.archive import NoStore, open_archive
-    from streamsleep.service.nights import describe
+    from streamsleep.offline.stored import describe
+    from streamsleep.store.archive import NoStore, open_archive
 
     rows = []
     try:
@@ -74,8 +74,8 @@ def export(
     store: StoreOption = None,
 ) -> None:
     """Write a night as EDF+ (.edf), BDF+ (.bdf), CSV (.csv), BIDS events (.tsv) or for YASA (.txt)."""
-    from streamsleep.publish.store.archive import open_archive
-    from streamsleep.service import nights as stored_nights
+    from streamsleep.offline import stored as stored_nights
+    from streamsleep.store.archive import open_archive
 
     by_suffix = {Path(f"x{ending}").suffix: name for name, ending in stored_nights.ENDINGS.items()}
     name = kind or ("edf" if out.is_dir() else by_suffix.get(out.suffix.lower()))
@@ -99,10 +99,10 @@ def rescore(
 ) -> None:
     """Score a night's samples again into a new night, and print its number."""
     from streamsleep.cli.progress import progress_bar
-    from streamsleep.publish.store.archive import open_archive
+    from streamsleep.offline import stored as stored_nights
     from streamsleep.scoring.model import Model
-    from streamsleep.service import nights as stored_nights
     from streamsleep.stages import EPOCH_S
+    from streamsleep.store.archive import open_archive
 
     with open_archive(store or context.obj) as archive:
         stored = archive.find(night)
@@ -123,8 +123,8 @@ def delete(
     store: StoreOption = None,
 ) -> None:
     """Delete nights for good, with their samples."""
-    from streamsleep.publish.store.archive import open_archive
-    from streamsleep.service.nights import describe
+    from streamsleep.offline.stored import describe
+    from streamsleep.store.archive import open_archive
 
     with open_archive(store or context.obj) as archive:
         doomed = list({stored.id: stored for stored in map(archive.find, references)}.values())

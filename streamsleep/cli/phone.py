@@ -20,8 +20,8 @@ def phone(
     ] = False,
 ) -> None:
     """Show the address and QR code of the page that `run` or `demo` serves."""
-    from streamsleep.service.tokens import load_tokens
-    from streamsleep.service.web.invitation import latest_site, show_address
+    from streamsleep.phone.invitation import latest_site, show_address
+    from streamsleep.transport.tokens import load_tokens
 
     tokens = load_tokens(renew=new_tokens)
     if device_token:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import live_options as live
-from streamsleep.cli import options
+from streamsleep.cli.options import live
+from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -43,10 +43,10 @@ def replay(
     import asyncio
 
     from streamsleep.cli.progress import progress_bar
-    from streamsleep.publish.samples import LslSender, MqttSender
-    from streamsleep.service.loop import first_to_end, run_until_signalled
-    from streamsleep.service.replay import open_playable, play
+    from streamsleep.live.loop import first_to_end, run_until_signalled
+    from streamsleep.live.replay import open_playable, play
     from streamsleep.transport.address import parse_broker
+    from streamsleep.transport.senders import LslSender, MqttSender
 
     source = open_playable(recording, channel or (), unit, rate)
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamsleep.cli import options
-from streamsleep.cli.live_options import StoreOption
+from streamsleep.cli.options import scoring as options
+from streamsleep.cli.options.live import StoreOption
 from streamsleep.errors import StreamsleepError
 
 if TYPE_CHECKING:
-    from streamsleep.service.report.page import Comparison
-    from streamsleep.service.report.subject import Subject
+    from streamsleep.offline.report.page import Comparison
+    from streamsleep.offline.report.subject import Subject
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -38,11 +38,11 @@ def report(
 ) -> None:
     """Write a night's hypnogram, spectrogram and statistics into one HTML file."""
     from streamsleep.formats.output import replacing
-    from streamsleep.publish.store.archive import open_archive
-    from streamsleep.publish.store.database import FILE_NAME
-    from streamsleep.service.nights import file_stem
-    from streamsleep.service.report.page import render_report
-    from streamsleep.service.report.subject import of_recording, of_stored_night
+    from streamsleep.offline.report.page import render_report
+    from streamsleep.offline.report.subject import of_recording, of_stored_night
+    from streamsleep.offline.stored import file_stem
+    from streamsleep.store.archive import open_archive
+    from streamsleep.store.database import FILE_NAME
 
     path = Path(night)
     for given in filter(None, (path, hypnogram)):
@@ -52,8 +52,8 @@ def report(
         store, night = path, "last"
     if night != "last" and (path.is_file() or path.suffix or len(path.parts) > 1):
         from streamsleep.cli.progress import progress_bar
+        from streamsleep.offline.recording import naming
         from streamsleep.scoring.model import Model
-        from streamsleep.service.offline import naming
         from streamsleep.sources.recording import RecordingSource
 
         source, stem = RecordingSource(path, channels=channel or (), unit=unit, rate_hz=rate), path.stem
@@ -78,9 +78,9 @@ def _compare(subject: "Subject", path: Path, stage_codes: str | None) -> "Compar
     import numpy as np
 
     from streamsleep.formats.hypnograms import read_hypnogram
-    from streamsleep.service.report.page import Comparison
+    from streamsleep.offline.report.page import Comparison
+    from streamsleep.sleep.agreement import agreement, confusion_matrix
     from streamsleep.stages import Stage
-    from streamsleep.train.metrics import agreement, confusion_matrix
 
     stages, count = list(Stage), len(subject.epochs)  # UNS is the last, so the code -1 finds it.
     expert = read_hypnogram(path, stage_codes=stage_codes)

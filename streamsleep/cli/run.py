@@ -4,9 +4,8 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import cluster_options as cluster
-from streamsleep.cli import live_options as live
-from streamsleep.cli import options
+from streamsleep.cli.options import cluster, live
+from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 
@@ -71,14 +70,14 @@ def run(
     if lsl_stream is None and not mqtt:
         raise typer.BadParameter("say where the samples come from: --lsl-stream NAME or --mqtt.")
 
-    from streamsleep.formats.topics import topic_level
-    from streamsleep.publish.store.database import default_folder
+    from streamsleep.formats.folders import default_folder
+    from streamsleep.live.audience import Audience
+    from streamsleep.live.engine import Limits
+    from streamsleep.live.loop import run_until_signalled
+    from streamsleep.live.run import Settings, serve
+    from streamsleep.live.warm_up import load_live_model
+    from streamsleep.messages.topics import topic_level
     from streamsleep.publish.terminal import choose_view
-    from streamsleep.service.audience import Audience
-    from streamsleep.service.engine import Limits
-    from streamsleep.service.loop import run_until_signalled
-    from streamsleep.service.run import Settings, serve
-    from streamsleep.service.warm_up import load_live_model
     from streamsleep.sources.lsl import LslSource
     from streamsleep.transport.address import parse_broker
 

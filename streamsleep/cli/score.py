@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import cluster_options as cluster
-from streamsleep.cli import options
+from streamsleep.cli.options import cluster
+from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def score(
 
     if target is not None and (several or into_folder):
         from streamsleep.errors import StreamsleepError
-        from streamsleep.service.batch.scoring import Batch, choose_method
+        from streamsleep.offline.batch.scoring import Batch, choose_method
 
         batch = Batch(recordings, target, choose_method(model, accelerator.value, channel or (), unit, rate, thinned))
         with progress_bar("Scoring", len(batch.todo)) as advance:
@@ -57,8 +57,8 @@ def score(
             raise StreamsleepError("none of those files is a recording. Name the folder that holds the EEG.")
         return
 
+    from streamsleep.offline.recording import naming, save_csv, score_chunks, write_csv
     from streamsleep.scoring.model import Model
-    from streamsleep.service.offline import naming, save_csv, score_chunks, write_csv
     from streamsleep.sources.recording import RecordingSource
 
     path = recordings[0]

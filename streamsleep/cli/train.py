@@ -6,8 +6,15 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli import training_options as shared
-from streamsleep.cli.options import Accelerator, AcceleratorOption, ChannelOption, RateOption, ThinnedOption, UnitOption
+from streamsleep.cli.options import training as shared
+from streamsleep.cli.options.scoring import (
+    Accelerator,
+    AcceleratorOption,
+    ChannelOption,
+    RateOption,
+    ThinnedOption,
+    UnitOption,
+)
 from streamsleep.errors import StreamsleepError
 
 app = typer.Typer()
@@ -59,12 +66,12 @@ def train(
     from streamsleep.scoring.bundle import load_bundle, save_bundle
     from streamsleep.scoring.model import Model
     from streamsleep.train.atomic import require_writable
-    from streamsleep.train.comparison import read_results
     from streamsleep.train.data.splits import hold_out
-    from streamsleep.train.evaluation import evaluate_night, summarise
+    from streamsleep.train.evaluation.comparison import read_results
+    from streamsleep.train.evaluation.scores import evaluate_night, summarise
     from streamsleep.train.export import export_checkpoint
-    from streamsleep.train.fitting import fit
     from streamsleep.train.provenance import with_scores
+    from streamsleep.train.run import fit
 
     require_writable(out)
     if out.suffix in (".ckpt", ".npz", ".edf", ".bdf", ".csv"):

@@ -8,19 +8,19 @@ from typing import Any
 from streamsleep.cli.training_output import with_progress
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import Bundle
-from streamsleep.train.checkpoint import load_checkpoint
-from streamsleep.train.data.nights import Night
 from streamsleep.train.data.pairing import find_nights
 from streamsleep.train.data.prepare import HIGH_PASS_HZ, Preparation, channels_for, read_nights
+from streamsleep.train.data.prepared import PreparedNight
 from streamsleep.train.design import Design, Settings
 from streamsleep.train.export import restore_bundle
-from streamsleep.train.registry import with_front_end
-from streamsleep.train.trainer import training_device
+from streamsleep.train.fitting.checkpoint import load_checkpoint
+from streamsleep.train.fitting.trainer import training_device
+from streamsleep.train.models.registry import with_front_end
 
 
 def read_request(
     options: Mapping[str, Any], data: Sequence[Path], checkpoints: Iterable[Path], parent: Bundle | None = None
-) -> tuple[Design, Settings, list[Night]]:
+) -> tuple[Design, Settings, list[PreparedNight]]:
     """Every check that needs no data comes before the nights are read."""
     settings = Settings(**{field.name: options[field.name] for field in fields(Settings)})
     training_device(settings.accelerator)

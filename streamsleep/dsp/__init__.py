@@ -1,1 +1,1 @@
-"""From samples to filtered 30 s epochs and their features. Synchronous, with no I/O."""
+"""From placed samples to filtered 30 s epochs, each with a verdict on its quality. Synchronous, with no I/O."""

@@ -7,12 +7,12 @@ import numpy as np
 from numba import njit
 
 from streamsleep.dsp import quality
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.high_pass import coefficients, high_pass
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ, polyphase_taps, resample
-from streamsleep.dsp.units import MICROVOLTS_PER, UnitGuess
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import EPOCH_S
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.units import MICROVOLTS_PER, UnitGuess
 
 EPOCH_SAMPLES = EPOCH_S * OUTPUT_RATE_HZ
 LOWEST_RATE_HZ = 64

@@ -1,1 +1,1 @@
-"""Recordings, hypnograms and the sample packet: bytes in, values out."""
+"""Files: recordings, hypnograms, exports, and writing them safely."""

@@ -1,4 +1,4 @@
-"""The largest files that are read. Each limit is well above anything real; see docs/files.md."""
+"""The largest files that are read. Each limit is well above anything real; see docs/reference/files.md."""
 
 from pathlib import Path
 

@@ -8,9 +8,9 @@ from typing import Any
 import orjson
 
 from streamsleep import __version__
-from streamsleep.formats.topics import topic
-from streamsleep.publish.events import Sink, Status
-from streamsleep.scoring.triggers import Rule
+from streamsleep.cues.rules import Rule
+from streamsleep.messages.news import Sink, Status
+from streamsleep.messages.topics import topic
 from streamsleep.stages import Stage
 from streamsleep.transport.link import Link
 

@@ -12,9 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from streamsleep.errors import printable
-from streamsleep.publish.events import State, Status, Update
-from streamsleep.publish.terminal import View
-from streamsleep.scoring.summary import summarise
+from streamsleep.messages.news import State, Status, Update
+from streamsleep.publish.view import View
+from streamsleep.sleep.summary import summarise
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 
 _ROWS = {

@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.publish.events import Sink, Status, Update, label_json
+from streamsleep.messages.news import Sink, Status, Update, label_json
 from streamsleep.transport.lsl import load_pylsl
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from typing import Any
 import orjson
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.topics import topic
-from streamsleep.publish import events
-from streamsleep.publish.events import Nowcast, Sink, State, Status, Update
+from streamsleep.messages import news
+from streamsleep.messages.news import Nowcast, Sink, State, Status, Update
+from streamsleep.messages.topics import topic
 from streamsleep.transport.link import Link
 
 # A connection has one last will, so each device's needs a connection. Past these, `status` going stale must do.
@@ -30,20 +30,18 @@ class MqttSink(Sink):
         device = update.night.device
         for label in update.labels:
             newest = label.status == "provisional"
-            self.publish(
-                device, "stage" if newest else "revision", events.label_json(update.night, label), retain=newest
-            )
-        self.publish(device, "hypnogram", events.hypnogram_json(update), retain=True)
-        self.publish(device, "summary", events.summary_json(update), retain=True)
+            self.publish(device, "stage" if newest else "revision", news.label_json(update.night, label), retain=newest)
+        self.publish(device, "hypnogram", news.hypnogram_json(update), retain=True)
+        self.publish(device, "summary", news.summary_json(update), retain=True)
 
     def status(self, status: Status) -> None:
-        self.publish(status.device, "status", events.status_json(status), retain=True)
+        self.publish(status.device, "status", news.status_json(status), retain=True)
         if status.device not in self._wills and len(self._wills) < self._most_wills:
             self._wills[status.device] = asyncio.create_task(self._hold_will(status.device))
 
     def nowcast(self, nowcast: Nowcast) -> None:
         if self._link.connected.is_set():  # Worthless later.
-            self.publish(nowcast.night.device, "nowcast", events.nowcast_json(nowcast))
+            self.publish(nowcast.night.device, "nowcast", news.nowcast_json(nowcast))
 
     def forget(self, device: str) -> None:
         self._prefixes.pop(device, None)

@@ -5,23 +5,17 @@ import queue
 import sys
 import threading
 import time
-from typing import Self, TextIO
+from typing import TextIO
 
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.publish.events import Sink, State, Status, Update, label_json
+from streamsleep.messages.news import State, Status, Update, label_json
+from streamsleep.publish.view import View
 from streamsleep.stages import Stage
 
 _MOST_UNREAD = 100_000
 _PARTING_S = 5.0
-
-
-class View(Sink):
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None: ...
 
 
 class Lines(View):

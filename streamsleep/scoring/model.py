@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epocher
-from streamsleep.dsp.front_ends import FRONT_ENDS
-from streamsleep.dsp.normalisers import make_normaliser
 from streamsleep.errors import StreamsleepError
+from streamsleep.features.front_ends import FRONT_ENDS
+from streamsleep.features.normalisers import make_normaliser
 from streamsleep.scoring.bundle import SHIPPED, Bundle, load_bundle
 from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES

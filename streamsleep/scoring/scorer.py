@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epoch
-from streamsleep.dsp.units import parse_unit
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.model import Model, shared_model
 from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.stages import EPOCH_S, Label
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.units import parse_unit
 
 _EPOCHS_AT_ONCE = 128  # Bounds the memory that a push of a whole night takes.
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from streamsleep.dsp.channels import derive, pick_channels
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import check_rate
 from streamsleep.errors import StreamsleepError
 from streamsleep.sources.delivery import Delivery
 from streamsleep.sources.lsl_streams import candidates, describe_stream, not_found, only_one, read_channels
+from streamsleep.stream.channels import derive, pick_channels
+from streamsleep.stream.chunk import Chunk
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
 
 log = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from streamsleep.dsp.units import parse_unit
 from streamsleep.errors import StreamsleepError
+from streamsleep.stream.units import parse_unit
 
 _STRING_FORMAT = 3
 

@@ -6,13 +6,13 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from streamsleep.dsp.channels import ChannelPick, derive, pick_channels
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.packet import Packet, decode_packet
-from streamsleep.formats.topics import ROOT, device_of, topic_level
+from streamsleep.messages.packet import Packet, decode_packet
+from streamsleep.messages.topics import ROOT, device_of, topic_level
 from streamsleep.sources.delivery import Delivery
+from streamsleep.stream.channels import ChannelPick, derive, pick_channels
+from streamsleep.stream.chunk import Chunk
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsleep.dsp.channels import ChannelPick, pick_channels
-from streamsleep.dsp.chunk import Chunk
-from streamsleep.dsp.units import MICROVOLTS_PER, parse_unit
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.recordings import Signal, open_recording
+from streamsleep.stream.channels import ChannelPick, pick_channels
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.units import MICROVOLTS_PER, parse_unit
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.stages import EPOCH_S, Stage
+from streamsleep.stream.chunk import Chunk
 
 RATE_HZ = 256.0
 _TIME_S = np.arange(int(EPOCH_S * RATE_HZ)) / RATE_HZ

@@ -16,11 +16,11 @@ from torch import Tensor, nn
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import Bundle, Manifest
 from streamsleep.scoring.model import Model
-from streamsleep.train.architecture import Architecture
-from streamsleep.train.checkpoint import Checkpoint, Weights
 from streamsleep.train.design import Design
+from streamsleep.train.fitting.checkpoint import Checkpoint, Weights
+from streamsleep.train.models.architecture import Architecture
+from streamsleep.train.models.registry import architecture_class
 from streamsleep.train.network import Network
-from streamsleep.train.registry import architecture_class
 
 logger = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Connections that sources and publishers share: MQTT brokers and liblsl."""
+"""Connections: MQTT links, the embedded broker, liblsl, senders of samples and Dask clusters."""

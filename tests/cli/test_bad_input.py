@@ -4,7 +4,7 @@ import socket
 import subprocess
 
 import pytest
-from live import RATE, Command, Outlet, eeg, unique_name, write_edf
+from live_runs import RATE, Command, Outlet, eeg, unique_name, write_edf
 from servers import Mosquitto, system_program
 
 

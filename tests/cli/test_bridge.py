@@ -5,12 +5,12 @@ import paho.mqtt.client as paho
 import pylsl
 import pytest
 import wire_formats as wire
-from live import Command, final_stages, score, unique_name
+from live_runs import Command, final_stages, score, unique_name
 from recording_files import noise, read_whole
 from servers import wait_until
 from stand_in_devices import WIRE_FORMATS, bridged_stages
 
-from streamsleep.formats.packet import decode_packet
+from streamsleep.messages.packet import decode_packet
 from streamsleep.sources.lsl_streams import read_channels
 from streamsleep.transport.link import OUTBOX_BYTES
 

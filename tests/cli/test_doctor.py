@@ -1,6 +1,6 @@
 import json
 
-from live import Command, eeg, unique_name, write_edf
+from live_runs import Command, eeg, unique_name, write_edf
 
 
 def test_the_bedtime_check_listens_to_a_real_stream(cli, mosquitto, tmp_path):

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from live import csv_rows, eeg, write_edf
+from live_runs import csv_rows, eeg, write_edf
 
 ROOT = Path(__file__).parent.parent.parent
 

@@ -7,15 +7,15 @@ from datetime import datetime
 import edfio
 import numpy as np
 import pytest
-from live import EPOCH, RATE, csv_rows, eeg, final_stages, score
+from live_runs import EPOCH, RATE, csv_rows, eeg, final_stages, score
 from stored_nights import store_night
 from typer.testing import CliRunner
 
 from streamsleep import StreamsleepError
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
-from streamsleep.publish.store.firings import FiringLog
 from streamsleep.stages import Stage
+from streamsleep.store.firings import FiringLog
 
 GAP = slice(5 * EPOCH, 6 * EPOCH + 2 * RATE)
 

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from live import EPOCH, eeg, final_stages, score, write_edf
+from live_runs import EPOCH, eeg, final_stages, score, write_edf
 from scipy import signal
 from stored_nights import store_night
 from typer.testing import CliRunner
@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 from streamsleep import StreamsleepError
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
-from streamsleep.service.report.subject import welch
+from streamsleep.offline.report.subject import welch
 from streamsleep.stages import Stage
 
 

@@ -4,7 +4,7 @@ import re
 import subprocess
 import sys
 
-from live import eeg, write_edf
+from live_runs import eeg, write_edf
 
 
 def on_a_terminal(*arguments):

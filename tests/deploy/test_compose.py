@@ -12,7 +12,7 @@ from pathlib import Path
 import paho.mqtt.client as paho
 import pytest
 import yaml
-from live import Command, eeg, final_stages, score, write_edf
+from live_runs import Command, eeg, final_stages, score, write_edf
 from servers import is_listening, system_program, unused_port, wait_until
 
 COMPOSE = Path(__file__).parents[2] / "deploy" / "compose"

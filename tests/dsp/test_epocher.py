@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from live import EPOCH, RATE, eeg
+from live_runs import EPOCH, RATE, eeg
 
 from streamsleep import StreamsleepError
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epocher
+from streamsleep.stream.chunk import Chunk
 
 
 def close(*pieces, rate=RATE, unit="uV"):

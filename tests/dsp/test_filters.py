@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epocher
 from streamsleep.dsp.high_pass import coefficients, high_pass
 from streamsleep.dsp.resampler import polyphase_taps, resample
+from streamsleep.stream.chunk import Chunk
 
 RATES = [64, 100, 125, 128, 199.9, 250, 256, 256.05, 500, 512, 1000, 2000]
 

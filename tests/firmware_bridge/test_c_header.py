@@ -5,7 +5,7 @@ import numpy as np
 from servers import system_program
 
 import firmware_bridge
-from streamsleep.formats.packet import decode_packet
+from streamsleep.messages.packet import decode_packet
 
 PROGRAM = r"""
 #include <stdio.h>

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge.pacer import Pacer
-from streamsleep.dsp.chunk import Chunk
+from streamsleep.stream.chunk import Chunk
 
 
 def play(pacer, start_s, end_s, first, *, not_before_s=0.0, counter_span=1):

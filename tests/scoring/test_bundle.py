@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import onnxruntime
 import pytest
-from live import eeg
+from live_runs import eeg
 
 from streamsleep import Scorer, StreamsleepError
 from streamsleep.scoring.bundle import SHIPPED, load_bundle, save_bundle

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from live import final_stages, score
+from live_runs import final_stages, score
 from scipy.signal import resample_poly
 
 from streamsleep.sources.recording import RecordingSource

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from live import EPOCH, RATE, eeg, final_stages, score
+from live_runs import EPOCH, RATE, eeg, final_stages, score
 
 from streamsleep import Scorer, Stage, StreamsleepError
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.scoring.bundle import load_bundle, save_bundle
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, lag_probabilities, score_epochs
+from streamsleep.stream.chunk import Chunk
 
 
 @pytest.fixture(scope="module")
@@ -151,7 +151,7 @@ def test_a_finished_scorer_takes_no_more():
 
 def test_scoring_never_imports_torch():
     script = (
-        "import sys, numpy, streamsleep, streamsleep.service.run\n"
+        "import sys, numpy, streamsleep, streamsleep.live.run\n"
         "assert streamsleep.Scorer(100).push(numpy.random.normal(0, 20, 3000))\n"
         "assert 'torch' not in sys.modules"
     )

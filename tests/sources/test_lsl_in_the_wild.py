@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pylsl
 import pytest
-from live import RATE, eeg, run, score, unique_name
+from live_runs import RATE, eeg, run, score, unique_name
 from recording_files import noise
 from servers import wait_until
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from live import final_stages, score
+from live_runs import final_stages, score
 
-from streamsleep.dsp.bands import COLUMNS, bands
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.dsp.epocher import Epocher
+from streamsleep.features.bands import COLUMNS, bands
 from streamsleep.sources.simulator import RATE_HZ, simulated_epoch, simulated_night
 from streamsleep.stages import SCORED_STAGES
+from streamsleep.stream.chunk import Chunk
 
 POWERS = [COLUMNS.index(f"{band}_power") for band in ("delta", "theta", "alpha", "beta", "gamma")]
 

@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from streamsleep.cli.main import build_app
-from streamsleep.train.data.nights import Night, load_night, save_night
+from streamsleep.train.data.prepared import PreparedNight, load_night, save_night
 
 
 @pytest.fixture(scope="session")
@@ -36,7 +36,7 @@ def noise_night():
     def make(subject, epochs=60, name=None):
         rng = np.random.default_rng(list((name or subject).encode()))
         features = rng.uniform(1, 2, (epochs, 20)).astype(np.float32)
-        return Night(
+        return PreparedNight(
             Path(f"{name or subject}.npz"), subject, "bands", features, rng.integers(5, size=epochs, dtype=np.int8)
         )
 

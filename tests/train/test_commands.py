@@ -14,9 +14,9 @@ pytest.importorskip("torch")
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import load_bundle
-from streamsleep.train.cross_validation import cross_validate, plan_folds
-from streamsleep.train.data.nights import load_night, save_night
+from streamsleep.train.data.prepared import load_night, save_night
 from streamsleep.train.design import Design, Settings
+from streamsleep.train.evaluation.cross_validation import cross_validate, plan_folds
 
 QUICK = ("--arch", "sam", "--passes", 2)
 
@@ -89,7 +89,7 @@ def test_fine_tuning_on_one_recording_starts_from_the_bundle_and_fits_that_night
 
 
 def test_an_unfinished_run_is_not_overwritten_without_being_asked(command, model, short_nights, tmp_path):
-    from streamsleep.train.checkpoint import load_checkpoint, save_checkpoint
+    from streamsleep.train.fitting.checkpoint import load_checkpoint, save_checkpoint
 
     save_checkpoint(replace(load_checkpoint(model.with_suffix(".ckpt")), finished=False), tmp_path / "m.ckpt")
     with pytest.raises(StreamsleepError, match="Add --resume"):

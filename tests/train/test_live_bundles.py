@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("torch")
 
-from live import RATE, csv_rows, eeg, run, unique_name
+from live_runs import RATE, csv_rows, eeg, run, unique_name
 
 LABELS = ("AF7", "TP9", "EOG")
 CHANNELS = ("--channel", "EOG", "--channel", "AF7")  # not the recording's order

@@ -9,9 +9,9 @@ from typing import Any
 import edfio
 import numpy as np
 
-from streamsleep.dsp.chunk import Chunk
 from streamsleep.formats.exports.events import trigger_text
 from streamsleep.stages import EPOCH_S, Label, Stage
+from streamsleep.stream.chunk import Chunk
 
 log = logging.getLogger(__name__)
 

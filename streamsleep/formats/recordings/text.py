@@ -14,8 +14,8 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import ClockReader, iso_datetime, unix_datetime
 from streamsleep.formats.limits import MAX_LINE_CHARACTERS, check_duration
 from streamsleep.formats.recordings.recording import Block, Signal
+from streamsleep.formats.recordings.sample_times import Stamps, Timeline
 from streamsleep.formats.recordings.text_layout import MISSING, TimeColumn, sniff_layout
-from streamsleep.formats.recordings.timeline import Stamps, Timeline
 from streamsleep.formats.table import is_content
 from streamsleep.formats.text import line_blocks
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from streamsleep.dsp.units import parse_unit
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import DAY_S, is_clock_time, is_spreadsheet_date
 from streamsleep.formats.limits import check_channel_count
 from streamsleep.formats.table import Dialect, heading_key, is_content, is_units_row, sniff_dialect, split_unit
+from streamsleep.stream.units import parse_unit
 
 MISSING = re.compile(r"|-|nan|na|#?n/a|null|none|#[\w/]+[!?]", re.IGNORECASE)
 """Ways to write that a sample is missing."""

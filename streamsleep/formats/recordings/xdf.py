@@ -17,7 +17,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import iso_datetime
 from streamsleep.formats.limits import MAX_XDF_CHUNK_BYTES, check_channel_count, check_duration
 from streamsleep.formats.recordings.recording import Block, Signal
-from streamsleep.formats.recordings.timeline import Stamps, Timeline
+from streamsleep.formats.recordings.sample_times import Stamps, Timeline
 from streamsleep.formats.text import decode_field
 
 log = logging.getLogger(__name__)

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.dsp.epocher import Epoch, Epocher
-from streamsleep.dsp.front_ends import FRONT_ENDS
 from streamsleep.errors import StreamsleepError
+from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.formats.hypnograms import read_hypnogram
 from streamsleep.scoring.bundle import Manifest
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S
-from streamsleep.train.data.nights import UNSCORED, WAKE_MINUTES, Night, load_night
 from streamsleep.train.data.pairing import NightFiles, subject_of
+from streamsleep.train.data.prepared import UNSCORED, WAKE_MINUTES, PreparedNight, load_night
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def channels_for(manifest: Manifest, asked: Sequence[str]) -> tuple[str, ...]:
     return tuple(asked) or (trained_on if manifest.channels > 1 else ())
 
 
-def read_nights(files: Sequence[NightFiles], preparation: Preparation) -> Iterator[Night]:
+def read_nights(files: Sequence[NightFiles], preparation: Preparation) -> Iterator[PreparedNight]:
     """One night at a time, prepared already or prepared now, all of the same kind."""
     shape = None
     for night_files in files:
@@ -78,7 +78,7 @@ def read_nights(files: Sequence[NightFiles], preparation: Preparation) -> Iterat
         yield night
 
 
-def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) -> Night:
+def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) -> PreparedNight:
     """The features that a live run of this recording would compute, beside its stages."""
     if preparation.thinned and not preparation.front_end.endswith("thinned"):
         raise StreamsleepError(
@@ -97,7 +97,7 @@ def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) ->
         if recording.name in str(error):
             raise
         raise StreamsleepError(f"{recording}: {error}") from error
-    night = Night(
+    night = PreparedNight(
         recording,
         subject,
         preparation.front_end,

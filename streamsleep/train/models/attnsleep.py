@@ -9,11 +9,11 @@ from torch.nn import functional
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.train.design import Design
-from streamsleep.train.models.convolution import DROPOUT, as_image, convolution, max_pool, output_length
-from streamsleep.train.models.transformer import SelfAttention, TransformerLayer
+from streamsleep.train.fitting.recipe import Recipe
+from streamsleep.train.layers.convolution import DROPOUT, as_image, convolution, max_pool, output_length
+from streamsleep.train.layers.transformer import SelfAttention, TransformerLayer
 from streamsleep.train.models.waveform import WaveformArchitecture
 from streamsleep.train.network import STAGES, Embedder, Encoder, OneEpochEncoder
-from streamsleep.train.recipe import Recipe
 
 
 class _Branch(NamedTuple):

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from streamsleep.dsp.contrasts import ContrastNormaliser
-from streamsleep.train.architecture import Architecture
-from streamsleep.train.batches import Batch
-from streamsleep.train.data.nights import Night
-from streamsleep.train.distillation import TEACHERS_SHARE, Teachers, soft_cross_entropy
-from streamsleep.train.losses import lagged_cross_entropy
-from streamsleep.train.models.encoders import CausalConvEncoder, LiveEncoder, WindowedAttentionEncoder
-from streamsleep.train.muon import Muon
+from streamsleep.features.contrasts import ContrastNormaliser
+from streamsleep.train.augmentation.sessions import SessionSampler
+from streamsleep.train.data.prepared import PreparedNight
+from streamsleep.train.fitting.batches import Batch
+from streamsleep.train.fitting.distillation import TEACHERS_SHARE, Teachers, soft_cross_entropy
+from streamsleep.train.fitting.losses import lagged_cross_entropy
+from streamsleep.train.fitting.muon import Muon
+from streamsleep.train.fitting.recipe import Recipe
+from streamsleep.train.fitting.trainer import Phase, Trainer
+from streamsleep.train.layers.encoders import CausalConvEncoder, LiveEncoder, WindowedAttentionEncoder
+from streamsleep.train.models.architecture import Architecture
 from streamsleep.train.network import Embedder, Encoder, Network
-from streamsleep.train.recipe import Recipe
-from streamsleep.train.sessions import SessionSampler
-from streamsleep.train.trainer import Phase, Trainer
 
 _NIGHT_EPOCHS = 1000
 _LEANINGS: tuple[dict[str, float], ...] = (
@@ -96,7 +96,7 @@ class Bands(Architecture):
             clip_norm=1.0,
         )
 
-    def class_weights(self, nights: Sequence[Night]) -> Tensor | None:
+    def class_weights(self, nights: Sequence[PreparedNight]) -> Tensor | None:
         return super().class_weights(nights) if self.design.loss else torch.tensor(_STAGE_WEIGHTS)
 
     def fit(self, network: Network, trainer: Trainer) -> None:

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.train.attention_map import AttentionMap
-from streamsleep.train.data.nights import Night
+from streamsleep.train.data.prepared import PreparedNight
 from streamsleep.train.design import Design
-from streamsleep.train.models.convolution import as_image, convolution, max_pool
-from streamsleep.train.models.recurrent import LIVE_LAGS, LstmEncoder, RevisingHead
-from streamsleep.train.models.transformer import SelfAttention, TransformerLayer
+from streamsleep.train.fitting.recipe import Recipe
+from streamsleep.train.layers.convolution import as_image, convolution, max_pool
+from streamsleep.train.layers.recurrent import LIVE_LAGS, LstmEncoder, RevisingHead
+from streamsleep.train.layers.transformer import SelfAttention, TransformerLayer
 from streamsleep.train.models.waveform import WaveformArchitecture
 from streamsleep.train.network import STAGES, Embedder, Encoder, Network
-from streamsleep.train.recipe import Recipe
 
 # Table 3 and sections 4.3 and 4.4.
 _FEATURE_MAPS = (8, 18, 21, 25, 29, 34, 40, 47, 54, 64)
@@ -157,7 +157,7 @@ class Sam(WaveformArchitecture):
         )
 
     @torch.no_grad()
-    def attention_maps(self, network: Network, night: Night) -> list[AttentionMap]:
+    def attention_maps(self, network: Network, night: PreparedNight) -> list[AttentionMap]:
         encoder = network.encoder
         if not isinstance(encoder, SamEncoder) or len(night.stages) < _SCOPE:
             return []

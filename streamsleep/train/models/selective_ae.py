@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
-from streamsleep.dsp.handcrafted import COLUMNS
+from streamsleep.features.handcrafted import COLUMNS
+from streamsleep.sleep.agreement import confusion_matrix
 from streamsleep.stages import EPOCH_S, SCORED_STAGES
-from streamsleep.train.architecture import Architecture
 from streamsleep.train.attention_map import AttentionMap
-from streamsleep.train.batches import Batch
-from streamsleep.train.data.nights import UNSCORED, Night
-from streamsleep.train.metrics import confusion_matrix
-from streamsleep.train.models.hmm import HmmEncoder
+from streamsleep.train.data.prepared import UNSCORED, PreparedNight
+from streamsleep.train.fitting.batches import Batch
+from streamsleep.train.fitting.recipe import Recipe
+from streamsleep.train.fitting.trainer import Phase, Trainer
+from streamsleep.train.layers.hmm import HmmEncoder
+from streamsleep.train.models.architecture import Architecture
 from streamsleep.train.network import STAGES, Embedder, Encoder, Network
-from streamsleep.train.recipe import Recipe
-from streamsleep.train.trainer import Phase, Trainer
 
 _FEATURES = len(COLUMNS)
 # Section 3. The paper gives grids for λ and β, and no value for γ or the model order.
@@ -169,7 +169,7 @@ class SelectiveAutoEncoder(Architecture):
             )
             network.encoder.fit(training, validation)
 
-    def other_predictions(self, network: Network, night: Night) -> dict[str, NDArray[np.int64]]:
+    def other_predictions(self, network: Network, night: PreparedNight) -> dict[str, NDArray[np.int64]]:
         if not isinstance(network.encoder, HmmEncoder):
             return {}
         probabilities = self.embeddings(network, night).reshape(-1, EPOCH_S, STAGES).numpy()
@@ -181,7 +181,7 @@ class SelectiveAutoEncoder(Architecture):
             "epochs, no HMM": probabilities.mean(axis=1).argmax(-1),
         }
 
-    def attention_maps(self, network: Network, night: Night) -> list[AttentionMap]:
+    def attention_maps(self, network: Network, night: PreparedNight) -> list[AttentionMap]:
         attention = cast(SecondClassifier, network.embedder).attention.detach().clamp(0, 1).numpy()
         stages = [stage.value for stage in SCORED_STAGES]
         return [AttentionMap("Chance that a feature is reconstructed", attention, "stage", "feature", stages, COLUMNS)]

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from streamsleep.train.models.convolution import DROPOUT, as_image, convolution, max_pool, output_length
-from streamsleep.train.models.recurrent import LstmEncoder
+from streamsleep.train.fitting.recipe import Recipe
+from streamsleep.train.layers.convolution import DROPOUT, as_image, convolution, max_pool, output_length
+from streamsleep.train.layers.recurrent import LstmEncoder
 from streamsleep.train.models.waveform import WaveformArchitecture
 from streamsleep.train.network import Embedder, Encoder
-from streamsleep.train.recipe import Recipe
 
 _FILTERS, _DROPOUT, _SEQUENCE = 128, 0.5, 20
 # Kernel (half a second) and stride of the first convolution, by samples in an epoch.

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from streamsleep.train.architecture import Architecture
-from streamsleep.train.batches import Batch, stretches
-from streamsleep.train.data.nights import Night
-from streamsleep.train.losses import lagged_cross_entropy
-from streamsleep.train.models.hass import HybridAttention
+from streamsleep.train.augmentation.waveform_variation import vary
+from streamsleep.train.data.prepared import PreparedNight
+from streamsleep.train.fitting.batches import Batch, stretches
+from streamsleep.train.fitting.losses import lagged_cross_entropy
+from streamsleep.train.fitting.recipe import Recipe
+from streamsleep.train.fitting.trainer import Phase, Trainer
+from streamsleep.train.layers.hass import HybridAttention
+from streamsleep.train.models.architecture import Architecture
 from streamsleep.train.network import Embedder, Network, OneEpochEncoder
-from streamsleep.train.recipe import Recipe
-from streamsleep.train.trainer import Phase, Trainer
-from streamsleep.train.waveform_variation import vary
 
 _FEWEST_STRETCHES = 15
 _SHUFFLED_BATCH = 64
@@ -42,7 +42,7 @@ class WaveformArchitecture(Architecture):
     def normaliser(self) -> Mapping[str, Any]:
         return {"name": "waveform"}
 
-    def batches(self, nights: Sequence[Night], recipe: Recipe, rng: np.random.Generator) -> Iterable[Batch]:
+    def batches(self, nights: Sequence[PreparedNight], recipe: Recipe, rng: np.random.Generator) -> Iterable[Batch]:
         for batch in super().batches(nights, recipe, rng):
             varied = [self._varied(stretch, rng) for stretch in batch.features.numpy()]
             yield replace(batch, features=torch.from_numpy(np.stack(varied)))

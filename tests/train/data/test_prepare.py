@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.train.data.nights import load_night
 from streamsleep.train.data.pairing import find_recordings, subject_of
+from streamsleep.train.data.prepared import load_night
 
 
 def write_night(folder, stages, *, name="night", epochs=None, flat_epoch=None):

@@ -11,14 +11,14 @@ pytest.importorskip("torch")
 import torch
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.train.batches import Batch
 from streamsleep.train.data.splits import Split
 from streamsleep.train.design import Design, Settings
 from streamsleep.train.export import export_checkpoint
-from streamsleep.train.fitting import fit
-from streamsleep.train.models.hmm import HmmEncoder
+from streamsleep.train.fitting.batches import Batch
+from streamsleep.train.layers.hmm import HmmEncoder
+from streamsleep.train.models.registry import architecture_class
 from streamsleep.train.models.selective_ae import Reconstruction, SecondClassifier, t_test_attention
-from streamsleep.train.registry import architecture_class
+from streamsleep.train.run import fit
 
 RAW, THINNED = {"front_end": "raw", "feature_shape": (1, 3000)}, {"front_end": "thinned", "feature_shape": (2, 600)}
 FEATURES = {"front_end": "handcrafted", "feature_shape": (30, 28)}

@@ -17,7 +17,7 @@ from streamsleep.train.data.prepare import Preparation, prepare_night
 from streamsleep.train.data.splits import Split
 from streamsleep.train.design import Design, Settings
 from streamsleep.train.export import export_checkpoint
-from streamsleep.train.fitting import fit
+from streamsleep.train.run import fit
 
 N3, REM = 3, 4
 ONE, THREE = ("Fpz-Cz",), ("Fpz-Cz", "EOG horizontal", "EMG submental")

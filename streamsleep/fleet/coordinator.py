@@ -1,0 +1,221 @@
+"""Spreads the buckets over a Dask cluster's workers, and watches them. No sample or label passes through here."""
+
+import asyncio
+import contextlib
+import logging
+import time
+import uuid
+from collections import Counter
+from dataclasses import dataclass
+
+import aiomqtt
+from distributed import Client
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.fleet.allotment import Allotment
+from streamsleep.fleet.host import Order, Report, Setup, steer
+from streamsleep.fleet.retained import ROOT, as_number, read_retained
+from streamsleep.live.loop import first_to_end
+from streamsleep.live.metrics import Readings
+from streamsleep.messages import topics
+from streamsleep.transport.cluster import CONNECT_S, reaching
+from streamsleep.transport.link import Link
+
+log = logging.getLogger(__name__)
+
+_ROUND_S = 0.25
+# Patience is counted in our own rounds, so that a pause of this process is not held against the workers.
+_SILENT_ROUNDS = 40
+_CALM_ROUNDS = 4  # Between calls to a worker that has done as it was told.
+_STARTING_ROUNDS = 120
+_PARTING_ROUNDS = 240
+
+
+@dataclass
+class _Worker:
+    task: asyncio.Task[None]
+    report: Report | None = None
+    silent_rounds: int = 0
+
+    @property
+    def is_fit(self) -> bool:
+        return self.report is not None and self.report.ready and self.silent_rounds < _SILENT_ROUNDS
+
+
+class Coordinator:
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._fleet = setup, uuid.uuid4().hex[:12]
+        self._link = Link(setup.shards.broker, subscriptions=[f"{topics.ROOT}/+/eeg"], on_message=self._note_stray)
+        self._allotment = Allotment(0)
+        self._workers: dict[str, _Worker] = {}
+        self._fit: set[str] = set()
+        self._totals: dict[str, Counter[tuple[str, str]]] = {}  # By host, the dead included: no count may fall.
+        self._strays, self._last_notice = 0, ""
+        self._parting: Order | None = None
+        self._active_at: float | None = None
+
+    def read(self) -> Readings:
+        readings = Readings()
+        for report in self._reports():
+            readings.levels.update(report.readings.levels)
+        for totals in self._totals.values():
+            readings.totals.update(totals)
+        readings.levels["workers", ""], readings.levels["buckets", ""] = len(self._fit), self._served()
+        readings.totals["bucket_moves", ""] = self._allotment.moves
+        readings.totals["dropped_packets", "no_bucket"] = self._strays
+        return readings
+
+    def trouble(self) -> str | None:
+        if (served := self._served()) == topics.BUCKETS:
+            return None
+        cause = "" if self._link.connected.is_set() else "; the broker is away"
+        return f"{served} of {topics.BUCKETS} buckets are being scored, on {len(self._fit)} worker(s){cause}"
+
+    async def run(self, scheduler: str, stop: asyncio.Event, exit_when_idle_s: float | None = None) -> None:
+        """Until `stop` or idleness, which end every night. After a fault the nights are left for the next fleet."""
+        with reaching(scheduler):
+            client = await Client(scheduler, timeout=CONNECT_S, asynchronous=True, set_as_default=False)
+        finalise = False
+        try:
+            await first_to_end(
+                stop.wait(), self._link.run(), self._await_idleness(exit_when_idle_s), self._lead(client, scheduler)
+            )
+            finalise = True
+        finally:
+            if client.status == "running":
+                await self._part(Order(stop=True, finalise=finalise))
+            for worker in self._workers.values():
+                worker.task.cancel()
+            await client.close()
+
+    async def _lead(self, client: Client, scheduler: str) -> None:
+        self._allotment = Allotment(await self._highest_generation())
+        rounds, was_whole = 0, False
+        while True:
+            try:
+                present = await client.nthreads()
+            except Exception as error:  # Dask has several ways to say so.
+                raise StreamsleepError(
+                    f"the Dask scheduler {scheduler} went away. Start it and the fleet again: the nights will go on."
+                ) from error
+            if not present and not rounds:
+                log.info("waiting for a Dask worker to join")
+            self._call_roll(client, set(present))
+            rounds += 1
+            # At the start, waiting for them all saves moving buckets at once.
+            if self._allotment.turns or len(self._fit) == len(present) or rounds > _STARTING_ROUNDS:
+                self._free_ended_turns()
+                self._allotment.balance(self._fit)
+            if (is_whole := self.trouble() is None) and not was_whole:
+                log.info(
+                    "ready: %d worker(s) on the %d buckets of %s", len(self._fit), topics.BUCKETS, self._link.address
+                )
+            was_whole = is_whole
+            await asyncio.sleep(_ROUND_S)
+
+    async def _highest_generation(self) -> int:
+        """Above every claim, and far above the next turns of a fleet that is still running."""
+        while True:
+            await self._link.connected.wait()
+            with contextlib.suppress(aiomqtt.MqttError, OSError):
+                claims = await read_retained(self._link.address, f"{ROOT}/+/claim")
+                return max(time.time_ns() // 1000, *(as_number(claim) + 10**6 for claim in claims.values()), 0)
+            await asyncio.sleep(_ROUND_S)
+
+    def _call_roll(self, client: Client, present: set[str]) -> None:
+        for address in self._workers.keys() - present:
+            self._workers.pop(address).task.cancel()
+        for address in present - self._workers.keys():
+            self._workers[address] = _Worker(asyncio.create_task(self._follow(client, address)))
+        for worker in self._workers.values():
+            worker.silent_rounds += 1
+            if worker.task.done():
+                worker.task.result()
+        fit = {address for address, worker in self._workers.items() if worker.is_fit}
+        for address in self._fit - fit:
+            fate = "does not answer" if address in present else "is gone"
+            log.warning("the worker %s %s; its %d buckets move", address, fate, len(self._allotment.share(address)))
+        self._fit = fit
+
+    def _free_ended_turns(self) -> None:
+        allotment = self._allotment
+        for bucket, turn in list(allotment.turns.items()):
+            if (report := self._report_of(turn.worker)) is not None and turn.generation in report.ended:
+                if (fault := report.ended[turn.generation]) is not None:
+                    raise StreamsleepError(fault)
+                del allotment.turns[bucket]
+        for bucket, turn in list(allotment.leaving.items()):
+            if (report := self._report_of(turn.worker)) is None or turn.generation not in report.running:
+                del allotment.leaving[bucket]
+
+    async def _follow(self, client: Client, address: str) -> None:
+        """Tell one worker its buckets and hear its report, again and again."""
+        worker, has_failed = self._workers[address], False
+        while True:
+            order = self._order_for(address)
+            setup = self._setup if worker.report is None else None
+            try:
+                report, notices = (await client.run(steer, self._fleet, order, setup, workers=[address]))[address]
+            except Exception as error:
+                if not has_failed and not isinstance(error, OSError) and client.status == "running":
+                    log.warning("the worker %s fails (%r). Install this version of streamsleep on it.", address, error)
+                    has_failed = True
+            else:
+                for notice in notices:
+                    if notice != self._last_notice:  # Each bucket meets the same trouble.
+                        log.warning("%s", notice)
+                    self._last_notice = notice
+                if report is not None:
+                    if report.fault is not None:
+                        raise StreamsleepError(f"on the worker {address}: {report.fault}")
+                    self._totals[report.host] = report.readings.totals
+                    if report.last_heard > (worker.report.last_heard if worker.report else 0.0):
+                        self._active_at = time.monotonic()
+                worker.report, worker.silent_rounds = report, 0
+                if order.stop and (report is None or report.stopped):
+                    return
+            is_calm = worker.report is not None and worker.report.running == worker.report.serving == set(
+                order.buckets.values()
+            )
+            for _ in range(_CALM_ROUNDS if is_calm else 1):
+                await asyncio.sleep(_ROUND_S)
+                if self._order_for(address) != order:
+                    break
+
+    def _order_for(self, address: str) -> Order:
+        return self._parting or Order(self._allotment.share(address))
+
+    async def _part(self, order: Order) -> None:
+        self._parting = order
+        for _ in range(_PARTING_ROUNDS):
+            awaited = [w for w in self._workers.values() if not w.task.done() and w.silent_rounds < _SILENT_ROUNDS]
+            if not awaited:
+                return
+            for worker in awaited:
+                worker.silent_rounds += 1
+            await asyncio.sleep(_ROUND_S)
+
+    async def _await_idleness(self, idle_s: float | None) -> None:
+        news_s = (_CALM_ROUNDS + 1) * _ROUND_S  # How old our news of the workers may be.
+        while idle_s is None or self._active_at is None or time.monotonic() - self._active_at < idle_s + news_s:
+            await asyncio.sleep(_ROUND_S)
+            if self._active_at is not None and self.trouble() is not None:
+                self._active_at = time.monotonic()  # Samples may be waiting.
+
+    def _note_stray(self, topic: str, _payload: bytes, _retained: bool) -> None:
+        self._strays += 1
+        if self._strays == 1:
+            log.warning(
+                'ignoring "%s": a fleet scores only what comes on eeg/{bucket}. Use --fleet with replay or bridge.',
+                topics.device_of(topic)[:80],
+            )
+
+    def _report_of(self, address: str) -> Report | None:
+        return self._workers[address].report if address in self._fit else None
+
+    def _reports(self) -> list[Report]:
+        return [report for address in self._fit if (report := self._report_of(address)) is not None]
+
+    def _served(self) -> int:
+        serving = {generation for report in self._reports() for generation in report.serving}
+        return sum(turn.generation in serving for turn in self._allotment.turns.values())

@@ -1,0 +1,91 @@
+"""Who gets to see the labels: the broker, the phone page, and the outputs that options turn on."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from streamsleep.cues.firing import TriggerSink
+from streamsleep.cues.rules import Rule
+from streamsleep.cues.rules_file import read_rules
+from streamsleep.messages.news import Sink
+from streamsleep.phone.invitation import invite
+from streamsleep.phone.listener import serve_page
+from streamsleep.publish.home_assistant import HomeAssistantSink
+from streamsleep.publish.markers import MarkerSink
+from streamsleep.publish.mqtt import MqttSink
+from streamsleep.store.firings import FiringLog
+from streamsleep.transport.address import MQTT_PORT, BrokerAddress
+from streamsleep.transport.broker import embedded_broker
+from streamsleep.transport.link import Link
+from streamsleep.transport.tokens import Tokens, tokens_for_tonight
+
+
+@dataclass(frozen=True)
+class Audience:
+    """Without a `broker` the embedded one listens on `port`. A port of None is the usual one, and 0 any free one."""
+
+    broker: BrokerAddress | None = None
+    port: int | None = None
+    web: bool = True
+    web_port: int | None = None
+    lan: bool = False
+    rules: Path | None = None
+    lsl_markers: bool = False
+    home_assistant: bool = False
+
+    @cached_property
+    def tokens(self) -> Tokens:
+        return tokens_for_tonight()
+
+
+@asynccontextmanager
+async def open_broker(audience: Audience) -> AsyncIterator[BrokerAddress]:
+    if audience.broker is not None:
+        yield audience.broker
+    else:
+        port = MQTT_PORT if audience.port is None else audience.port
+        async with embedded_broker(port, audience.tokens if audience.lan else None) as address:
+            yield address
+
+
+@asynccontextmanager
+async def open_outputs(
+    audience: Audience, link: Link, mqtt: MqttSink, store: Path | None = None
+) -> AsyncIterator[list[Sink]]:
+    """Serves the page, and gives the sinks that the options ask for."""
+    rules = [] if audience.rules is None else read_rules(audience.rules)
+    async with AsyncExitStack() as stack:
+        sinks: list[Sink] = []
+        markers = None
+        if audience.lsl_markers:
+            sinks.append(markers := MarkerSink(lan=audience.lan))
+            stack.push_async_callback(markers.close)
+        if audience.home_assistant:
+            sinks.append(HomeAssistantSink(link, rules))
+        if audience.web:
+            token = audience.tokens.viewer
+            port = await stack.enter_async_context(serve_page(audience.web_port, link.address, token, lan=audience.lan))
+            invite(port, token, lan=audience.lan)
+        if rules:
+            firings = stack.enter_context(closing(FiringLog(store)))
+            sinks.append(stack.enter_context(closing(_triggers(rules, firings, link, mqtt, markers))))
+        yield sinks
+
+
+def _triggers(
+    rules: Sequence[Rule], firings: FiringLog, link: Link, mqtt: MqttSink, markers: MarkerSink | None
+) -> TriggerSink:
+    def announce(message: dict[str, Any]) -> None:
+        if markers is not None:
+            markers.trigger(message)
+        # An alarm waits for the broker to come back. A cue would by then fall into another stage.
+        if message["kind"] == "alarm" or link.connected.is_set():
+            mqtt.publish(message["device"], "trigger", message)
+
+    def announce_alarms(message: dict[str, Any]) -> None:
+        mqtt.publish(message["device"], "alarm", message, retain=True)
+
+    return TriggerSink(rules, firings, announce, announce_alarms)

@@ -1,0 +1,1 @@
+"""What goes on the wire: topic names, sample packets and the JSON that subscribers see."""

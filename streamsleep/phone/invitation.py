@@ -1,0 +1,66 @@
+"""Tells a person where the page is. Its address holds the token, so it goes to no log."""
+
+import contextlib
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import TextIO
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.formats.folders import default_folder
+from streamsleep.transport.network import lan_addresses
+from streamsleep.transport.tokens import save_private, token_path
+
+log = logging.getLogger(__name__)
+
+
+def invite(port: int, token: str, *, lan: bool) -> None:
+    host, *others = (lan_addresses() if lan else []) or ["127.0.0.1"]
+    site = f"http://{host}:{port}/"
+    with contextlib.suppress(OSError):
+        save_private(_site_path(), site)
+    if lan and host == "127.0.0.1":
+        log.warning("this machine is on no network, so no phone can reach it")
+    if sys.stderr.isatty():
+        show_address(site, token, sys.stderr)
+    else:
+        log.info("page: %s needs the token in %s; `streamsleep phone` prints both", site, token_path("viewer"))
+    if others:
+        log.info("this machine is also %s", ", ".join(others))
+
+
+def latest_site() -> str:
+    """Where the latest `run` or `demo` served the page."""
+    try:
+        return _site_path().read_text().strip()
+    except FileNotFoundError:
+        raise StreamsleepError("no page has been served yet. Start `streamsleep run` or `demo` first.") from None
+
+
+def show_address(site: str, token: str, stream: TextIO) -> None:
+    address = f"{site}#token={token}"  # A browser keeps what follows the # to itself.
+    if not stream.isatty():
+        print(address, file=stream)
+    elif site.startswith("http://127.0.0.1:"):
+        print(f"page: {address}\nfor a phone, start with --lan and scan the code", file=stream, flush=True)
+    else:
+        print(f"{_qr_code(address, stream)}page: {address}", file=stream, flush=True)
+
+
+def _qr_code(text: str, stream: TextIO) -> str:
+    import io
+
+    import segno
+
+    drawing = io.StringIO()
+    has_blocks = "utf" in (stream.encoding or "").lower()
+    segno.make(text, error="l", micro=False).terminal(drawing, border=2, compact=has_blocks)
+    if not has_blocks or os.environ.get("NO_COLOR"):
+        return drawing.getvalue()
+    # White on black whatever the terminal's theme, since some cameras cannot read a negative.
+    return "".join(f"\x1b[97;40m{line}\x1b[0m\n" for line in drawing.getvalue().splitlines())
+
+
+def _site_path() -> Path:
+    return default_folder() / "page.address"

@@ -1,1 +1,0 @@
-"""The long-running parts: the run loop, the embedded broker, the web server and the fleet."""

@@ -1,5 +1,0 @@
-"""The embedded MQTT 3.1.1 broker."""
-
-from streamsleep.service.broker.server import embedded_broker
-
-__all__ = ["embedded_broker"]

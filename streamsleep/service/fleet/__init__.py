@@ -1,1 +1,0 @@
-"""Live scoring on many workers. docs/fleet.md explains why a hand-over changes no final label."""

@@ -1,0 +1,72 @@
+"""What the two ways of finding a sample's position share: by its timestamp, or by its sender's count."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.pace import Pace
+
+LONGEST_JUMP_S = 86_400  # A longer one is a wrong clock or count, and no dropout.
+
+
+class Timeline(ABC):
+    """Places a live stream's samples on its session's grid. `now` is a time on the clock of `Pace`."""
+
+    def __init__(self, rate_hz: float) -> None:
+        self.rate_hz = rate_hz
+        self.position = 0  # Just after the newest sample placed.
+        self.pace = Pace()
+
+    @abstractmethod
+    def place(self, chunk: Chunk, stamps: np.ndarray | None, now: float) -> list[Chunk]:
+        """The chunks, with their true positions, that can be passed on now."""
+
+    @property
+    def holding(self) -> bool:
+        return False
+
+    def has_reached(self, index: int) -> bool:
+        """Whether all is placed up to the sender's `index`."""
+        return True
+
+    def release(self, now: float) -> list[Chunk]:
+        """Chunks that have waited long enough for earlier ones."""
+        return []
+
+    def continues(self, chunk: Chunk) -> bool:
+        """Whether `chunk` takes up about where this timeline stopped, or later."""
+        return False
+
+    def starts_over(self, chunk: Chunk) -> bool:
+        """Whether `chunk` opens a new count, and is no repeat of how this one opened."""
+        return False
+
+    @property
+    def stamp_origin(self) -> float | None:
+        """The timestamp of position 0, for a stream that has timestamps."""
+        return None
+
+    def save(self) -> dict[str, Any]:
+        """What `resume` needs, as JSON values."""
+        return {"position": self.position, "live": self.pace.live, "drift_s": self.pace.drift_s}
+
+    def resume(self, saved: dict[str, Any], last_arrival: float) -> None:
+        self.position, self.pace.drift_s = saved["position"], saved["drift_s"]
+        self.pace.resume(self.position / self.rate_hz, last_arrival, live=saved["live"])
+
+    def _elapsed_samples(self, count: int, now: float) -> int:
+        """How many samples real time says were lost just before `count` that come `now`."""
+        if self.pace.live:
+            seconds = self.pace.behind_s((self.position + count) / self.rate_hz, now)
+        else:
+            seconds = now - self.pace.last_arrival - count / self.rate_hz
+        return round(min(seconds, LONGEST_JUMP_S) * self.rate_hz) if seconds > 0.5 else 0
+
+    def _observe(self, count: int, now: float) -> int:
+        """Note that `count` samples came, and step over any that real time shows to be missing. Returns those."""
+        skipped_s = self.pace.observe(self.position / self.rate_hz, count / self.rate_hz, now)
+        skipped = round(min(skipped_s, LONGEST_JUMP_S) * self.rate_hz)
+        self.position += skipped
+        return skipped

@@ -1,0 +1,1 @@
+"""Agreement with the experts: scores, cross-validation, paired tests and their report."""

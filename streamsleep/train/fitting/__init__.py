@@ -1,0 +1,1 @@
+"""Fitting a network: batches, losses, optimisers, the training loop and its checkpoints."""

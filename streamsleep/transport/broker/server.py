@@ -1,0 +1,90 @@
+"""The embedded broker's TCP listener."""
+
+import asyncio
+import ipaddress
+import logging
+import secrets
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import cast
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.transport.address import BrokerAddress
+from streamsleep.transport.broker.access import Role
+from streamsleep.transport.broker.connection import Connection
+from streamsleep.transport.broker.router import Router
+from streamsleep.transport.network import listen
+from streamsleep.transport.tokens import Tokens, is_token
+
+log = logging.getLogger(__name__)
+
+
+class _Stream(asyncio.Protocol):
+    def __init__(
+        self, router: Router, admit: Callable[[str, bytes], Role | None], lines: set[asyncio.Transport]
+    ) -> None:
+        self._router, self._admit, self._lines = router, admit, lines
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._line = cast(asyncio.Transport, transport)
+        self._lines.add(self._line)
+        self._line.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        host = (transport.get_extra_info("peername") or ["0.0.0.0"])[0]
+        self._connection = Connection(self._router, self._line, lambda password: self._admit(host, password))
+
+    def data_received(self, data: bytes) -> None:
+        self._connection.feed(data)
+
+    def pause_writing(self) -> None:
+        self._connection.set_writable(False)
+
+    def resume_writing(self) -> None:
+        self._connection.set_writable(True)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._lines.discard(self._line)
+        self._connection.set_writable(False)
+        self._connection.drop()
+
+
+@asynccontextmanager
+async def embedded_broker(port: int, lan_tokens: Tokens | None = None) -> AsyncIterator[BrokerAddress]:
+    """Listens on loopback, or with `lan_tokens` everywhere. The address is the scorer's own way in."""
+    try:
+        listener = listen(port, lan=lan_tokens is not None)
+    except OSError as error:
+        raise StreamsleepError(
+            f"port {port} is in use or closed to us. Choose another with --port, "
+            f"or use the broker that is there with --broker mqtt://127.0.0.1:{port}."
+        ) from error
+    secret = secrets.token_urlsafe()
+    roles = {secret: Role.SCORER}
+    if lan_tokens is not None:
+        roles |= {lan_tokens.viewer: Role.VIEWER, lan_tokens.device: Role.DEVICE}
+
+    def admit(host: str, password: bytes) -> Role | None:
+        for token, role in roles.items():
+            if is_token(password, token):
+                return role
+        # With tokens in use, a mistyped one must not open more than the right one would.
+        is_anonymous = lan_tokens is None or not password
+        return Role.LOCAL if is_anonymous and ipaddress.ip_address(host).is_loopback else None
+
+    router, lines = Router(), set[asyncio.Transport]()
+    address = BrokerAddress(port=listener.getsockname()[1], username="scorer", password=secret)
+    server = await asyncio.get_running_loop().create_server(
+        lambda: _Stream(router, admit, lines), sock=listener, backlog=1024
+    )
+    log.info("broker: %s", address)
+    if lan_tokens is not None:
+        log.info("a headband on the network needs the password that `streamsleep phone --device-token` prints")
+    try:
+        yield address
+    finally:
+        server.close()
+        await router.drain()
+        router.clear()
+        for line in list(lines):
+            line.abort()
+        await asyncio.sleep(0)  # The sockets close in the loop's next turn.

@@ -1,0 +1,174 @@
+"""Sends samples to a scorer, as a headband would: for replay, the demo and the bridge."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+import uuid
+from collections import deque
+from collections.abc import Sequence
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+import orjson
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.messages.packet import LARGEST_BYTES, Packet, encode_binary, encode_json
+from streamsleep.messages.topics import bucket, topic
+from streamsleep.stages import EPOCH_S
+from streamsleep.stream.chunk import Chunk
+from streamsleep.transport.address import BrokerAddress
+from streamsleep.transport.link import Link
+from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
+
+log = logging.getLogger(__name__)
+
+_LSL_UNITS = {"V": "volts", "mV": "millivolts", "uV": "microvolts", "nV": "nanovolts"}
+_LSL_LINGER_S = 5.0
+_MOST_UNSCORED_PACKETS = 300  # Mosquitto drops what a subscriber has not read beyond 1,000 messages.
+_PATIENCE_S = 10.0
+
+
+class LslSender:
+    """An outlet whose timestamps follow the samples' positions, so that gaps show and speed does not."""
+
+    def __init__(
+        self,
+        name: str,
+        rate_hz: float,
+        channels: Sequence[str],
+        *,
+        unit: str | None = "uV",
+        source_id: str | None = None,
+        lan: bool = False,
+    ) -> None:
+        if not name:
+            raise StreamsleepError("an LSL stream needs a name. Give one with --name.")
+        self._pylsl = pylsl = load_pylsl(lan=lan)
+        source_id = source_id or f"streamsleep-{uuid.uuid4().hex[:12]}"
+        info = pylsl.StreamInfo(name, "EEG", len(channels), rate_hz, "float32", source_id)
+        described = info.desc().append_child("channels")
+        for label in channels:
+            channel = described.append_child("channel").append_child_value("label", label)
+            channel.append_child_value("type", "EEG").append_child_value("unit", _LSL_UNITS.get(unit or "", ""))
+        self._outlet = pylsl.StreamOutlet(info, max_buffered=int(QUEUE_SAMPLES / rate_hz))
+        self._origin: float | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        # An outlet cannot be asked whether all is sent, and discards the rest when it goes.
+        for _ in range(int(_LSL_LINGER_S / 0.1) if error is None else 0):
+            if self._outlet.have_consumers():
+                await asyncio.sleep(0.1)
+        del self._outlet
+
+    async def ready(self) -> None:
+        """Wait for the first listener."""
+        while not self._outlet.have_consumers():
+            await asyncio.sleep(0.05)
+
+    def send(self, chunk: Chunk) -> None:
+        last_s = (chunk.end - 1) / chunk.rate_hz
+        if self._origin is None:
+            self._origin = self._pylsl.local_clock() - chunk.index / chunk.rate_hz
+        self._outlet.push_chunk(chunk.samples.T, self._origin + last_s)
+
+    async def catch_up(self) -> None:
+        """LSL has no way to tell how far a listener has read."""
+
+
+class MqttSender:
+    """One session of one device. While the broker is away, up to `link.OUTBOX_BYTES` wait, and are sent in order.
+
+    Packets are binary unless `as_json`, which also carries the `channels`' names. `fleet` uses the bucket's topic.
+    """
+
+    def __init__(
+        self,
+        address: BrokerAddress,
+        device: str,
+        channels: Sequence[str] = (),
+        *,
+        as_json: bool = False,
+        fleet: bool = False,
+        follow_scorer: bool = False,
+    ) -> None:
+        self.session = uuid.uuid4().hex[:12]
+        self._topic = topic(device, f"eeg/{bucket(device)}" if fleet else "eeg")
+        self._encode, self._channels = encode_json if as_json else encode_binary, tuple(channels)
+        heard = [topic(device, "stage")] if follow_scorer else []
+        self.link = Link(address, subscriptions=heard, on_message=self._note_progress, resume_after_s=3.0)
+        self._last: Chunk | None = None
+        self._unscored: deque[float] | None = deque() if follow_scorer else None  # Where each packet ends, in seconds.
+        self._progress = asyncio.Event()
+
+    async def __aenter__(self) -> Self:
+        self._running = asyncio.create_task(self.link.run())
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        try:
+            if self._last is not None and not self._running.done():
+                nothing = Chunk(self._last.samples[:, :0], self._last.rate_hz, self._last.end, self._last.unit)
+                self.link.send(self._topic, self._encode(Packet(self.session, nothing, True, self._channels)))
+                if not await self.link.drain(_PATIENCE_S if error is None else 1.0) and error is None:
+                    raise StreamsleepError(f"the broker {self.link.address} went away with samples still unsent.")
+        finally:
+            self._running.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await self._running
+
+    async def ready(self, patience_s: float = math.inf) -> None:
+        """Wait for the broker; raises if it refuses us, or has not answered in time."""
+        deadline = time.monotonic() + patience_s
+        while not self.link.connected.is_set():
+            self._raise_refusal()
+            if time.monotonic() > deadline:
+                raise StreamsleepError(
+                    f"no broker answers at {self.link.address}. Start `streamsleep run --mqtt`, or use --broker."
+                )
+            await asyncio.sleep(0.02)
+
+    def send(self, chunk: Chunk) -> None:
+        self._raise_refusal()
+        most = LARGEST_BYTES // (32 * len(chunk.samples))  # Room for any number written out.
+        for start in range(0, chunk.samples.shape[1], most):
+            samples = chunk.samples[:, start : start + most].astype(np.float32)
+            self._last = Chunk(samples, chunk.rate_hz, chunk.index + start, chunk.unit)
+            self.link.send(self._topic, self._encode(Packet(self.session, self._last, False, self._channels)))
+            if self._unscored is not None:
+                self._unscored.append(self._last.end / chunk.rate_hz)
+
+    async def catch_up(self) -> None:
+        """Wait for the broker, and for a scorer that is falling behind, so that neither drops anything."""
+        while self.link.backlog > 50:
+            self._raise_refusal()
+            await self.link.drain(1.0)
+        while self._scorer_is_behind():
+            self._progress.clear()
+            try:
+                await asyncio.wait_for(self._progress.wait(), _PATIENCE_S)
+            except TimeoutError:
+                log.warning("no scorer answers on this broker; sending on regardless")
+                self._unscored = None
+
+    def _scorer_is_behind(self) -> bool:
+        ends_s = self._unscored
+        return ends_s is not None and len(ends_s) > _MOST_UNSCORED_PACKETS and ends_s[-1] - ends_s[0] > 3 * EPOCH_S
+
+    def _note_progress(self, _topic: str, payload: bytes, _retained: bool) -> None:
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            label = orjson.loads(payload)
+            while (
+                label["session"] == self.session and self._unscored and self._unscored[0] <= label["onset_s"] + EPOCH_S
+            ):
+                self._unscored.popleft()
+            self._progress.set()
+
+    def _raise_refusal(self) -> None:
+        if self._running.done():
+            self._running.result()

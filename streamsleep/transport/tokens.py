@@ -1,0 +1,63 @@
+"""The two tokens. They last, so that a bookmarked page and a flashed headband work on the next night too."""
+
+import logging
+import re
+import secrets
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from filelock import FileLock
+
+from streamsleep.formats.folders import default_folder
+from streamsleep.formats.output import replacing
+
+log = logging.getLogger(__name__)
+
+_TOKEN = re.compile(r"[\w-]{22,}", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Tokens:
+    viewer: str = field(repr=False)
+    device: str = field(repr=False)
+
+
+def token_path(holder: str) -> Path:
+    return default_folder() / f"{holder}.token"
+
+
+def is_token(password: bytes, token: str) -> bool:
+    return secrets.compare_digest(password, token.encode())
+
+
+def save_private(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(f"{text}\n".encode())
+
+
+def load_tokens(*, renew: bool = False) -> Tokens:
+    """Makes those that are missing."""
+    default_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    with FileLock(default_folder() / "tokens.lock", mode=0o600):
+        return Tokens(*(_load(token_path(holder), renew) for holder in ("viewer", "device")))
+
+
+def tokens_for_tonight() -> Tokens:
+    """A full or read-only disk must not stop a night."""
+    try:
+        return load_tokens()
+    except OSError as error:
+        log.warning("cannot keep tokens in %s (%s); they last for this run only", default_folder(), error.strerror)
+        return Tokens(_new_token(), _new_token())
+
+
+def _load(path: Path, renew: bool) -> str:
+    if not renew and path.exists() and _TOKEN.fullmatch(token := path.read_text("utf-8-sig", "replace").strip()):
+        path.chmod(0o600)  # A copy from a backup may have lost its mode.
+        return token
+    save_private(path, token := _new_token())
+    return token
+
+
+def _new_token() -> str:
+    return secrets.token_hex(16)

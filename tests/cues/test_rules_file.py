@@ -1,0 +1,67 @@
+from datetime import time
+from pathlib import Path
+
+import pytest
+
+from streamsleep import Stage, StreamsleepError
+from streamsleep.cues.rules_file import read_rules
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "rules.toml"
+CUE = '[[rule]]\nname = "cue"\nstage = "N3"\n'
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (path := tmp_path / "rules.toml").write_bytes(text.encode(encoding))
+    return read_rules(path)
+
+
+def test_the_example_has_two_cues_and_an_alarm():
+    deep, rem, alarm = read_rules(EXAMPLE)
+    assert (deep.stages, deep.held_s, deep.before_s, deep.max_count) == ({Stage.N3}, 120, 4 * 3600, 50)
+    assert (rem.stages, rem.after_s, rem.cooldown_s, rem.alarm) == ({Stage.REM}, 4 * 3600, 900, False)
+    assert (alarm.stages, alarm.opens, alarm.closes, alarm.alarm) == ({Stage.N1, Stage.N2}, time(6, 30), time(7), True)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_by_a_word_processor_reads_like_a_clean_one(tmp_path, encoding):
+    text = EXAMPLE.read_text().replace("\n", "\r\n").replace('"N3"', "“n3”").replace(" = ", "\xa0= ")
+    assert read(tmp_path, text, encoding) == read_rules(EXAMPLE)
+
+
+def test_a_name_is_kept_to_the_letter_or_its_code_page_refused(tmp_path):
+    assert read(tmp_path, CUE.replace("cue", "“5 µV²”"))[0].name == "“5 µV²”"
+    with pytest.raises(StreamsleepError, match="Save it as UTF-8"):
+        read(tmp_path, CUE.replace("cue", "сон"), "cp1251")
+
+
+@pytest.mark.parametrize("written", ['"18:30"', '"6:30 PM"', '"18.30"', "18:30:00"])
+def test_times_of_day_may_be_written_as_people_write_them(tmp_path, written):
+    assert read(tmp_path, f'{CUE}from = {written}\nuntil = "12:00 am"')[0].opens == time(18, 30)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "[[rule]]"),
+        (CUE.replace("rule", "rules"), '"rules" stands outside'),
+        (CUE + "cooldown = 5", "Use cooldown_s"),
+        (CUE.replace("N3", "UNS"), "stage is 'UNS'"),
+        (CUE + "min_confidence = 80", "from 0 to 1"),
+        (CUE + "held_s = nan", "held_s"),
+        (CUE + 'alarm = "false"', "true or false"),
+        (CUE + "max_count = 0", "max_count"),
+        (CUE + 'from = "25:00"', "time of day"),
+        (CUE + "from = 6:30", "line 4"),
+        (CUE + 'from = "06:30"', "both from and until"),
+        (CUE + "after_min = 10\nbefore_min = 5", "empty"),
+        (CUE + "alarm = true", "deadline"),
+        (CUE + CUE, "rule 2: another is named"),
+        ('[[rule]]\nname = "cue"', "no stage"),
+        ("a = " + "[" * 5000, "no valid TOML"),
+    ],
+    ids=lambda text: text[-20:],
+)
+def test_a_doubtful_rule_is_refused_with_its_cause(tmp_path, text, words):
+    with pytest.raises(StreamsleepError) as refusal:
+        read(tmp_path, text)
+    assert words in str(refusal.value)

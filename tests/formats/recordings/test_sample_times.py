@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from streamsleep.formats.recordings.sample_times import Stamps
+
+TRUE_S = np.arange(256 * 300) / 256
+
+
+def timeline(times_s, stated_hz=None, **options):
+    stamps = Stamps()
+    for block in np.array_split(times_s, 7):
+        stamps.add(block)
+    return stamps.timeline(stated_hz, **options)
+
+
+def in_bursts(times_s):
+    """Twelve samples at a time, each burst up to 80 ms late."""
+    bursts = len(times_s) // 12
+    arrivals_s = times_s[11 : bursts * 12 : 12] + np.random.default_rng(1).uniform(0, 0.08, bursts)
+    return np.repeat(np.maximum.accumulate(arrivals_s), 12).round(3)
+
+
+@pytest.mark.parametrize(
+    "times_s",
+    [
+        TRUE_S.round(3) + 1.7e9,
+        TRUE_S.round(2),
+        np.floor(TRUE_S),
+        in_bursts(TRUE_S),
+        np.where((TRUE_S > 100) & (TRUE_S < 103), 103, TRUE_S),
+        np.where(TRUE_S == 100, 9e8, TRUE_S),
+        np.where(TRUE_S == 100, 0, TRUE_S),
+        np.where(TRUE_S > 100, TRUE_S - 3600, TRUE_S),
+        TRUE_S * 1.0002,
+    ],
+    ids=["ms", "10 ms", "whole seconds", "bursts", "stall", "spike", "dip", "clock set back", "slow crystal"],
+)
+def test_rounding_jitter_and_clock_faults_are_no_holes(times_s):
+    found = timeline(times_s)
+    assert (found.rate_hz, list(found.holes)) == (256, [])
+
+
+def test_even_stamps_show_every_lost_sample():
+    found = timeline(np.delete(TRUE_S, [1000, *range(30_000, 30_012), *range(40_000, 60_000)]).round(3))
+    assert (found.rate_hz, found.holes) == (256, [(1000, 1), (29_999, 12), (39_987, 20_000)])
+
+
+def test_a_hole_among_jittered_stamps_has_its_true_length():
+    found = timeline(in_bursts(np.delete(TRUE_S, range(24_000, 48_000))))
+    ((row, missing),) = found.holes
+    assert (found.rate_hz, row) == (256, 24_000)
+    assert missing == pytest.approx(24_000, abs=12)
+
+
+def test_a_wrong_stated_rate_gives_way_so_that_epochs_keep_time():
+    assert timeline(TRUE_S, stated_hz=250).rate_hz == 256
+
+
+def test_the_start_of_summer_time_is_no_hole_in_local_times():
+    times_s = np.where(TRUE_S > 100, TRUE_S + 3600, TRUE_S)
+    assert (timeline(times_s, local_time=True).duration_s, timeline(times_s).duration_s) == (300, 3900)
+
+
+def test_stamps_that_stand_still_give_no_timeline():
+    assert timeline(np.zeros(1000)) is None

@@ -1,0 +1,67 @@
+import contextlib
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamsleep.messages.packet import BadPacket, Packet, decode_packet, encode_binary, encode_json
+from streamsleep.messages.topics import topic
+from streamsleep.stream.chunk import Chunk
+
+GOOD = {"session": "s", "rate": 256, "index": 0, "unit": "uV", "samples": [1, 2.5]}
+BINARY = encode_binary(Packet("s", Chunk(np.ones((1, 4)), 256, 0)))
+
+
+@pytest.mark.parametrize("encode", [encode_binary, encode_json])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_packet_survives_a_round_trip(encode, channels):
+    samples = np.random.default_rng(0).normal(size=(channels, 12)).astype("f4")
+    samples[0, 3] = np.nan
+    packet = decode_packet(encode(Packet("nuit-é", Chunk(samples, 256.05, 2**40, "mV"), end=True)))
+    chunk = packet.chunk
+    assert (packet.session, packet.end, chunk.rate_hz, chunk.index, chunk.unit) == ("nuit-é", True, 256.05, 2**40, "mV")
+    np.testing.assert_array_equal(chunk.samples.astype("f4"), samples)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_json_as_real_senders_write_it_is_read(encoding):
+    text = json.dumps(GOOD | {"session": 7, "index": 12.0, "unit": "µV", "samples": [float("nan"), None, 3], "rssi": 1})
+    packet = decode_packet(text.encode(encoding))
+    assert (packet.session, packet.chunk.index, packet.chunk.unit) == ("7", 12, "uV")
+    np.testing.assert_array_equal(packet.chunk.samples, [[np.nan, np.nan, 3]])
+
+
+WRONG = {
+    "session": [None, "", "s" * 200, "\ud800"],
+    "rate": ["256", None, 10**400],
+    "index": [-1, 0.5, 1e30, True, float("nan")],
+    "unit": ["furlongs"],
+    "samples": [[], "12", [[1], [1, 2]], [[[1]]], ["x"], [{}], [[1]] * 65],
+    "channels": [["a", "b"], 5],
+}
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        *(json.dumps(GOOD | {key: value}).encode() for key, values in WRONG.items() for value in values),
+        *(b"", b"[]", b"{}", b"\xff\xfe\x00", b"[" * 100_000, b" " * 2_000_000, BINARY[:-1], BINARY[:9], BINARY + b"0"),
+    ],
+    ids=lambda payload: repr(payload[:90]),
+)
+def test_a_malformed_packet_is_refused(payload):
+    with pytest.raises(BadPacket):
+        decode_packet(payload)
+
+
+@given(st.integers(0, len(BINARY) - 1), st.binary(min_size=1, max_size=8))
+def test_a_corrupted_packet_is_refused_or_keeps_its_shape(place, noise):
+    with contextlib.suppress(BadPacket):
+        assert decode_packet(BINARY[:place] + noise + BINARY[place + len(noise) :]).chunk.samples.ndim == 2
+
+
+@pytest.mark.parametrize(("device", "level"), [("a/#", "a%2F%23"), ("+\0", "%2B%00"), ("Süd 1", "Süd 1")])
+def test_a_name_stays_one_level_of_a_topic(device, level):
+    assert topic(device, "stage") == topic(level, "stage") == f"streamsleep/v1/{level}/stage"

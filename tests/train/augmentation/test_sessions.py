@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+torch = pytest.importorskip("torch", reason="needs the train extra")
+
+from streamsleep.features.bands import bands  # noqa: E402
+from streamsleep.features.normalisers import make_normaliser  # noqa: E402
+from streamsleep.train.augmentation.sessions import SessionSampler  # noqa: E402
+from streamsleep.train.data.prepared import PreparedNight  # noqa: E402
+from streamsleep.train.design import Design  # noqa: E402
+from streamsleep.train.models.bands import Bands  # noqa: E402
+
+
+def one_pass(*hypnograms):
+    rng = np.random.default_rng(0)
+    rows = np.array([bands(epoch) for epoch in 20 * rng.normal(size=(10, 1, 3000))])
+    nights = [
+        PreparedNight(Path("night.npz"), "a", "bands", rng.choice(rows, len(stages)), np.int8(stages))
+        for stages in hypnograms
+    ]
+    architecture = Bands(Design())
+    sampler = SessionSampler(nights, make_normaliser(architecture.normaliser()))
+    batches = list(sampler.batches(architecture.recipe(), rng))
+    return [torch.cat([getattr(batch, part) for batch in batches]) for part in ("features", "valid", "targets")]
+
+
+def test_a_pass_has_cold_starts_warm_stretches_and_masked_epochs_without_targets():
+    features, valid, targets = one_pass(*[np.arange(800) % 5] * 10)
+    freshness = features[valid[:, 0], 0, -1]  # one over the root of the epochs seen
+    assert 0.3 < (freshness == 1).float().mean() < 0.6
+    assert (freshness < 0.05).any()
+    assert 0 < (~valid).float().mean() < 0.1
+    assert (targets[~valid] == -1).all()
+    assert not features[~valid].any()
+
+
+def test_a_recording_of_selected_stages_gives_only_cold_starts():
+    features, valid, targets = one_pass(np.arange(4000) % 3, np.full(4000, 3))
+    selected = (targets == 3).any(dim=1) & valid[:, 0]
+    assert selected.any()
+    assert (features[selected, 0, -1] == 1).all()
+
+
+@pytest.mark.parametrize("epochs", [1, 30])
+def test_a_night_shorter_than_a_stretch_is_padded(epochs):
+    features, valid, _ = one_pass(np.arange(epochs) % 5)
+    assert features.isfinite().all()
+    assert valid[:, :epochs].any()
+    assert not valid[:, epochs:].any()
