@@ -13,7 +13,8 @@ from streamsleep import __version__
 from streamsleep.errors import StreamsleepError, printable
 
 _COMMANDS = {
-    "Score": ("demo", "run", "phone", "score", "report", "nights"),
+    "Sleep": ("demo", "tonight", "run", "phone", "settings"),
+    "Analyse": ("score", "events", "report", "nights", "view"),
     "Connect": ("replay", "bridge", "doctor", "fleet"),
     "Train": ("dataset", "train", "evaluate", "cv", "export"),
 }
