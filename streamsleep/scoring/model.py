@@ -1,6 +1,7 @@
 """A loaded bundle, ready to run. It keeps no state, so any number of streams share one."""
 
 import hashlib
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 from pathlib import Path
 
@@ -48,6 +49,12 @@ class Model:
                 "Name one with --model."
             )
         return Epocher(rate_hz, channels=manifest.channels, high_pass_hz=manifest.high_pass_hz, thinned=thinned)
+
+    def describe(
+        self, samples: Sequence[np.ndarray] | np.ndarray, unit_known: Sequence[bool] | np.ndarray
+    ) -> np.ndarray:
+        """Epochs [n, channels, 3000] to front-end features [n, …]. `unit_known` [n] is false for a guessed unit."""
+        return np.array([self.front_end(epoch) for epoch in samples])
 
     def normalise(self, features: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Front-end features [n, …] to the embedder's input [n, phases, …], advancing `state` [phases, …]."""
