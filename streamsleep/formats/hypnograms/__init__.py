@@ -1,5 +1,7 @@
 """Reads an expert's hypnogram in any supported format, found by content."""
 
+import logging
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,11 @@ from streamsleep.formats.hypnograms.spans import to_epochs
 from streamsleep.formats.hypnograms.tables import read_table_spans
 from streamsleep.formats.hypnograms.vocabulary import parse_stage_codes
 from streamsleep.formats.limits import MAX_HYPNOGRAM_BYTES, MAX_RECORDING_BYTES, check_size
+from streamsleep.formats.own_files import holds_model_labels
 
 __all__ = ["read_hypnogram"]
+
+log = logging.getLogger(__name__)
 
 _READERS = {
     Content.EDF: read_annotation_spans,
@@ -23,7 +28,14 @@ _READERS = {
 }
 
 
-def read_hypnogram(path: Path | str, *, stage_codes: str | None = None) -> NDArray[np.int8]:
+def read_hypnogram(
+    path: Path | str,
+    *,
+    stage_codes: str | None = None,
+    stage_seconds: float | None = None,
+    start: datetime | None = None,
+    duration_s: float | None = None,
+) -> NDArray[np.int8]:
     """One code for each 30 s epoch from the recording's start: 0 to 4 for W to REM, -1 unscored.
 
     `stage_codes` says what numbers mean: `aasm`, `rk`, `ucddb`, or a list like `0=W,1=REM`.
@@ -36,4 +48,6 @@ def read_hypnogram(path: Path | str, *, stage_codes: str | None = None) -> NDArr
     # EDF+ annotations may stand inside the recording itself.
     limit_bytes = MAX_RECORDING_BYTES if content is Content.EDF else MAX_HYPNOGRAM_BYTES
     check_size(path, limit_bytes, "a hypnogram")
+    if holds_model_labels(path):
+        log.warning("%s was written by streamsleep, so it holds a model's labels and not an expert's", path)
     return to_epochs(path, _READERS[content](path, coding))
