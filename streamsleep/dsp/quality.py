@@ -3,8 +3,11 @@
 import numpy as np
 from numba import njit
 
-VERDICTS = OK, MISSING, NOT_FINITE, FLAT, RAILED = "ok", "missing", "not_finite", "flat", "railed"
-_OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED = range(len(VERDICTS))
+from streamsleep.stream.off_skin import OFF_SKIN_RANGE_UV
+
+VERDICTS = ("ok", "missing", "not_finite", "flat", "railed", "no_contact", "noisy")
+OK, MISSING, NOT_FINITE, FLAT, RAILED, NO_CONTACT, NOISY = VERDICTS
+_OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED, _NO_CONTACT, _NOISY = range(len(VERDICTS))
 
 STUCK_S = 0.25  # Live EEG never holds one value for this long, even in coarse steps.
 _LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
@@ -43,6 +46,14 @@ def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.nda
 
 
 @njit(cache=True, nogil=True)
+def _count_off_skin(raw: np.ndarray) -> int:
+    count = 0
+    for value in raw:
+        count += OFF_SKIN_RANGE_UV[0] < abs(value) < OFF_SKIN_RANGE_UV[1]
+    return count
+
+
+@njit(cache=True, nogil=True)
 def _mostly_at_extremes(raw: np.ndarray) -> bool:
     low, high = np.inf, -np.inf
     at_low = at_high = seen = 0
@@ -76,7 +87,9 @@ def judge(raw: np.ndarray, filtered: np.ndarray, missing: int, not_finite: int, 
     """An index into VERDICTS: OK, or why more than half of one channel's epoch is unusable."""
     if 2 * (missing + not_finite + stuck) > len(raw):
         if max(missing, not_finite) > stuck:
-            return _MISSING if missing >= not_finite else _NOT_FINITE
+            if missing >= not_finite:
+                return _MISSING
+            return _NO_CONTACT if 2 * _count_off_skin(raw) > not_finite else _NOT_FINITE
         return _RAILED if _mostly_at_extremes(raw) else _FLAT
     # Judged after the filter too, since a dead input may still carry hum.
     if _mostly_flat(filtered):

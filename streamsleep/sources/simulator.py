@@ -1,5 +1,6 @@
 """A simulated headband. It shows the system at work; no figure of accuracy may come from it."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +9,6 @@ from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
 
 RATE_HZ = 256.0
-_TIME_S = np.arange(int(EPOCH_S * RATE_HZ)) / RATE_HZ
-_FREQUENCIES_HZ = np.fft.rfftfreq(len(_TIME_S), 1 / RATE_HZ)
 
 # Power density in µV²/Hz between events. With the events, the band powers match each stage's medians at Fpz-Cz in
 # the Sleep-EDF cassette study.
@@ -47,23 +46,32 @@ def simulated_stages(rng: np.random.Generator) -> list[Stage]:
     return [stage for stage, length in minutes for _ in range(round(length * rng.uniform(0.8, 1.2) * 60 / EPOCH_S))]
 
 
-def simulated_epoch(stage: Stage, rng: np.random.Generator) -> np.ndarray:
-    """30 s in µV at RATE_HZ."""
+def simulated_epoch(stage: Stage, rng: np.random.Generator, rate_hz: float = RATE_HZ) -> np.ndarray:
+    """30 s in µV."""
+    time_s = np.arange(math.ceil(EPOCH_S * rate_hz)) / rate_hz
+    frequencies_hz = np.fft.rfftfreq(len(time_s), 1 / rate_hz)
     levels = np.log(_BACKGROUND[stage]) + rng.normal(0, 0.2, len(_KNOTS_HZ))
-    density = np.exp(np.interp(np.log(_FREQUENCIES_HZ + 1e-9), np.log(_KNOTS_HZ), levels))
-    signal = np.fft.irfft(np.fft.rfft(rng.normal(size=len(_TIME_S))) * np.sqrt(density * RATE_HZ / 2))
+    density = np.exp(np.interp(np.log(frequencies_hz + 1e-9), np.log(_KNOTS_HZ), levels))
+    signal = np.fft.irfft(np.fft.rfft(rng.normal(size=len(time_s))) * np.sqrt(density * rate_hz / 2), len(time_s))
     if stage is Stage.W:
-        swell = np.exp(np.interp(_TIME_S, np.arange(EPOCH_S + 1), rng.normal(0, _RESTLESS_WITHIN, EPOCH_S + 1)))
+        swell = np.exp(np.interp(time_s, np.arange(EPOCH_S + 1), rng.normal(0, _RESTLESS_WITHIN, EPOCH_S + 1)))
         signal *= swell / np.sqrt(np.mean(swell**2)) * rng.lognormal(0, _RESTLESS_BETWEEN)
     for count, frequency_hz, length_s, amplitude_uv in _EVENTS[stage]:
         for _ in range(rng.poisson(count)):
-            age_s = _TIME_S - rng.uniform(length_s, EPOCH_S - length_s)
+            age_s = time_s - rng.uniform(length_s, EPOCH_S - length_s)
             wave = np.sin(2 * np.pi * frequency_hz * rng.uniform(0.93, 1.07) * age_s + rng.uniform(0, 2 * np.pi))
             signal += amplitude_uv * rng.uniform(0.6, 1.4) * np.exp(-((age_s / (length_s / 2)) ** 2)) * wave
     return signal
 
 
+def simulated_eeg(seconds: float, rate_hz: float = RATE_HZ, stage: Stage = Stage.N2, seed: int = 0) -> np.ndarray:
+    """float32 [n] in µV, all of one stage. Unlike random numbers, it passes as EEG."""
+    rng = np.random.default_rng(seed)
+    epochs = [simulated_epoch(stage, rng, rate_hz) for _ in range(math.ceil(seconds / EPOCH_S))]
+    return np.concatenate(epochs)[: math.ceil(seconds * rate_hz)].astype(np.float32)
+
+
 def simulated_night(seed: int | None = None) -> Iterator[Chunk]:
     rng = np.random.default_rng(seed)
     for epoch, stage in enumerate(simulated_stages(rng)):
-        yield Chunk(simulated_epoch(stage, rng)[None], RATE_HZ, epoch * len(_TIME_S))
+        yield Chunk(simulated_epoch(stage, rng)[None], RATE_HZ, epoch * int(EPOCH_S * RATE_HZ))
