@@ -10,12 +10,12 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import aiomqtt
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.transport.address import BrokerAddress
+from streamsleep.transport.client import Client, OnMessage
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +43,7 @@ class Link:
 
     `on_message` gets each topic, payload and retain flag. With an `identifier`, the broker keeps our messages while
     we are away. `resume_after_s` holds the outbox after an outage, so that subscribers are back before it is sent.
+    With `defer_acks`, the broker counts a message as delivered only after `take_acks`.
     """
 
     def __init__(
@@ -50,11 +51,12 @@ class Link:
         address: BrokerAddress,
         *,
         subscriptions: Sequence[str] = (),
-        on_message: Callable[[str, bytes, bool], None] | None = None,
+        on_message: OnMessage | None = None,
         identifier: str | None = None,
         will: tuple[str, bytes] | None = None,
         resume_after_s: float = 2.0,
         quiet: bool = False,
+        defer_acks: bool = False,
     ) -> None:
         self.address = address
         self.connected = asyncio.Event()
@@ -64,6 +66,8 @@ class Link:
         self.dropped = 0
         self._subscriptions, self._on_message = subscriptions, on_message
         self._identifier, self._will, self._resume_after_s = identifier, will, resume_after_s
+        self._defer_acks = defer_acks
+        self._newest_client: Client | None = None
         self._log = _MUTE if quiet else log
         self._outbox: deque[_Message] = deque()
         self._in_flight: list[_Message] = []
@@ -94,6 +98,10 @@ class Link:
                 self.dropped += 1
         self._drained.clear()
         self._work.set()
+
+    def take_acks(self) -> Callable[[], None]:
+        """What to call to acknowledge all that has come by now. If the connection breaks first, it comes again."""
+        return (lambda: None) if self._newest_client is None else self._newest_client.take_acks()
 
     async def drain(self, patience_s: float) -> bool:
         """Wait until all is acknowledged; False once `patience_s` pass with no progress."""
@@ -130,17 +138,9 @@ class Link:
                 async with asyncio.timeout(2), self._client(clean=True):
                     pass
 
-    def _client(self, *, clean: bool) -> aiomqtt.Client:
-        address, on_message = self.address, self._on_message
-
-        class Handover(asyncio.Queue[Any]):
-            """Hands messages on as they are read: three times cheaper than iterating, and no queue can grow."""
-
-            def put_nowait(self, message: Any) -> None:
-                if on_message is not None:
-                    on_message(message.topic.value, message.payload, message.retain)
-
-        return aiomqtt.Client(
+    def _client(self, *, clean: bool) -> Client:
+        address = self.address
+        return Client(
             address.host,
             address.port,
             username=address.username,
@@ -151,14 +151,16 @@ class Link:
             will=aiomqtt.Will(*self._will, qos=1, retain=True) if self._will else None,
             keepalive=_KEEPALIVE_S,
             timeout=2 * _KEEPALIVE_S,
-            queue_type=Handover,
+            on_message=self._on_message or (lambda *_: None),
+            defer_acks=self._defer_acks,
             max_inflight_messages=_IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_MUTE,
         )
 
     async def _connection(self) -> None:
-        async with self._client(clean=self._identifier is None) as client:
+        self._newest_client = self._client(clean=self._identifier is None)
+        async with self._newest_client as client:
             if self._subscriptions:
                 grants = await client.subscribe([(name, 1) for name in self._subscriptions])
                 if all(getattr(grant, "value", grant) >= 0x80 for grant in grants):

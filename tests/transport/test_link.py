@@ -1,0 +1,80 @@
+"""The link's own reading and acknowledging, against Mosquitto and against a server that splits or garbles its bytes."""
+
+import asyncio
+from contextlib import asynccontextmanager
+
+import pytest
+
+from streamsleep.live.loop import cancel
+from streamsleep.transport.address import BrokerAddress, parse_broker
+from streamsleep.transport.link import Link
+
+CONNACK = b"\x20\x02\x00\x00"
+
+
+@asynccontextmanager
+async def running(address, **options):
+    heard = []
+    link = Link(address, on_message=lambda *message: heard.append(message), **options)
+    task = asyncio.create_task(link.run())
+    try:
+        yield link, heard
+    finally:
+        await cancel([task], 1)
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+def test_messages_of_any_size_arrive_whole_and_in_order(mosquitto):
+    payloads = [bytes([size % 251]) * size for size in (1, 120, 121, 122, 16_376, 16_377, 16_378, 3_000_000, 0)] * 3
+
+    async def main():
+        async with running(parse_broker(mosquitto.url), subscriptions=["a/+"]) as (link, heard):
+            for payload in payloads:
+                link.send("a/b", payload)
+            await until(lambda: len(heard) == len(payloads))
+            assert heard == [("a/b", payload, False) for payload in payloads]
+
+    asyncio.run(main())
+
+
+def test_the_next_connection_gets_again_what_was_not_acknowledged(mosquitto):
+    address, options = parse_broker(mosquitto.url), {"subscriptions": ["a"], "identifier": "x", "defer_acks": True}
+
+    async def main():
+        async with running(address, **options) as (link, heard):
+            link.send("a", b"safe")
+            await until(lambda: heard)
+            acknowledge = link.take_acks()
+            link.send("a", b"not safe")
+            await until(lambda: len(heard) == 2)
+            acknowledge()
+        async with running(address, **options) as (link, heard):
+            link.send("a", b"new")
+            await until(lambda: heard and heard[-1][1] == b"new")
+            assert [payload for _, payload, _ in heard] == [b"not safe", b"new"]
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("garbage", [b"\x30\xff\xff\xff\xff\x01", b"\x32\x03\x00\x09a", b"\x30\x00"])
+def test_bytes_that_come_one_by_one_are_read_and_garbage_ends_the_connection(garbage):
+    async def serve(reader, writer):
+        await reader.read(100)
+        for byte in CONNACK + b"\x31\x83\x01\x00\x01a" + b"x" * 128 + garbage:
+            writer.write(bytes([byte]))
+            await asyncio.sleep(0)
+        await reader.read()
+        writer.close()
+
+    async def main():
+        async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+            async with running(BrokerAddress(*server.sockets[0].getsockname())) as (link, heard):
+                await until(lambda: link.last_fault)
+            assert set(heard) == {("a", b"x" * 128, True)}
+
+    asyncio.run(main())
