@@ -10,18 +10,19 @@ import paho.mqtt.client as paho
 from servers import wait_until
 
 from streamsleep.phone.listener import serve_page
+from streamsleep.phone.offer import Offer
 from streamsleep.transport.broker import embedded_broker
 from streamsleep.transport.broker.wire import Kind, packet
 from streamsleep.transport.tokens import Tokens
 
-TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests")
+TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests", "control-token-of-the-tests")
 
 
 class Servers:
-    """In a thread. With `broker`, an outside one's address, only the page."""
+    """In a thread. With `broker`, an outside one's address, only the page. `offered` goes to its Offer."""
 
-    def __init__(self, *, broker=None, web_port=0):
-        self.address, self.web_port = broker, web_port
+    def __init__(self, *, broker=None, web_port=0, **offered):
+        self.address, self.web_port, self._offered = broker, web_port, offered
         self._up = threading.Event()
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()], daemon=True)
 
@@ -29,7 +30,7 @@ class Servers:
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
         async with contextlib.AsyncExitStack() as stack:
             self.address = self.address or await stack.enter_async_context(embedded_broker(0))
-            page = serve_page(self.web_port, self.address, TOKENS.viewer, lan=False)
+            page = serve_page(self.web_port, Offer(TOKENS, **{"broker": self.address} | self._offered))
             self.web_port = await stack.enter_async_context(page)
             self.port, self.site = self.address.port, f"http://127.0.0.1:{self.web_port}/"
             self._up.set()
@@ -48,6 +49,14 @@ class Servers:
             self._loop.call_soon_threadsafe(self._stop.set)
             self._thread.join(20)
         assert not self._thread.is_alive()
+
+    def call(self, function, *arguments):
+        """On the servers' loop, as a scorer would."""
+
+        async def call():
+            return function(*arguments)
+
+        return asyncio.run_coroutine_threadsafe(call(), self._loop).result(60)
 
     def freeze(self):
         """Stop answering but close nothing, as a laptop does that falls asleep. Returns what wakes it."""

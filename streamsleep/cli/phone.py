@@ -9,17 +9,33 @@ import typer
 app = typer.Typer()
 log = logging.getLogger(__name__)
 
+_TOKENS = "Tokens"
 
-@app.command()
+
+@app.command(epilog="Example: streamsleep phone --control")
 def phone(
+    control: Annotated[
+        bool,
+        typer.Option(
+            "--control",
+            rich_help_panel=_TOKENS,
+            help="Show the address that may also set the alarm and correct nights. Without this, it only reads.",
+        ),
+    ] = False,
     device_token: Annotated[
-        bool, typer.Option("--device-token", help="Print the password that headbands need with --lan.")
+        bool,
+        typer.Option(
+            "--device-token", rich_help_panel=_TOKENS, help="Print the password that headbands need with --lan."
+        ),
     ] = False,
     new_tokens: Annotated[
-        bool, typer.Option("--new-tokens", help="Replace both tokens, from the next start of the scorer on.")
+        bool,
+        typer.Option(
+            "--new-tokens", rich_help_panel=_TOKENS, help="Replace all tokens, from the next start of the scorer on."
+        ),
     ] = False,
 ) -> None:
-    """Show the address and QR code of the page that `run` or `demo` serves."""
+    """Show the address and QR code of the page that the scorer serves."""
     from streamsleep.phone.invitation import latest_site, show_address
     from streamsleep.transport.tokens import load_tokens
 
@@ -27,6 +43,6 @@ def phone(
     if device_token:
         print(tokens.device)
     elif not new_tokens:
-        show_address(latest_site(), tokens.viewer, sys.stdout)
+        show_address(latest_site(), tokens.control if control else tokens.viewer, sys.stdout)
     if new_tokens:
         log.info("the tokens are new; a scorer that is running accepts the old ones until it is restarted")

@@ -11,8 +11,11 @@ from streamsleep.cues.firing import TriggerSink
 from streamsleep.cues.rules import Rule
 from streamsleep.cues.rules_file import read_rules
 from streamsleep.messages.news import Sink
+from streamsleep.phone.https import Https, load_certificate
 from streamsleep.phone.invitation import invite
 from streamsleep.phone.listener import serve_page
+from streamsleep.phone.offer import Offer
+from streamsleep.phone.scope import Scope
 from streamsleep.publish.home_assistant import HomeAssistantSink
 from streamsleep.publish.markers import MarkerSink
 from streamsleep.publish.mqtt import MqttSink
@@ -35,6 +38,8 @@ class Audience:
     rules: Path | None = None
     lsl_markers: bool = False
     home_assistant: bool = False
+    https: Https | None = None
+    control: bool = False  # Whether the address that is printed may set the alarm.
 
     @cached_property
     def tokens(self) -> Tokens:
@@ -66,9 +71,11 @@ async def open_outputs(
         if audience.home_assistant:
             sinks.append(HomeAssistantSink(link, rules))
         if audience.web:
-            token = audience.tokens.viewer
-            port = await stack.enter_async_context(serve_page(audience.web_port, link.address, token, lan=audience.lan))
-            invite(port, token, lan=audience.lan)
+            sinks.append(scope := Scope())
+            certificate = None if audience.https is None else load_certificate(audience.https, lan=audience.lan)
+            offer = Offer(audience.tokens, audience.lan, certificate, broker=link.address, scope=scope)
+            port = await stack.enter_async_context(serve_page(audience.web_port, offer))
+            invite(port, offer, control=audience.control)
         if rules:
             firings = stack.enter_context(closing(FiringLog(store)))
             sinks.append(stack.enter_context(closing(_triggers(rules, firings, link, mqtt, markers))))

@@ -9,40 +9,50 @@ from typing import TextIO
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
+from streamsleep.phone.offer import Offer
 from streamsleep.transport.network import lan_addresses
 from streamsleep.transport.tokens import save_private, token_path
 
 log = logging.getLogger(__name__)
 
 
-def invite(port: int, token: str, *, lan: bool) -> None:
-    host, *others = (lan_addresses() if lan else []) or ["127.0.0.1"]
-    site = f"http://{host}:{port}/"
-    with contextlib.suppress(OSError):
-        save_private(_site_path(), site)
-    if lan and host == "127.0.0.1":
+def invite(port: int, offer: Offer, *, control: bool) -> str:
+    """Prints the address with the viewer's token, or with the `control` token, and returns it without."""
+    host, *others = (lan_addresses() if offer.lan else []) or ["127.0.0.1"]
+    if offer.lan and host == "127.0.0.1":
         log.warning("this machine is on no network, so no phone can reach it")
+    if offer.lan and offer.certificate is not None and offer.certificate.host is not None:
+        host, others = offer.certificate.host, []
+    site = f"{'http' if offer.certificate is None else 'https'}://{host}:{port}/"
+    # `view` in the daytime must not make `phone` forget a scorer that is running.
+    if offer.broker is not None:
+        with contextlib.suppress(OSError):
+            save_private(_site_path(), site)
     if sys.stderr.isatty():
-        show_address(site, token, sys.stderr)
+        show_address(site, offer.tokens.control if control else offer.tokens.viewer, sys.stderr)
+    elif offer.broker is None:
+        log.info("page: %s needs the token in %s", site, token_path("control"))
     else:
-        log.info("page: %s needs the token in %s; `streamsleep phone` prints both", site, token_path("viewer"))
+        holder, flag = ("control", " --control") if control else ("viewer", "")
+        log.info("page: %s needs the token in %s; `streamsleep phone%s` prints both", site, token_path(holder), flag)
     if others:
         log.info("this machine is also %s", ", ".join(others))
+    return site
 
 
 def latest_site() -> str:
-    """Where the latest `run` or `demo` served the page."""
+    """Where the latest scorer served the page."""
     try:
         return _site_path().read_text().strip()
     except FileNotFoundError:
-        raise StreamsleepError("no page has been served yet. Start `streamsleep run` or `demo` first.") from None
+        raise StreamsleepError("no page has been served yet. Start `streamsleep tonight` or `run` first.") from None
 
 
 def show_address(site: str, token: str, stream: TextIO) -> None:
     address = f"{site}#token={token}"  # A browser keeps what follows the # to itself.
     if not stream.isatty():
         print(address, file=stream)
-    elif site.startswith("http://127.0.0.1:"):
+    elif "//127.0.0.1:" in site:
         print(f"page: {address}\nfor a phone, start with --lan and scan the code", file=stream, flush=True)
     else:
         print(f"{_qr_code(address, stream)}page: {address}", file=stream, flush=True)

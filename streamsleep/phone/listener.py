@@ -2,25 +2,22 @@
 
 import asyncio
 import importlib
-import logging
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.transport.address import BrokerAddress
+from streamsleep.phone.offer import Offer
 from streamsleep.transport.network import listen
-
-log = logging.getLogger(__name__)
 
 USUAL_PORT = 8420
 
 
 @asynccontextmanager
-async def serve_page(port: int | None, broker: BrokerAddress, token: str, *, lan: bool) -> AsyncIterator[int]:
+async def serve_page(port: int | None, offer: Offer) -> AsyncIterator[int]:
     """Gives the port that it took."""
-    with _take_port(port, lan) as listener:
-        serving = asyncio.create_task(_serve_once_visited(listener, broker, token, lan))
+    with _take_port(port, offer.lan) as listener:
+        serving = asyncio.create_task(_serve_once_visited(listener, offer))
         try:
             yield listener.getsockname()[1]
         finally:
@@ -38,7 +35,7 @@ def _take_port(port: int | None, lan: bool) -> socket.socket:
         raise StreamsleepError(f"port {port} is in use or closed to us. Choose another with --web-port.") from error
 
 
-async def _serve_once_visited(listener: socket.socket, broker: BrokerAddress, token: str, lan: bool) -> None:
+async def _serve_once_visited(listener: socket.socket, offer: Offer) -> None:
     # aiohttp would add a quarter of a second to every launch, and its memory to every night that nobody watches.
     loop, visited = asyncio.get_running_loop(), asyncio.Event()
     loop.add_reader(listener, visited.set)
@@ -47,4 +44,4 @@ async def _serve_once_visited(listener: socket.socket, broker: BrokerAddress, to
     finally:
         loop.remove_reader(listener)
     site = await asyncio.to_thread(importlib.import_module, "streamsleep.phone.site")
-    await site.serve(listener, broker, token, lan=lan)
+    await site.serve(listener, offer)

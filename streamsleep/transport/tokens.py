@@ -1,4 +1,4 @@
-"""The two tokens. They last, so that a bookmarked page and a flashed headband work on the next night too."""
+"""The tokens. They last, so that a bookmarked page and a flashed headband work on the next night too."""
 
 import logging
 import re
@@ -16,10 +16,17 @@ log = logging.getLogger(__name__)
 _TOKEN = re.compile(r"[\w-]{22,}", re.ASCII)
 
 
+def _new_token() -> str:
+    return secrets.token_hex(16)
+
+
 @dataclass(frozen=True)
 class Tokens:
-    viewer: str = field(repr=False)
-    device: str = field(repr=False)
+    """A viewer only reads, and a device sends samples. `control` also sets the alarm and corrects nights."""
+
+    viewer: str = field(default_factory=_new_token, repr=False)
+    device: str = field(default_factory=_new_token, repr=False)
+    control: str = field(default_factory=_new_token, repr=False)
 
 
 def token_path(holder: str) -> Path:
@@ -39,7 +46,7 @@ def load_tokens(*, renew: bool = False) -> Tokens:
     """Makes those that are missing."""
     default_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
     with FileLock(default_folder() / "tokens.lock", mode=0o600):
-        return Tokens(*(_load(token_path(holder), renew) for holder in ("viewer", "device")))
+        return Tokens(*(_load(token_path(holder), renew) for holder in ("viewer", "device", "control")))
 
 
 def tokens_for_tonight() -> Tokens:
@@ -48,7 +55,7 @@ def tokens_for_tonight() -> Tokens:
         return load_tokens()
     except OSError as error:
         log.warning("cannot keep tokens in %s (%s); they last for this run only", default_folder(), error.strerror)
-        return Tokens(_new_token(), _new_token())
+        return Tokens()
 
 
 def _load(path: Path, renew: bool) -> str:
@@ -57,7 +64,3 @@ def _load(path: Path, renew: bool) -> str:
         return token
     save_private(path, token := _new_token())
     return token
-
-
-def _new_token() -> str:
-    return secrets.token_hex(16)

@@ -1,4 +1,4 @@
-"""Carries a broker connection over a WebSocket."""
+"""/mqtt: the labels, as MQTT over a WebSocket."""
 
 import asyncio
 import contextlib
@@ -6,9 +6,13 @@ from collections.abc import Callable
 
 from aiohttp import WSMsgType, web
 
+from streamsleep.phone.mirror import Mirror
 from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.connection import Connection
+from streamsleep.transport.broker.connection import LARGEST_VIEWER_PACKET_BYTES, Connection
 from streamsleep.transport.broker.router import Router
+
+_MOST_SOCKETS = 200
+_BROKER_WAIT_S = 3.0
 
 
 class _Line:
@@ -32,7 +36,30 @@ class _Line:
     def resume_reading(self) -> None: ...
 
 
-async def converse(
+def mqtt_routes(mirror: Mirror, admit: Callable[[bytes], Role | None]) -> list[web.RouteDef]:
+    sockets = 0
+
+    async def mqtt(request: web.Request) -> web.WebSocketResponse:
+        nonlocal sockets
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(mirror.ready.wait(), _BROKER_WAIT_S)
+        if not mirror.ready.is_set() or sockets >= _MOST_SOCKETS:
+            raise web.HTTPServiceUnavailable
+        websocket = web.WebSocketResponse(
+            protocols=["mqtt", "mqttv3.1"], max_msg_size=2 * LARGEST_VIEWER_PACKET_BYTES, compress=False, timeout=1
+        )
+        sockets += 1
+        try:
+            await websocket.prepare(request)
+            await _converse(request, websocket, mirror.router, admit)
+        finally:
+            sockets -= 1
+        return websocket
+
+    return [web.get("/mqtt", mqtt)]
+
+
+async def _converse(
     request: web.Request, websocket: web.WebSocketResponse, router: Router, admit: Callable[[bytes], Role | None]
 ) -> None:
     if request.transport is None:

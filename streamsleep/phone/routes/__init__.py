@@ -1,0 +1,1 @@
+"""What the web server answers. Only this package and `site` import aiohttp, which is loaded on the first visit."""

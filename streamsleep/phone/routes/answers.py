@@ -1,0 +1,42 @@
+"""JSON in and out. A refusal is one sentence of plain text, which the page shows as it is."""
+
+from types import UnionType
+from typing import Any
+
+import orjson
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from streamsleep.errors import StreamsleepError
+
+PRIVATE = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer", "Cache-Control": "no-store"}
+
+
+def answer(content: object) -> web.Response:
+    """NaN becomes null."""
+    body = orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS)
+    return web.Response(body=body, content_type="application/json", headers=PRIVATE)
+
+
+async def fields_of(request: web.Request, **kinds: type | UnionType) -> list[Any]:
+    """The values of the body's fields, in the order of `kinds`."""
+    try:
+        body = orjson.loads(await request.read())
+    except orjson.JSONDecodeError:
+        body = None
+    if not isinstance(body, dict):
+        raise StreamsleepError("the request's body is not a JSON object.")
+    for name, kind in kinds.items():
+        if name not in body or isinstance(body[name], bool) or not isinstance(body[name], kind):
+            raise StreamsleepError(f'the field "{name}" is missing or of the wrong type.')
+    return [body[name] for name in kinds]
+
+
+@web.middleware
+async def explain_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except StreamsleepError as error:
+        raise web.HTTPBadRequest(text=str(error).encode(errors="replace").decode(), headers=PRIVATE) from error
+    except OSError as error:
+        raise web.HTTPInternalServerError(text=f"{error.strerror or error}.", headers=PRIVATE) from error
