@@ -38,6 +38,7 @@ class Label:
     confidence: float
     probabilities: dict[str, float]
     quality: str
+    channel: str = ""
 
     @property
     def onset_s(self) -> float:

@@ -9,6 +9,7 @@ import pytest
 from streamsleep.offline import stored as nights
 from streamsleep.scoring.model import Model
 from streamsleep.store.archive import open_archive
+from streamsleep.store.reading import read_samples
 from streamsleep.store.writing import NightStore
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -25,7 +26,7 @@ def test_a_version_1_store_gives_its_labels_samples_and_triggers(store):
         [stored] = archive.nights()
         assert (stored.night.device, stored.night.rate_hz, stored.finished) == ("simulated", 64, True)
         assert nights.hypnogram_of(archive.labels(stored)) == "WR2U3R"
-        assert sum(chunk.samples.size for chunk in archive.samples(stored)) == (180 - 25) * 64
+        assert sum(chunk.samples.size for chunk in read_samples(archive.connection, stored)) == (180 - 25) * 64
         assert nights.trigger_onsets(archive, stored) == [(150, "cue")]
 
 

@@ -56,7 +56,7 @@ def list_nights(context: typer.Context, store: StoreOption = None, as_json: opti
         with open_archive(store or context.obj) as archive:
             rows = [describe(archive, stored) for stored in archive.nights()]
             if not rows:
-                log.info("no nights are stored in %s", archive.folder)
+                log.info("no nights are stored in %s", archive.connection.location)
     except NoStore as notice:
         log.info("%s", notice)
     if as_json:

@@ -16,7 +16,7 @@ from streamsleep.messages.news import iso_time
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import STAGE_LETTERS, Label
 from streamsleep.store.archive import Archive
-from streamsleep.store.reading import StoredNight
+from streamsleep.store.reading import StoredNight, read_firings, read_samples
 
 if TYPE_CHECKING:
     from streamsleep.scoring.model import Model
@@ -42,7 +42,7 @@ def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
         "start": iso_time(night.start),
         "state": archive.state(stored),
         "model": night.model,
-        "rescored_from": stored.cursor.get("rescored_from"),
+        "rescored_from": stored.rescored_from,
         "epochs": len(hypnogram),
     } | asdict(summarise(hypnogram))
 
@@ -57,7 +57,7 @@ def trigger_onsets(archive: Archive, stored: StoredNight) -> list[tuple[float, s
     """Seconds into the night, and the rule's name."""
     return [
         (m.get("at_s") or max(0.0, datetime.fromisoformat(m["time"]).timestamp() - stored.night.start), m["rule"])
-        for m in archive.firings(stored)
+        for m in read_firings(archive.connection, stored.id)
     ]
 
 
@@ -70,7 +70,9 @@ def rescore(archive: Archive, stored: StoredNight, model: "Model", on_progress: 
     if (needed := model.manifest.channels) != (held := len(stored.night.channels)):
         raise StreamsleepError(f"the model takes {needed} channel(s), and night {stored.id} has {held}. Use another.")
     require_labels(archive.labels_in_bed(stored), stored)
-    labels = score_chunks(model, archive.samples(stored), stored.night.rate_hz, on_progress=on_progress)
+    labels = score_chunks(
+        model, read_samples(archive.connection, stored), stored.night.rate_hz, on_progress=on_progress
+    )
     return archive.add_rescored(stored, model.name, labels)
 
 
@@ -100,7 +102,7 @@ def export(archive: Archive, stored: StoredNight, kind: str, path: Path) -> None
             from streamsleep.formats.exports.edf import encode_night
 
             content = encode_night(
-                archive.samples(stored),
+                read_samples(archive.connection, stored),
                 rate_hz=night.rate_hz,
                 channels=night.channels,
                 start=datetime.fromtimestamp(night.start),

@@ -1,1 +1,1 @@
-"""The night store: every sample and label, in one SQLite database."""
+"""The night store: every sample and label, in SQLite or PostgreSQL."""

@@ -1,23 +1,24 @@
-"""The store in the morning: finding, loading, copying and deleting nights."""
+"""The store in the morning: finding, loading, reviewing, copying and deleting nights."""
 
-import json
 import math
-import sqlite3
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from streamsleep.dsp.quality import MISSING
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
-from streamsleep.stages import EPOCH_S, SCORED_STAGES, Label, Stage
-from streamsleep.store import database
-from streamsleep.store.firings import read_firings
-from streamsleep.store.reading import SAMPLE_TYPE, StoredNight, read_labels, read_nights, read_samples
-from streamsleep.stream.chunk import Chunk
+from streamsleep.sleep.review import Review
+from streamsleep.stages import EPOCH_S, SCORED_STAGES, STAGE_LETTERS, Label, Stage
+from streamsleep.store import reading
+from streamsleep.store.connection import Connection
+from streamsleep.store.database import FILE_NAME, connect, folder_of
+from streamsleep.store.reading import StoredNight
+from streamsleep.store.rows import write_labels
+
+_LONGEST_NUMBER = 9  # Digits. A longer one is a session.
 
 
 class NoStore(StreamsleepError):
@@ -26,110 +27,114 @@ class NoStore(StreamsleepError):
 
 @dataclass(frozen=True)
 class Archive:
-    folder: Path
-    connection: sqlite3.Connection
+    connection: Connection
 
     def nights(self) -> list[StoredNight]:
-        return read_nights(self.connection)
+        return reading.read_nights(self.connection)
 
-    def find(self, reference: str) -> StoredNight:
+    def find(self, reference: int | str) -> StoredNight:
         """By its number, by its session, or `last`."""
-        nights = self.nights()
+        reference = str(reference)
+        is_number = reference.isdecimal() and len(reference) <= _LONGEST_NUMBER
+        matches = reading.read_nights(self.connection, night_id=int(reference)) if is_number else []
         if reference.casefold() == "last":
-            matches = sorted(nights, key=lambda stored: stored.night.start)
-        else:
-            matches = [stored for stored in nights if str(stored.id) == reference]
-            # A mistyped number must not find, and delete, the night of a device that counts its sessions.
-            if not matches and not (reference.isdecimal() and len(reference) < 7):
-                matches = [stored for stored in nights if stored.night.session == reference]
-                if len(matches) > 1:
-                    numbers = ", ".join(str(stored.id) for stored in matches)
-                    raise StreamsleepError(f'the nights {numbers} all have the session "{reference}". Give the number.')
+            matches = sorted(self.nights(), key=lambda stored: stored.night.start)
+        # A mistyped number must not find, and delete, the night of a device that counts its sessions.
+        elif not matches and not (is_number and len(reference) < 7):
+            matches = [stored for stored in self.nights() if stored.night.session == reference]
+            if len(matches) > 1:
+                numbers = ", ".join(str(stored.id) for stored in matches)
+                raise StreamsleepError(f'the nights {numbers} all have the session "{reference}". Give the number.')
         if not matches:
-            raise StreamsleepError(f'{self.folder} has no night "{reference}". `streamsleep nights` lists them.')
+            where = self.connection.location
+            raise StreamsleepError(f'{where} has no night "{reference}". `streamsleep nights` lists them.')
         return matches[-1]
 
     def state(self, stored: StoredNight) -> str:
         if stored.finished:
             return "finished"
-        return "recording" if database.is_alive(self.folder, stored.scorer) else "interrupted"
+        return "recording" if reading.is_being_recorded(self.connection, stored) else "interrupted"
+
+    def refuse_while_recording(self, stored: StoredNight) -> None:
+        if reading.is_being_recorded(self.connection, stored):
+            raise StreamsleepError(f"night {stored.id} is being recorded. Stop its scorer first.")
 
     def labels(self, stored: StoredNight) -> list[Label]:
         """Every label, by epoch and revision. An epoch that a full disk cost us is UNS."""
-        labels = read_labels(self.connection, stored.id)
+        labels = reading.read_labels(self.connection, stored.id)
         lost = set(range(labels[-1].epoch if labels else 0)) - {label.epoch for label in labels}
         nothing = {stage.value: 0.0 for stage in SCORED_STAGES}
         labels += [Label(epoch, Stage.UNS, "final", 1, 0.0, nothing, MISSING) for epoch in lost]
         return sorted(labels, key=lambda label: (label.epoch, label.revision))
 
+    def heard_epochs(self, stored: StoredNight) -> int:
+        """How many epochs there are without the hours after the last sample, as in the live summary."""
+        sampled = math.ceil((reading.read_samples_end(self.connection, stored) - 1) / stored.night.rate_hz / EPOCH_S)
+        [(last,)] = self.connection.query(
+            "SELECT max(epoch) FROM labels WHERE night = ? AND (epoch < ? OR quality <> ?)",
+            [stored.id, sampled, MISSING],
+        )
+        return 0 if last is None else last + 1
+
     def labels_in_bed(self, stored: StoredNight) -> list[Label]:
-        """Without the hours after the last sample, as in the live summary."""
-        row = self.connection.execute(
-            "SELECT position + length(microvolts) / ? FROM samples WHERE night = ? ORDER BY position DESC LIMIT 1",
-            [SAMPLE_TYPE.itemsize * len(stored.night.channels), stored.id],
-        ).fetchone()
-        heard = math.ceil((row[0] - 1) / stored.night.rate_hz / EPOCH_S) if row else 0
-        labels = self.labels(stored)
-        while labels and labels[-1].epoch >= heard and labels[-1].quality == MISSING:
-            labels.pop()
-        return labels
-
-    def samples(self, stored: StoredNight) -> Iterator[Chunk]:
-        return read_samples(self.connection, stored)
-
-    def firings(self, stored: StoredNight) -> list[dict[str, Any]]:
-        return read_firings(self.connection, stored.id)
+        heard = self.heard_epochs(stored)
+        return [label for label in self.labels(stored) if label.epoch < heard]
 
     def refuse_to_overwrite(self, out: Path) -> None:
-        if out.resolve().parent == self.folder.resolve() and out.resolve().name.startswith(database.FILE_NAME):
+        if out.resolve().parent == Path(self.connection.location).resolve() and out.resolve().name.startswith(
+            FILE_NAME
+        ):
             raise StreamsleepError(f"{out} is the night store itself. Choose another --out.")
+
+    def hypnogram(self, stored: StoredNight) -> str:
+        """The model's stages of the epochs that were heard. Much quicker than `labels`."""
+        query = "SELECT epoch, stage FROM labels WHERE night = ? ORDER BY epoch, revision"
+        newest = {epoch: stage for epoch, stage in self.connection.query(query, [stored.id])}  # noqa: C416
+        return "".join(STAGE_LETTERS[newest.get(epoch, Stage.UNS)] for epoch in range(self.heard_epochs(stored)))
+
+    def save_review(self, stored: StoredNight, before: Review, after: Review) -> Review:
+        """Writes only what differs, so that two people at work on one night both keep theirs. Returns the whole."""
+        query = self.connection.query
+        with self.connection.transaction():
+            for epoch in {epoch for epoch, _ in before.corrections.items() ^ after.corrections.items()}:
+                query("DELETE FROM corrections WHERE night = ? AND epoch = ?", [stored.id, epoch])
+                if epoch in after.corrections:
+                    query("INSERT INTO corrections VALUES (?, ?, ?)", [stored.id, epoch, str(after.corrections[epoch])])
+            if before.lights_s != after.lights_s:
+                query("UPDATE nights SET lights_off_s = ?, lights_on_s = ? WHERE id = ?", [*after.lights_s, stored.id])
+            return reading.read_review(self.connection, stored.id)
 
     def add_rescored(self, stored: StoredNight, model: str, labels: Sequence[Label]) -> int:
         """A copy with other labels, since those that subscribers saw never change. Returns its number."""
-        execute = self.connection.execute
-        with self.connection:
-            execute("BEGIN IMMEDIATE")
-            copy = execute(
-                "INSERT INTO nights (device, session, start, rate_hz, channels, model, drifts, finished, cursor) "
-                "SELECT device, ?, start, rate_hz, channels, ?, drifts, true, ? FROM nights WHERE id = ?",
-                [uuid.uuid4().hex[:12], model, json.dumps({"rescored_from": stored.id}), stored.id],
-            ).lastrowid
-            execute(
-                "INSERT INTO samples SELECT ?, position, microvolts FROM samples WHERE night = ?", [copy, stored.id]
+        kept = "device, start, rate_hz, channels, drifts, cursor, lights_off_s, lights_on_s, merged_from"
+        with self.connection.transaction():
+            copy = self.connection.insert(
+                f"INSERT INTO nights (session, model, finished, rescored_from, {kept}) "
+                f"SELECT ?, ?, 1, id, {kept} FROM nights WHERE id = ?",
+                [uuid.uuid4().hex[:12], model, stored.id],
             )
-            execute("INSERT INTO triggers SELECT ?, time, message FROM triggers WHERE night = ?", [copy, stored.id])
-            assert copy is not None
-            self.connection.executemany(
-                f"INSERT INTO labels VALUES ({', '.join('?' * 12)})",
-                [
-                    (copy, x.epoch, x.revision, x.status, x.stage, x.quality, x.confidence, *x.probabilities.values())
-                    for x in labels
-                ],
-            )
+            copied = {"samples": "position, microvolts", "triggers": "time, message", "corrections": "epoch, stage"}
+            for table, columns in copied.items():
+                self.connection.query(
+                    f"INSERT INTO {table} SELECT ?, {columns} FROM {table} WHERE night = ?", [copy, stored.id]
+                )
+            write_labels(self.connection, copy, labels)
         return copy
 
     def delete(self, nights: Sequence[StoredNight]) -> None:
-        """Overwrites them, and gives their space back."""
+        """SQLite overwrites them, and gives their space back."""
         for stored in nights:
-            if self.state(stored) == "recording":
-                raise StreamsleepError(f"night {stored.id} is being recorded. Stop its scorer first.")
-        self.connection.execute("PRAGMA secure_delete = ON")
+            self.refuse_while_recording(stored)
         for stored in nights:
-            self.connection.execute("DELETE FROM nights WHERE id = ?", [stored.id])
-        # As a script, since a statement of its own frees one page for each step.
-        self.connection.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE)")
+            self.connection.query("DELETE FROM nights WHERE id = ?", [stored.id])
+        self.connection.reclaim_space()
 
 
 @contextmanager
-def open_archive(folder: Path | None) -> Iterator[Archive]:
-    """None is the user's own store. Looking for a store never makes one."""
-    folder = folder or default_folder()
-    folder = folder.parent if folder.name == database.FILE_NAME and folder.is_file() else folder
-    if not (folder / database.FILE_NAME).exists():
+def open_archive(location: Path | str | None) -> Iterator[Archive]:
+    """None is the user's own store. Looking for a store in a folder never makes one."""
+    location = location or default_folder()
+    if (folder := folder_of(location)) is not None and not (folder / FILE_NAME).exists():
         raise NoStore(f"no nights are stored in {folder}. Record one with `streamsleep run`, or check --store.")
-    try:
-        with closing(database.connect(folder)) as connection:
-            yield Archive(folder, connection)
-    except sqlite3.Error as error:
-        remedy = "Free some space" if database.is_disk_trouble(error) else "Try again, or restore it from a copy"
-        raise StreamsleepError(f"cannot use the night store in {folder}: {error}. {remedy}.") from error
+    with closing(connect(location)) as connection:
+        yield Archive(connection)

@@ -1,10 +1,7 @@
 """The night store as a scorer's journal."""
 
 import contextlib
-import json
 import logging
-import sqlite3
-import threading
 import time
 import uuid
 from collections.abc import Sequence
@@ -12,83 +9,63 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamsleep.messages.news import NightInfo
-from streamsleep.stages import STAGE_LETTERS, Stage
-from streamsleep.store import database
+from streamsleep.stages import EPOCH_S
+from streamsleep.store.connection import StoreError
+from streamsleep.store.database import connect
 from streamsleep.store.journal import Entry, Journal, Memory, Orphan
-from streamsleep.store.reading import SAMPLE_TYPE, read_labels, read_nights, read_samples
+from streamsleep.store.reading import is_being_recorded, read_memory, read_nights
+from streamsleep.store.rows import write_entry
 
 log = logging.getLogger(__name__)
 
 _RETRY_S = 2.0
-_CHECKPOINT_S = 5.0
+_LONGEST_WAIT_S = 1.0
 _MOST_UNSAVED_BYTES = 64 << 20
 _MOST_UNSAVED_ENTRIES = 20_000
-_LONGEST_LOG_PAGES = 16_000
 
 
 class NightStore(Journal):
-    """When the disk is full or the database locked, entries wait in memory and are written once there is a way."""
+    """When the disk is full or the database locked, entries wait in memory and are written once there is a way.
 
-    def __init__(self, folder: Path, broker: str = "") -> None:
-        self.folder, self._broker = folder, broker
-        self._connection = database.connect(folder)
-        self.id: str = self._connection.execute("SELECT id FROM store").fetchone()[0]
-        # A checkpoint waits for the disk, so it happens in another thread; and no label waits long for a lock.
-        self._connection.execute("PRAGMA wal_autocheckpoint = 0")
-        self._connection.execute("PRAGMA busy_timeout = 1000")
+    A stream that names no session goes on with its device's last night, if that ended within `reopen_within_s`.
+    """
+
+    def __init__(self, folder: Path | str, broker: str = "", *, reopen_within_s: float = 0.0) -> None:
+        self.folder, self._broker, self._reopen_within_s = folder, broker, reopen_within_s
+        self._connection = connect(folder)
+        self.id: str = self._connection.query("SELECT id FROM store")[0][0]
+        self._connection.favour_latency(_LONGEST_WAIT_S)
         self._scorer = uuid.uuid4().hex
-        self._lock = database.scorer_lock(folder, self._scorer)
-        with contextlib.suppress(OSError):
-            self._lock.acquire()
+        self._connection.hold(self._scorer)
         self._ids: dict[tuple[str, str, float], int] = {}
-        self._recalled_id = 0
         self._unconfirmed_ends: list[int] = []
         self._unsaved: list[Entry] = []
         self._retry_at: float | None = None
-        self._closing, self._log_is_long = threading.Event(), False
-        self._checkpoints = threading.Thread(target=self._checkpoint_often, daemon=True)
-        self._checkpoints.start()
 
     def recall(self, device: str, session: str | None) -> Memory | None:
         try:
-            nights = [n for n in read_nights(self._connection, device, session) if "rescored_from" not in n.cursor]
-            if not nights or (not nights[-1].finished and database.is_alive(self.folder, nights[-1].scorer)):
+            nights = [stored for stored in read_nights(self._connection, device, session) if stored.is_as_recorded]
+            if not nights or is_being_recorded(self._connection, nights[-1]):
                 return None
-            stored = nights[-1]
-            labels = read_labels(self._connection, stored.id)
-        except sqlite3.Error as error:
-            log.warning("cannot read the night store (%s); starting a new night", error)
+            memory = read_memory(self._connection, nights[-1])
+        except StoreError as error:
+            log.warning("cannot read the night store (%s); starting a new night", error.cause)
             return None
-        self._recalled_id = stored.id
-        newest = {label.epoch: label for label in labels}
-        final = count = max(newest, default=-1) + 1
-        while final - 1 in newest and newest[final - 1].status != "final":
-            final -= 1
-        stages = (newest[epoch].stage if epoch in newest else Stage.UNS for epoch in range(final))
-        return Memory(
-            stored.night,
-            stored.cursor,
-            stored.finished,
-            final_hypnogram="".join(STAGE_LETTERS[stage] for stage in stages),
-            open_labels=[newest[epoch] for epoch in range(final, count)],
-            unconfirmed=[label for label in newest.values() if label.epoch >= stored.cursor["confirmed"]],
-            samples=lambda: read_samples(self._connection, stored),
-        )
-
-    def adopt(self, memory: Memory) -> None:
-        self._ids[_key(memory.night)] = self._recalled_id
+        if session is None and memory.finished and abs(time.time() - _ended_at(memory)) < self._reopen_within_s:
+            return replace(memory, finished=False)
+        return memory
 
     def write(self, entries: Sequence[Entry]) -> None:
-        self._unsaved += entries
+        self._unsaved += [replace(entry, cursor={"broker": self._broker} | entry.cursor) for entry in entries]
         if self._retry_at is None:
             self._save()
 
     def orphans(self) -> list[Orphan]:
         try:
             nights = [stored for stored in read_nights(self._connection) if stored.scorer and "heard" in stored.cursor]
-        except sqlite3.Error:
+            alive = set(filter(self._connection.is_alive, {stored.scorer or "" for stored in nights}))
+        except StoreError:
             return []  # `recall` will meet the same trouble, and report it.
-        alive = {scorer for scorer in {stored.scorer for stored in nights} if database.is_alive(self.folder, scorer)}
         return [
             Orphan(
                 s.night.device, s.night.session, s.cursor["heard"], s.finished, s.cursor.get("broker") == self._broker
@@ -99,42 +76,33 @@ class NightStore(Journal):
 
     def confirm(self) -> None:
         if self._unconfirmed_ends and self._retry_at is None:
-            with contextlib.suppress(sqlite3.Error):  # At worst their last labels are published twice.
+            with contextlib.suppress(StoreError):  # At worst their last labels are published twice.
                 ends, self._unconfirmed_ends = [[night_id] for night_id in self._unconfirmed_ends], []
-                self._connection.executemany("UPDATE nights SET scorer = NULL WHERE id = ? AND finished", ends)
+                self._connection.write_many("UPDATE nights SET scorer = NULL WHERE id = ? AND finished = 1", ends)
 
     def tidy(self) -> None:
         if self._retry_at is not None and time.monotonic() >= self._retry_at:
             self._save()
-        if self._log_is_long:
-            # Under constant writing the other thread never sees the log's end, and only then can it start over.
-            self._log_is_long = False
-            with contextlib.suppress(sqlite3.Error):
-                self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        self._connection.tidy()
 
     def close(self) -> None:
-        self._closing.set()
-        self._checkpoints.join()
         if self._unsaved:
             self._save()
         if self._unsaved:
-            log.warning("the end of the night could not be stored in %s", self.folder)
+            log.warning("the end of the night could not be stored in %s", self._connection.location)
         self._connection.close()
-        self._lock.release()
-        Path(self._lock.lock_file).unlink(missing_ok=True)
 
     def _save(self) -> None:
         ids: dict[tuple[str, str, float], int] = {}
         try:
-            with self._connection:
-                self._connection.execute("BEGIN IMMEDIATE")
+            with self._connection.transaction():
                 for entry in self._unsaved:
                     key = _key(entry.night)
-                    ids[key] = self._insert(entry, ids.get(key) or self._ids.get(key))
-        except sqlite3.Error as error:
+                    ids[key] = write_entry(self._connection, entry, self._scorer, ids.get(key) or self._ids.get(key))
+        except StoreError as error:
             if self._retry_at is None:
-                cause = f"the disk is full or failing: {error}" if database.is_disk_trouble(error) else error
-                log.warning("cannot write to the night store %s (%s); scoring goes on", self.folder, cause)
+                where = self._connection.location
+                log.warning("cannot write to the night store %s (%s); scoring goes on", where, error.cause)
             self._retry_at = time.monotonic() + _RETRY_S
             self._shed()
             return
@@ -145,42 +113,6 @@ class NightStore(Journal):
             if finished:
                 self._unconfirmed_ends.append(self._ids.pop(key))
         self._unsaved, self._retry_at = [], None
-
-    def _insert(self, entry: Entry, night_id: int | None) -> int:
-        night, execute = entry.night, self._connection.execute
-        cursor = json.dumps({"broker": self._broker} | entry.cursor)
-        progress = [night.model, json.dumps(night.drifts), entry.finished, self._scorer, cursor]
-        update = "UPDATE nights SET model = ?, drifts = ?, finished = ?, scorer = ?, cursor = ? WHERE id = ?"
-        if night_id is None or not execute(update, [*progress, night_id]).rowcount:
-            identity = [night.device, night.session, night.start, night.rate_hz, json.dumps(night.channels)]
-            night_id = execute(
-                "INSERT INTO nights VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", identity + progress
-            ).lastrowid
-        self._connection.executemany(
-            "INSERT OR REPLACE INTO samples VALUES (?, ?, ?)",
-            [
-                (night_id, chunk.index, chunk.samples.astype(SAMPLE_TYPE, copy=False).tobytes())
-                for chunk in entry.samples
-            ],
-        )
-        self._connection.executemany(
-            "INSERT OR IGNORE INTO labels VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            [
-                (
-                    night_id,
-                    x.epoch,
-                    x.revision,
-                    x.status,
-                    x.stage.value,
-                    x.quality,
-                    x.confidence,
-                    *x.probabilities.values(),
-                )
-                for x in entry.labels
-            ],
-        )
-        assert night_id is not None
-        return night_id
 
     def _shed(self) -> None:
         """Bound what waits. Old samples go first, since labels are small and were promised to subscribers."""
@@ -194,13 +126,12 @@ class NightStore(Journal):
                 kept.append(replace(entry, samples=samples if room > 0 else []))
         self._unsaved = kept[::-1]
 
-    def _checkpoint_often(self) -> None:
-        with contextlib.closing(sqlite3.connect(self.folder / database.FILE_NAME, isolation_level=None)) as connection:
-            while not self._closing.wait(_CHECKPOINT_S):
-                with contextlib.suppress(sqlite3.Error):  # A write will meet the same trouble, and report it.
-                    pages = connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()[1]
-                    self._log_is_long = pages > _LONGEST_LOG_PAGES
-
 
 def _key(night: NightInfo) -> tuple[str, str, float]:
     return night.device, night.session, night.start
+
+
+def _ended_at(memory: Memory) -> float:
+    """The Unix time at which its scorer stopped. Epochs go on closing after the last sample, until then."""
+    silent_s = len(memory.final_hypnogram) * EPOCH_S - memory.cursor["timeline"]["position"] / memory.night.rate_hz
+    return memory.cursor["heard"] + max(0.0, silent_s)

@@ -170,7 +170,7 @@ def test_deleting_leaves_no_trace_of_a_night_and_spares_the_others(store):
 def test_the_hours_after_the_last_sample_are_no_time_in_bed(store):
     store_night(store, eeg(3))
     with closing(sqlite3.connect(store / "nights.sqlite")) as connection, connection:
-        connection.execute("INSERT INTO labels VALUES (1, 200, 1, 'final', 'UNS', 'missing', 0, 0, 0, 0, 0, 0)")
+        connection.execute("INSERT INTO labels VALUES (1, 200, 1, 'final', 'UNS', 'missing', 0, 0, 0, 0, 0, 0, '')")
     assert listed()[0]["time_in_bed_min"] == 1.5
 
 

@@ -13,7 +13,7 @@ from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.offline.stored import newest_labels, require_labels, trigger_onsets
 from streamsleep.stages import EPOCH_S, Label
 from streamsleep.store.archive import Archive
-from streamsleep.store.reading import StoredNight
+from streamsleep.store.reading import StoredNight, read_samples
 from streamsleep.stream.chunk import Chunk
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def welch(samples_uv: np.ndarray) -> np.ndarray:
 def of_stored_night(archive: Archive, stored: StoredNight) -> Subject:
     night, labels = stored.night, require_labels(archive.labels_in_bed(stored), stored)
     measuring = _Spectra(Epocher(night.rate_hz, channels=len(night.channels)))
-    for _ in measuring.passing(archive.samples(stored)):
+    for _ in measuring.passing(read_samples(archive.connection, stored)):
         pass
     spectra, unusable_s = measuring.arrays(labels[-1].epoch + 1)
     return Subject(
