@@ -29,7 +29,10 @@ Status = Literal["provisional", "revised", "final"]
 
 @dataclass(frozen=True, slots=True)
 class Label:
-    """What is known of one epoch. Of two labels for an epoch, the higher `revision` holds."""
+    """What is known of one epoch. Of two labels for an epoch, the one with the higher `revision` counts.
+
+    `channel` names the electrode, or the pair of them, that the epoch was scored on; it is empty if they have no names.
+    """
 
     epoch: int
     stage: Stage

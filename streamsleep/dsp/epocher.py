@@ -1,35 +1,41 @@
 """Closes positioned samples into filtered 30 s epochs."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 from numba import njit
 
 from streamsleep.dsp import quality
-from streamsleep.dsp.high_pass import coefficients, high_pass
-from streamsleep.dsp.resampler import OUTPUT_RATE_HZ, polyphase_taps, resample
+from streamsleep.dsp.choice import Choice
+from streamsleep.dsp.derivations import Derived, derive_filtered
+from streamsleep.dsp.filter_bank import THINNING, FilterBank
+from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import EPOCH_S
+from streamsleep.stream.channels import derive
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Derivation, Montage, rows_of
 from streamsleep.stream.units import MICROVOLTS_PER, UnitGuess
 
 EPOCH_SAMPLES = EPOCH_S * OUTPUT_RATE_HZ
 LOWEST_RATE_HZ = 64
 HIGHEST_RATE_HZ = 2000
-THINNING = 5
 LONGEST_GAP_S = 7 * 86_400
 
-_LONGEST_BRIDGE_S = 0.5
 _ROUNDING_SAMPLES = 2  # How far short of an epoch's end a stream of whole epochs may stop, at a fractional rate.
+_TOLERATED_GAP_S = 3.0  # A derivation that lacks this much more than another has begun to fail.
 
 
 @dataclass(frozen=True, slots=True)
 class Epoch:
-    """`samples` [channels, 3000] are filtered µV at 100 Hz.
+    """`samples` [channels, 3000] are filtered µV at 100 Hz, of the montage's `derivation`, which is named `channel`.
 
-    `raw` [channels, n] is the input in µV, NaN where it was missing and infinite where it was not finite; None if
-    nothing came. `gap_s` is how much of the input was unusable.
+    `standby` has those of the other derivations that could have been scored. `raw` [electrodes, n] is the input in µV,
+    NaN where it was missing and infinite where it was not finite; None if nothing came. `gap_s` is how much of the
+    input was unusable. `unit_known` is false if the unit was guessed from the amplitude.
     """
 
     index: int
@@ -37,6 +43,10 @@ class Epoch:
     quality: str = quality.OK
     raw: np.ndarray | None = None
     gap_s: float = 0.0
+    unit_known: bool = True
+    channel: str = ""
+    derivation: int = 0
+    standby: Mapping[int, np.ndarray] = field(default_factory=dict)
 
 
 def check_rate(rate_hz: float, *, thinned: bool = False) -> None:
@@ -61,38 +71,8 @@ def _place(samples: np.ndarray, start: int, count: int, scale: float, buffer: np
             target[i] = source[i] * scale if source[i] == source[i] else np.inf
 
 
-@njit(cache=True, nogil=True)
-def _filter(
-    raw: np.ndarray,
-    rate_hz: float,
-    gain: float,
-    pole: float,
-    table: np.ndarray,
-    first: float,
-    state: np.ndarray,
-    history: np.ndarray,
-    samples: np.ndarray,
-) -> tuple[int, int]:
-    """Fill `samples` from position `first` of `raw` on. Returns the first channel's verdict and unusable samples."""
-    count, past = raw.shape[1], history.shape[1]
-    signal, usable = np.empty(past + count, np.float32), np.empty(count, np.bool_)
-    stuck_run, longest_bridge = max(16, int(quality.STUCK_S * rate_hz)), int(_LONGEST_BRIDGE_S * rate_hz)
-    missing = not_finite = stuck = 0
-    for channel in range(len(raw) - 1, -1, -1):  # Backwards, to end on the first: the EEG.
-        row = raw[channel]
-        missing, not_finite, stuck = quality.mark_usable(row, stuck_run, state[channel, 2], usable)
-        state[channel, 2] = row[-1] if not usable[-1] and math.isfinite(row[-1]) else np.nan
-        for i in range(past):
-            signal[i] = history[channel, i]
-        high_pass(row, usable, gain, pole, longest_bridge, state[channel], signal[past:])
-        for i in range(past):
-            history[channel, i] = signal[count + i]
-        if past:
-            resample(signal, table, past + first, rate_hz / OUTPUT_RATE_HZ, samples[channel])
-        else:  # A thinned recording has no resampler: each sample is held.
-            for i in range(samples.shape[1]):
-                samples[channel, i] = signal[i // THINNING]
-    return quality.judge(raw[0], samples[0], missing, not_finite, stuck), missing + not_finite + stuck
+def _wrong_channels(taken: int, given: int) -> str:
+    return f"the model takes {taken} channel(s) and got {given}. Give --channel once for each."
 
 
 class Epocher:
@@ -101,21 +81,36 @@ class Epocher:
     So chunking cannot matter, a chunk costs one copy, and a late chunk still finds its place in the open epoch.
     """
 
-    def __init__(self, rate_hz: float, *, channels: int = 1, high_pass_hz: float = 0.4, thinned: bool = False) -> None:
+    def __init__(
+        self,
+        rate_hz: float,
+        *,
+        channels: int = 1,
+        high_pass_hz: float = 0.4,
+        thinned: bool = False,
+        montage: Montage | None = None,
+    ) -> None:
+        """`channels` is how many the model takes. Without a `montage`, chunks have just those."""
         check_rate(rate_hz, thinned=thinned)
+        self.montage = montage = montage or Montage.plain([""] * channels)
+        if len(montage.channels) != channels:
+            raise StreamsleepError(_wrong_channels(channels, len(montage.channels)))
         self.rate_hz = float(rate_hz)
-        self.channels = channels
+        self.channels = len(montage.electrodes)
+        self.unit_known = True
         self.position = 0  # Just after the newest sample.
         self.epoch = 0  # The open one.
         self.late_samples = 0
-        self._table = np.empty((0, 0), np.float32) if thinned else polyphase_taps(self.rate_hz)
-        self._gain, self._pole = coefficients(high_pass_hz, rate_hz)
+        self._filters = FilterBank(self.rate_hz, self.channels, high_pass_hz, thinned=thinned)
+        self._choice = Choice(len(montage.derivations))
         self._guess: UnitGuess | None = None
-        self._history = np.zeros((channels, self._table.shape[1]), np.float32)
-        # Per channel: the high-pass's last input and output, and the value at which the input is stuck.
-        self._state = np.tile([np.nan, 0.0, np.nan], (channels, 1))
         self._buffer: np.ndarray | None = None
         self.open_start, self._end = 0, self.first_sample(1)
+
+    @property
+    def derivation(self) -> Derivation:
+        """The one that is being scored."""
+        return self.montage.derivations[self._choice.current]
 
     def first_sample(self, epoch: int) -> int:
         return math.ceil(epoch * EPOCH_S * self.rate_hz - 1e-6)
@@ -130,13 +125,11 @@ class Epocher:
         samples, index = chunk.samples, chunk.index
         channels, count = samples.shape
         if channels != self.channels:
-            raise StreamsleepError(
-                f"the model takes {self.channels} channel(s) and got {channels}. Give --channel once for each."
-            )
+            raise StreamsleepError(_wrong_channels(self.channels, channels))
         if samples.dtype != np.float32 and samples.dtype != np.float64:
             samples = samples.astype(np.float64)
         if chunk.unit is None and self._guess is None:
-            self._guess = UnitGuess()
+            self._guess, self.unit_known = UnitGuess(), False
         scale = 1.0 if chunk.unit is None else MICROVOLTS_PER[chunk.unit]
         closed = self.skip_to(index) if index > self.position else []
         taken = min(count, max(0, self.open_start - index))
@@ -173,7 +166,13 @@ class Epocher:
         outputs = int((filled - 1) / self.rate_hz * OUTPUT_RATE_HZ)
         if self._buffer is None or outputs < 1:
             return None
-        return self._filter(self._buffer[:, :filled].copy(), outputs, self._state.copy(), self._history.copy())
+        raw = self._in_microvolts(self._buffer[:, :filled].copy())
+        return self._epoch(self._derive(raw, [self.derivation], outputs, advance=False)[0], raw)
+
+    def scored_signal(self, chunk: Chunk) -> Chunk:
+        """The EEG of the derivation that is being scored, unfiltered, in µV as far as the unit is known yet."""
+        unit = chunk.unit or (self._guess and self._guess.unit) or "uV"
+        return Chunk(derive(chunk.samples, self.derivation[:1]) * MICROVOLTS_PER[unit], chunk.rate_hz, chunk.index)
 
     def open_input(self) -> Chunk | None:
         """The open epoch's input as `Epoch.raw` will hold it, if that is known yet."""
@@ -181,28 +180,61 @@ class Epocher:
             return None
         return Chunk(self._buffer[:, : self.position - self.open_start], self.rate_hz, self.open_start)
 
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """All that later epochs depend on. `open_input` may be left out, and the open epoch then has a gap."""
+        arrays = {"filters": self._filters.state, "history": self._filters.history, "choice": self._choice.snapshot()}
+        if self._guess is not None:
+            arrays["unit"] = self._guess.snapshot()
+        if self._buffer is not None:
+            arrays["open_input"] = self._buffer[:, : self.position - self.open_start]
+        return arrays
+
+    def restore(self, epoch: int, snapshot: Mapping[str, np.ndarray]) -> None:
+        """Before the first push: go on from a `snapshot` that was taken while `epoch` was open."""
+        self.begin_at(epoch)
+        self._filters.state[:], self._filters.history[:] = snapshot["filters"], snapshot["history"]
+        self._choice.restore(snapshot["choice"])
+        if "unit" in snapshot:
+            self._guess, self.unit_known = UnitGuess.restored(snapshot["unit"]), False
+        if (open_input := snapshot.get("open_input")) is not None:
+            self._buffer = np.full((self.channels, self._end - self.open_start), np.nan, np.float32)
+            self._buffer[:, : open_input.shape[1]] = open_input
+            self.position += open_input.shape[1]
+
     def _close(self) -> Epoch:
         if self._buffer is None:
-            silence = np.broadcast_to(np.float32(0), (self.channels, EPOCH_SAMPLES))
-            epoch = Epoch(self.epoch, silence, quality.MISSING, gap_s=EPOCH_S)
+            self._filters.reset()
+            silence = np.broadcast_to(np.float32(0), (len(self.derivation), EPOCH_SAMPLES))
+            epoch = self._epoch(Derived(silence, quality.MISSING, EPOCH_S), None)
         else:
             if self._guess is not None:
-                self._guess.update(self._buffer[0], self.rate_hz)
-            epoch = self._filter(self._buffer, EPOCH_SAMPLES, self._state, self._history)
-        if epoch.quality == quality.RAILED or self._buffer is None:
-            self._state[:, :2] = np.nan, 0.0
-            self._history[:] = 0
+                self._guess.update(self._buffer[rows_of(d[0] for d in self.montage.derivations)], self.rate_hz)
+            raw = self._in_microvolts(self._buffer)
+            epoch = self._choose(self._derive(raw, self.montage.derivations, EPOCH_SAMPLES), raw)
         self.epoch += 1
         self._buffer, self.open_start, self._end = None, self._end, self.first_sample(self.epoch + 1)
         return epoch
 
-    def _filter(self, raw: np.ndarray, outputs: int, state: np.ndarray, history: np.ndarray) -> Epoch:
+    def _in_microvolts(self, raw: np.ndarray) -> np.ndarray:
         if self._guess is not None and self._guess.unit is not None:
             with np.errstate(over="ignore"):
                 raw *= MICROVOLTS_PER[self._guess.unit]
-        samples = np.empty((self.channels, outputs), np.float32)
+        return raw
+
+    def _derive(
+        self, raw: np.ndarray, derivations: Sequence[Derivation], outputs: int, *, advance: bool = True
+    ) -> list[Derived]:
         first = self.epoch * EPOCH_S * self.rate_hz - self.open_start
-        verdict, unusable = _filter(
-            raw, self.rate_hz, self._gain, self._pole, self._table, first, state, history, samples
-        )
-        return Epoch(self.epoch, samples, quality.VERDICTS[verdict], raw, unusable / self.rate_hz)
+        rows = rows_of(chain.from_iterable(derivations))
+        electrodes = {row: self._filters.apply(row, raw[row], first, outputs, advance=advance) for row in rows}
+        return [derive_filtered(derivation, electrodes, raw) for derivation in derivations]
+
+    def _choose(self, derived: list[Derived], raw: np.ndarray) -> Epoch:
+        good = {place: one for place, one in enumerate(derived) if one.verdict == quality.OK}
+        most_gap_s = min((one.gap_s for one in good.values()), default=0.0) + _TOLERATED_GAP_S
+        chosen = self._choice.update([place for place, one in good.items() if one.gap_s <= most_gap_s])
+        return self._epoch(derived[chosen], raw, {place: one.samples for place, one in good.items() if place != chosen})
+
+    def _epoch(self, derived: Derived, raw: np.ndarray | None, standby: dict[int, np.ndarray] | None = None) -> Epoch:
+        origin = self.derivation[0].name, self._choice.current, standby or {}
+        return Epoch(self.epoch, derived.samples, derived.verdict, raw, derived.gap_s, self.unit_known, *origin)

@@ -1,6 +1,5 @@
 """Picks the channels to score from those that a stream or file offers."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +8,6 @@ import numpy as np
 
 from streamsleep.errors import StreamsleepError
 
-log = logging.getLogger(__name__)
-
 _MOST_LISTED = 40
 _PREFIX = re.compile(r"^(eeg|raw|exg)[\s_:.-]+")
 _REFERENCE_SUFFIX = re.compile(r"-(ref|le|avg|ar)$")
@@ -18,6 +15,7 @@ _NOT_EEG = re.compile(
     r"eog|emg|ecg|ekg|resp|flow|spo2|sao2|pleth|pulse|ppg|acc|gyro|temp|mark|event|trig|stim|status|annot|time|"
     r"stamp|index|counter|aux|batt|snor|thor|abd|chin|leg|position|light|^[lr]oc\b|^e[12]\b"
 )
+_ANY_SITE = re.compile(r"(fp|af|f[tc]?|tp?|cp?|po?|o)(z|\d\d?)|[am][12]")
 # Nearest first to Fpz-Cz, on which the shipped model learned most.
 _SITES = (
     *("fpz", "fp1", "fp2", "af7", "af8", "afz", "af3", "af4", "fz", "f4", "f3", "f7", "f8"),
@@ -42,13 +40,30 @@ def pick_channels(
         raise StreamsleepError("there is no channel to score.")
     if wanted:
         return [_pick(labels, name) for name in wanted]
-    kinds = kinds or [None] * len(labels)
-    best = min(range(len(labels)), key=lambda index: _rank(labels[index], kinds[index]))
-    if len(labels) > 1:
-        if _rank(labels[best], kinds[best])[0]:
-            raise StreamsleepError(f"no channel looks like EEG. Present: {_listed(labels)}. Name one with --channel.")
-        log.info('scoring channel "%s"; choose another with --channel', labels[best])
-    return [ChannelPick(labels[best], best)]
+    eeg = eeg_channels(labels, kinds) if len(labels) > 1 else [0]
+    if not eeg:
+        raise StreamsleepError(f"no channel looks like EEG. Present: {_listed(labels)}. Name one with --channel.")
+    return [ChannelPick(labels[eeg[0]], eeg[0])]
+
+
+def eeg_channels(labels: Sequence[str], kinds: Sequence[str | None] | None = None) -> list[int]:
+    """The indices of the channels that are EEG by their names, the best for scoring first."""
+    described = list(zip(labels, kinds or [None] * len(labels), strict=True))
+    possible = [index for index, (label, kind) in enumerate(described) if not _is_other(label, kind)]
+    possible.sort(key=lambda index: (_distance(labels[index]), not _says_eeg(*described[index])))
+    # A laboratory's file has many sensors with names that no list can foresee.
+    named = [i for i in possible if _says_eeg(*described[i]) or _ANY_SITE.fullmatch(site_of(labels[i]))]
+    return named or [i for i in possible if _unnumbered(labels[i]) == _unnumbered(labels[possible[0]])]
+
+
+def site_of(label: str) -> str:
+    """The place on the head, in lower case: "c3" for "EEG C3-A2"."""
+    return re.split(r"[- ]|(?<=\d)(?=[am]\d)", _plain(label))[0]
+
+
+def is_lone_electrode(label: str) -> bool:
+    """Whether the name gives no reference of its own."""
+    return site_of(label) == _plain(label)
 
 
 def _plain(label: str) -> str:
@@ -56,12 +71,21 @@ def _plain(label: str) -> str:
     return _REFERENCE_SUFFIX.sub("", " ".join(name.replace("_", " ").split()))
 
 
-def _rank(label: str, kind: str | None) -> tuple[bool, int, bool]:
-    name = _plain(label)
-    said_eeg = "eeg" in f"{label} {kind}".casefold()
-    other = bool(_NOT_EEG.search(name) or _NOT_EEG.search((kind or "").casefold()))
-    site = re.split(r"[- ]|(?<=\d)(?=[am]\d)", name)[0]
-    return other, _SITES.index(site) if site in _SITES else len(_SITES), not said_eeg
+def _is_other(label: str, kind: str | None) -> bool:
+    return bool(_NOT_EEG.search(_plain(label)) or _NOT_EEG.search((kind or "").casefold()))
+
+
+def _says_eeg(label: str, kind: str | None) -> bool:
+    return "eeg" in f"{label} {kind}".casefold()
+
+
+def _distance(label: str) -> int:
+    site = site_of(label)
+    return _SITES.index(site) if site in _SITES else len(_SITES)
+
+
+def _unnumbered(label: str) -> str:
+    return re.sub(r"\d+", "", label)
 
 
 def _find(labels: Sequence[str], name: str) -> int | None:

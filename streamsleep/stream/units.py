@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from typing import Self
 
 import numpy as np
 
@@ -30,11 +31,11 @@ def parse_unit(text: str) -> str | None:
 
 
 def amplitude(samples: np.ndarray, rate_hz: float) -> float:
-    """The median standard deviation of one-second pieces, which offsets and drift barely touch. 0 if unknown."""
+    """The median standard deviation of one-second pieces of [n] or [electrodes, n], which offsets, drift and a
+    single bad electrode barely touch. 0 if unknown."""
     second = int(rate_hz)
-    pieces = samples[: len(samples) // second * second].reshape(-1, second).astype(np.float64)
-    pieces = np.ma.masked_invalid(pieces)
-    spreads = pieces.std(axis=1).filled(0.0)
+    pieces = samples[..., : samples.shape[-1] // second * second].reshape(-1, second).astype(np.float64)
+    spreads = pieces.std(axis=1) if np.isfinite(pieces).all() else np.ma.masked_invalid(pieces).std(axis=1).filled(0.0)
     return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
 
 
@@ -49,6 +50,16 @@ class UnitGuess:
     def __init__(self) -> None:
         self.unit: str | None = None
         self._doubts = 0
+
+    def snapshot(self) -> np.ndarray:
+        return np.array([MICROVOLTS_PER.get(self.unit or "", 0.0), self._doubts])
+
+    @classmethod
+    def restored(cls, snapshot: np.ndarray) -> Self:
+        guess = cls()
+        guess.unit = next((unit for unit, scale in MICROVOLTS_PER.items() if scale == snapshot[0]), None)
+        guess._doubts = int(snapshot[1])
+        return guess
 
     def update(self, samples: np.ndarray, rate_hz: float) -> None:
         spread = amplitude(samples, rate_hz)
