@@ -1,8 +1,10 @@
 """What a scorer writes down before it publishes, so that another can go on where it stopped."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from streamsleep.messages.news import NightInfo
 from streamsleep.scoring.track import Track
@@ -28,6 +30,7 @@ class Memory:
     """A night as it was left. `unconfirmed` labels were written down and perhaps never published.
 
     A journal that kept the cache gives `fill_cache`, and then `samples` need hold only the open epoch.
+    One that kept `Session.snapshot()` gives it as `snapshot`, and needs no `samples`.
     """
 
     night: NightInfo
@@ -38,6 +41,7 @@ class Memory:
     unconfirmed: Sequence[Label] = ()
     samples: Callable[[], Iterable[Chunk]] = field(default=tuple)
     fill_cache: Callable[[Track], None] | None = None
+    snapshot: Mapping[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True, slots=True)
