@@ -27,6 +27,18 @@ _LARGEST_LEAN = 3.0
 _LONGEST_COUNT = 1000
 
 
+def read_means(means: Sequence[Mapping[str, Any]]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """From a manifest's entries: how much of each mean outlasts an epoch, and its leaning [mean, 20]."""
+    memories = np.array([dict(mean).get("memory_epochs", 0) for mean in means], float)
+    if not len(means) or not (memories >= 1).all():
+        raise ValueError("it needs means with a memory of at least one epoch")
+    leanings = np.zeros((len(means), _WIDTH))
+    for row, mean in zip(leanings, means, strict=True):
+        for column, weight in dict(mean.get("leaning", {})).items():
+            row[COLUMNS.index(column)] = weight
+    return 1 - 1 / memories, leanings
+
+
 class ContrastNormaliser:
     """[n, 20] descriptors to [n, width]: spectral shape, one contrast for each mean, and the time so far.
 
@@ -35,14 +47,7 @@ class ContrastNormaliser:
     """
 
     def __init__(self, means: Sequence[Mapping[str, Any]]) -> None:
-        memories = np.array([dict(mean).get("memory_epochs", 0) for mean in means], float)
-        if not len(means) or not (memories >= 1).all():
-            raise ValueError("it needs means with a memory of at least one epoch")
-        self._retention = 1 - 1 / memories
-        self._leanings = np.zeros((len(means), _WIDTH))
-        for row, mean in zip(self._leanings, means, strict=True):
-            for column, weight in dict(mean.get("leaning", {})).items():
-                row[COLUMNS.index(column)] = weight
+        self._retention, self._leanings = read_means(means)
         self.width = _WIDTH * (len(means) + 1) + 2
 
     def initial_state(self) -> NDArray[np.float64]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsleep.dsp.epocher import THINNING
+from streamsleep.dsp.filter_bank import THINNING
 from streamsleep.features.bands import bands
 from streamsleep.features.handcrafted import handcrafted, handcrafted_thinned
 

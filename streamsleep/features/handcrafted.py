@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamsleep.dsp.epocher import THINNING
+from streamsleep.dsp.filter_bank import THINNING
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import EPOCH_S
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.contrasts import ContrastNormaliser
+from streamsleep.features.robust_contrasts import RobustContrastNormaliser
 
 MAX_CHANNELS = 16
 _IQR_PER_SIGMA = 1.349
@@ -84,6 +85,7 @@ _NORMALISERS: dict[str, Callable[..., Normaliser]] = {
     "identity": IdentityNormaliser,
     "waveform": WaveformNormaliser,
     "contrasts": ContrastNormaliser,
+    "robust-contrasts": RobustContrastNormaliser,
 }
 
 

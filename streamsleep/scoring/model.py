@@ -11,9 +11,11 @@ from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epocher
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.features.normalisers import make_normaliser
+from streamsleep.features.robust_contrasts import RobustContrastNormaliser, with_unit_column
 from streamsleep.scoring.bundle import SHIPPED, Bundle, load_bundle
 from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES
+from streamsleep.stream.montage import Montage
 
 _THINNED_FRONT_ENDS = ("thinned", "handcrafted-thinned")
 
@@ -40,7 +42,7 @@ class Model:
             cause = " ".join(str(error).split())[:200]
             raise StreamsleepError(f"{origin} is damaged: it does not run ({cause}). Export it again.") from error
 
-    def epocher(self, rate_hz: float, *, thinned: bool = False) -> Epocher:
+    def epocher(self, rate_hz: float, *, thinned: bool = False, montage: Montage | None = None) -> Epocher:
         """The signal path that this model was trained behind."""
         manifest = self.manifest
         if thinned and manifest.front_end not in _THINNED_FRONT_ENDS:
@@ -48,13 +50,18 @@ class Model:
                 f"--thinned needs a model trained on thinned recordings, and this one takes {manifest.front_end}. "
                 "Name one with --model."
             )
-        return Epocher(rate_hz, channels=manifest.channels, high_pass_hz=manifest.high_pass_hz, thinned=thinned)
+        return Epocher(
+            rate_hz, channels=manifest.channels, high_pass_hz=manifest.high_pass_hz, thinned=thinned, montage=montage
+        )
 
     def describe(
         self, samples: Sequence[np.ndarray] | np.ndarray, unit_known: Sequence[bool] | np.ndarray
     ) -> np.ndarray:
         """Epochs [n, channels, 3000] to front-end features [n, …]. `unit_known` [n] is false for a guessed unit."""
-        return np.array([self.front_end(epoch) for epoch in samples])
+        features = np.array([self.front_end(epoch) for epoch in samples])
+        if isinstance(self.normaliser, RobustContrastNormaliser):  # No other takes amplitude as evidence.
+            return with_unit_column(features, unit_known)
+        return features
 
     def normalise(self, features: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Front-end features [n, …] to the embedder's input [n, phases, …], advancing `state` [phases, …]."""
