@@ -2,11 +2,13 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from streamsleep.cues.rules import Rule, next_time
+from streamsleep.cues.rules import Rule
+from streamsleep.cues.times import LONGEST_WINDOW_S, local_time, next_time
 from streamsleep.messages.news import NightInfo, iso_time
 
 log = logging.getLogger(__name__)
@@ -18,27 +20,55 @@ _TOO_LATE_S = 3600.0
 
 @dataclass
 class Alarm:
+    """Times are Unix times. One that a person set or snoozed has `set_at`, and a window of its own from `opens`."""
+
     rule: Rule
     device: str
     deadline: float
     night: NightInfo | None = None
-    rang: str | None = None
+    rang: float | None = None
+    stopped: bool = False
+    set_at: float | None = None
+    opens: float | None = None
+    snoozed: bool = False
 
     @property
     def id(self) -> str:
-        return hashlib.sha256(repr((self.rule.name, self.device, round(self.deadline))).encode()).hexdigest()[:12]
+        identity = (self.rule.name, self.device, round(self.deadline), *filter(None, [self.set_at]))
+        return hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
+
+    @property
+    def is_pending(self) -> bool:
+        return self.rang is None and not self.stopped
+
+    def save(self) -> dict[str, Any]:
+        state = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "night"}
+        return state | {"rule": _signature(self.rule)}
+
+    def describe(self) -> dict[str, Any]:
+        opens, rang = (None if moment is None else iso_time(moment) for moment in (self.opens, self.rang))
+        described = {"id": self.id, "rule": self.rule.name, "deadline": iso_time(self.deadline), "rang": rang}
+        return described | {"opens": opens, "snoozed": self.snoozed, "stopped": self.stopped}
+
+
+def _signature(rule: Rule) -> str:
+    """A saved alarm is void once its rule has another window."""
+    return f"{rule.name} {rule.opens} {rule.closes} {rule.before_s:g}"
 
 
 class AlarmClock:
-    """`rang` has the time of each alarm, by id, that rang in an earlier run."""
+    """`rang_earlier` gives the time at which the alarm with an id rang in an earlier run, if it did."""
 
-    def __init__(self, rules: Sequence[Rule], rang: Mapping[str, str], now: float) -> None:
-        self._rules, self._rang = [rule for rule in rules if rule.alarm], rang
+    def __init__(
+        self, rules: Sequence[Rule], rang_earlier: Callable[[str], float | None], now: float, *, stand_in: bool
+    ) -> None:
+        self._rules, self._rang_earlier, self._stand_in = [rule for rule in rules if rule.alarm], rang_earlier, stand_in
         self._alarms: dict[tuple[str, str], Alarm] = {}
-        self._present: set[str] = set()
-        self._changed: set[str] = set()
+        self._present: dict[str, NightInfo | None] = {}
+        self.changed: set[str] = set()  # The devices whose alarms must be announced again.
         for rule in self._rules:
-            self._set(rule, rule.device or NO_DEVICE, now)
+            if rule.device or stand_in:
+                self._set(rule, rule.device or NO_DEVICE, now)
 
     def __iter__(self) -> Iterator[Alarm]:
         return iter(list(self._alarms.values()))
@@ -46,67 +76,103 @@ class AlarmClock:
     def of(self, rule: Rule, device: str) -> Alarm | None:
         return self._alarms.get((rule.name, device))
 
+    def all_of(self, device: str) -> list[Alarm]:
+        return list(filter(None, (self.of(rule, device) for rule in self._rules)))
+
     def meet(self, device: str, night: NightInfo | None, now: float) -> None:
         """A device is expected, or with `night` has begun a session."""
-        self._present.add(device)
+        self._present[device] = night or self._present.get(device)
         for rule in (rule for rule in self._rules if rule.applies_to(device)):
-            alarm, stand_in = self.of(rule, device), self.of(rule, rule.device or NO_DEVICE)
-            if alarm is None:
-                alarm = self._set(rule, device, now)
-                if stand_in is not None and stand_in.device not in self._present:
-                    self._remove(stand_in)
-                    if stand_in.rang is None and rule.closes is not None:
-                        alarm.deadline = stand_in.deadline  # It may have passed a moment ago.
-            # A band that restarts in the night must not push a deadline back.
-            if night is not None and rule.closes is None and (alarm.night is None or alarm.rang is not None):
-                alarm = self._set(rule, device, night.start)
-            alarm.night = night or alarm.night
+            alarm, stand_in = self.of(rule, device), self._stand_in_of(rule)
+            if alarm is None and stand_in is not None:
+                self._remove(stand_in)
+                # Its deadline may have passed a moment ago.
+                if stand_in.rang is None and (rule.closes is not None or stand_in.set_at is not None):
+                    alarm = self._put(replace(stand_in, device=device))
+            alarm = alarm or self._set(rule, device, now)
+            if alarm is not None and night is not None:
+                # A band that restarts in the night must not push a deadline back.
+                is_first = alarm.night is None and alarm.is_pending and alarm.set_at is None
+                is_another = alarm.night not in (None, night) and not alarm.is_pending
+                if rule.closes is None and (is_first or is_another):
+                    alarm = self._set(rule, device, night.start) or alarm
+                alarm.night = night
 
     def part(self, device: str) -> None:
-        self._present.discard(device)
+        self._present.pop(device, None)
 
-    def ring(self, alarm: Alarm, now: float) -> None:
-        alarm.rang = iso_time(now)
-        self._changed.add(alarm.device)
+    def release(self, device: str) -> None:
+        """Another scorer has the device's alarms now."""
+        for alarm in self.all_of(device):
+            self._remove(alarm)
+        self._present.pop(device, None)
+        self.changed.discard(device)
+
+    def set_by_hand(self, rule: Rule, device: str | None, opens: float | None, deadline: float, now: float) -> None:
+        """For one device, or for all that are known."""
+        if (stand_in := self._stand_in_of(rule)) is not None:
+            self._remove(stand_in)
+        known = self._present.keys() | {alarm.device for alarm in self if alarm.rule is rule}
+        for name in [device] if device not in (None, NO_DEVICE) else known or [NO_DEVICE]:
+            self._put(Alarm(rule, name, deadline, self._present.get(name), set_at=now, opens=opens))
+
+    def change(self, alarm: Alarm, **changes: Any) -> Alarm:
+        self._alarms[alarm.rule.name, alarm.device] = changed = replace(alarm, **changes)
+        self.changed.add(alarm.device)
+        return changed
+
+    def restore(self, saved: Iterable[dict[str, Any]], now: float) -> None:
+        rules = {_signature(rule): rule for rule in self._rules}
+        for state in saved:
+            if (rule := rules.get(state["rule"])) is not None and now - state["deadline"] <= _TOO_LATE_S:
+                if (stand_in := self._stand_in_of(rule)) is not None:
+                    self._remove(stand_in)
+                self._put(Alarm(**state | {"rule": rule}))
 
     def overdue(self, now: float) -> list[Alarm]:
         """The alarms to ring now. Daily ones that are over are set for the next day."""
         due = []
-        for alarm in self:
-            late_s = now - alarm.deadline
-            if alarm.rang is None and 0 <= late_s <= _TOO_LATE_S:
+        for alarm in [alarm for alarm in self._alarms.values() if now >= alarm.deadline]:
+            # A nap's alarm stays, so that it is not set again within the same session.
+            is_nap = alarm.rule.before_s < math.inf and alarm.device in self._present
+            if alarm.is_pending and now - alarm.deadline <= _TOO_LATE_S:
                 due.append(alarm)
-            elif late_s > _KEPT_S and (alarm.rang is None or alarm.rule.closes or alarm.device not in self._present):
+            elif now - max(alarm.deadline, alarm.rang or 0) > _KEPT_S and (alarm.is_pending or not is_nap):
                 self._retire(alarm, now)
         return due
 
-    def news(self) -> list[dict[str, Any]]:
-        """An `alarm` message for each device whose alarms have changed."""
-        changed, self._changed = self._changed, set()
-        return [{"device": device, "alarms": self._describe(device)} for device in sorted(changed)]
-
-    def _describe(self, device: str) -> list[dict[str, Any]]:
-        alarms = filter(None, (self.of(rule, device) for rule in self._rules))
-        return [{"id": a.id, "rule": a.rule.name, "deadline": iso_time(a.deadline), "rang": a.rang} for a in alarms]
+    def _stand_in_of(self, rule: Rule) -> Alarm | None:
+        device = rule.device or NO_DEVICE
+        return None if device in self._present else self.of(rule, device)
 
     def _retire(self, alarm: Alarm, now: float) -> None:
         rule = alarm.rule
-        if alarm.rang is None:
-            log.warning('the alarm "%s" was due over an hour ago, while this machine slept', rule.name)
+        if alarm.is_pending:
+            log.warning('the alarm "%s" was due at %s, while this machine slept', rule.name, local_time(alarm.deadline))
         self._remove(alarm)
         if rule.closes is not None:
+            # One that was moved to an earlier hour has taken the place of that morning's.
+            after = now if alarm.set_at is None else max(now, alarm.deadline + LONGEST_WINDOW_S)
             if alarm.device in self._present:
-                self._set(rule, alarm.device, now).night = alarm.night
-            elif not any(other.rule is rule for other in self):
-                self._set(rule, rule.device or NO_DEVICE, now)
+                self._set(rule, alarm.device, after, alarm.night)
+            elif (rule.device or self._stand_in) and not any(other.rule is rule for other in self):
+                self._set(rule, rule.device or NO_DEVICE, after)
 
-    def _set(self, rule: Rule, device: str, start: float) -> Alarm:
-        deadline = start + rule.before_s if rule.closes is None else next_time(rule.closes, start)
-        alarm = self._alarms[rule.name, device] = Alarm(rule, device, deadline)
-        alarm.rang = self._rang.get(alarm.id)
-        self._changed.add(device)
-        return alarm
+    def _set(self, rule: Rule, device: str, start: float, night: NightInfo | None = None) -> Alarm | None:
+        if rule.closes is not None:
+            deadline = next_time(rule.closes, start)
+            opens = None if rule.opens is None else next_time(rule.opens, deadline - 86_400)
+        elif rule.before_s < math.inf:
+            deadline, opens = start + rule.before_s, start + rule.after_s
+        else:
+            return None
+        return self._put(Alarm(rule, device, deadline, night, opens=opens))
+
+    def _put(self, alarm: Alarm) -> Alarm:
+        if alarm.rang is None and (rang := self._rang_earlier(alarm.id)) is not None:
+            return self.change(alarm, rang=rang, stopped=True)
+        return self.change(alarm)
 
     def _remove(self, alarm: Alarm) -> None:
         del self._alarms[alarm.rule.name, alarm.device]
-        self._changed.add(alarm.device)
+        self.changed.add(alarm.device)

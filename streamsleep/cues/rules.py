@@ -3,11 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import time
+from pathlib import Path
 
+from streamsleep.cues.times import next_time
 from streamsleep.stages import EPOCH_S, Stage
 
 STALE_S = 10.0
+_NEVER_S = -1e9  # JSON has no infinity.
+OWN_ALARM = "alarm"  # The name of the alarm that needs no rules file.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +30,14 @@ class Rule:
     max_count: float = math.inf
     alarm: bool = False
     device: str | None = None
+    on: str | None = None  # The kind of event that times the cue.
+    sound: str | Path | None = None
+    sham: float | None = None
+
+    @property
+    def needs_samples(self) -> bool:
+        """Whether it must follow the waveform: to time its cue, or to stop at an arousal."""
+        return self.on is not None or self.sound is not None or self.sham is not None
 
     def applies_to(self, device: str) -> bool:
         return self.device is None or self.device.casefold() == device.casefold()
@@ -38,6 +50,12 @@ class Rule:
         return self.opens is None or self.closes is None or next_time(self.closes, now) < next_time(self.opens, now)
 
 
+def own_alarm(opens: time | None = None, closes: time | None = None) -> Rule:
+    """Rings in light sleep or wake. Without times it waits to be set from the page."""
+    stages = frozenset([Stage.W, Stage.N1, Stage.N2])
+    return Rule(name=OWN_ALARM, stages=stages, held_s=60, opens=opens, closes=closes, alarm=True)
+
+
 @dataclass(frozen=True, slots=True)
 class Reading:
     """The stage of the 30 s that end `at_s` into a session, known `late_s` later than a live stream's would be."""
@@ -48,21 +66,14 @@ class Reading:
     late_s: float = 0.0
 
 
-def next_time(of_day: time, after: float) -> float:
-    """The first Unix time past `after` at which the local clock shows `of_day`."""
-    today = datetime.fromtimestamp(after).date()
-    moments = (datetime.combine(today + timedelta(days), of_day).timestamp() for days in range(3))
-    return next(moment for moment in moments if moment > after)
-
-
 class Watch:
     """One rule, watching one session. `fired_at_s` are its firings before a restart."""
 
     def __init__(self, rule: Rule, fired_at_s: Sequence[float] = ()) -> None:
         self.rule = rule
         self.count = len(fired_at_s)
-        self._last_fired_s = max(fired_at_s, default=-math.inf)
-        self._last_read_s = self._held_since_s = -math.inf
+        self._last_fired_s = max(fired_at_s, default=_NEVER_S)
+        self._last_read_s = self._held_since_s = _NEVER_S
         self._holds = self._is_fresh = False
 
     def read(self, reading: Reading) -> None:
@@ -76,19 +87,31 @@ class Watch:
         self._is_fresh = reading.late_s <= STALE_S
         self._last_read_s = reading.at_s
 
-    def is_due(self, now: float) -> bool:
-        """Whether the newest reading meets the rule."""
-        rule, at_s = self.rule, self._last_read_s
+    @property
+    def holds(self) -> bool:
+        """Whether the newest reading is news, and the stage has lasted long enough."""
+        return self._holds and self._is_fresh and self._last_read_s - self._held_since_s >= self.rule.held_s
+
+    def is_due(self, now: float, at_s: float | None = None) -> bool:
+        """Whether the rule may fire `at_s` into the session: by default, at the newest reading."""
+        rule, at_s = self.rule, self._last_read_s if at_s is None else at_s
         return (
-            self._holds
-            and self._is_fresh
-            and at_s - self._held_since_s >= rule.held_s
+            self.holds
             and at_s > self._last_fired_s
             and at_s - self._last_fired_s >= rule.cooldown_s
             and self.count < rule.max_count
             and rule.is_open(at_s, now)
         )
 
-    def fire(self) -> None:
+    def fire(self, at_s: float | None = None) -> None:
         self.count += 1
-        self._last_fired_s = self._last_read_s
+        self._last_fired_s = self._last_read_s if at_s is None else at_s
+
+    def save(self) -> list[float]:
+        """What `restore` needs, as JSON values."""
+        return [self.count, self._last_fired_s, self._last_read_s, self._held_since_s, self._holds]
+
+    def restore(self, saved: Sequence[float]) -> None:
+        if saved[0] >= self.count:
+            self.count, self._last_fired_s = int(saved[0]), saved[1]
+        self._last_read_s, self._held_since_s, self._holds = saved[2], saved[3], bool(saved[4])

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from streamsleep.cues.rules import Rule
+from streamsleep.cues.times import parse_time
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.limits import check_size
 from streamsleep.stages import SCORED_STAGES, Stage
@@ -21,7 +22,6 @@ _LONGEST_MIN = 7 * 24 * 60
 _STAGES = {stage.value: stage for stage in SCORED_STAGES} | {"WAKE": Stage.W, "R": Stage.REM}
 # What editors and word processors slip in.
 _PLAIN = str.maketrans("“”‘’\xa0", "\"\"'' ", "\ufeff\u200b\0\x1a")
-_TIME_OF_DAY = re.compile(r"(\d{1,2})[:.](\d\d)(?::(\d\d))?\s*([ap]m)?", re.IGNORECASE)
 
 
 def _text(value: Any) -> str:
@@ -61,10 +61,8 @@ def _flag(value: Any) -> bool:
 def _time_of_day(value: Any) -> time:
     if isinstance(value, time):
         return value
-    if isinstance(value, str) and (match := _TIME_OF_DAY.fullmatch(value.strip())):
-        hour, minute, second, half = int(match[1]), int(match[2]), int(match[3] or 0), (match[4] or "").lower()
-        if (1 <= hour <= 12 if half else hour <= 24) and minute < 60 and second < 60:
-            return time(hour % 12 + 12 * (half == "pm") if half else hour % 24, minute, second)
+    if isinstance(value, str) and (parsed := parse_time(value)) is not None:
+        return parsed
     raise ValueError('a time of day such as "06:30"')
 
 

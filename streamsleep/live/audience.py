@@ -1,15 +1,12 @@
 """Who gets to see the labels: the broker, the phone page, and the outputs that options turn on."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, closing
-from dataclasses import dataclass
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from streamsleep.cues.firing import TriggerSink
-from streamsleep.cues.rules import Rule
-from streamsleep.cues.rules_file import read_rules
+from streamsleep.live.acting import choose_rules, open_acting
 from streamsleep.messages.news import Sink
 from streamsleep.phone.https import Https, load_certificate
 from streamsleep.phone.invitation import invite
@@ -19,7 +16,6 @@ from streamsleep.phone.scope import Scope
 from streamsleep.publish.home_assistant import HomeAssistantSink
 from streamsleep.publish.markers import MarkerSink
 from streamsleep.publish.mqtt import MqttSink
-from streamsleep.store.firings import FiringLog
 from streamsleep.transport.address import MQTT_PORT, BrokerAddress
 from streamsleep.transport.broker import embedded_broker
 from streamsleep.transport.link import Link
@@ -40,6 +36,12 @@ class Audience:
     home_assistant: bool = False
     https: Https | None = None
     control: bool = False  # Whether the address that is printed may set the alarm.
+    alarm: str | None = None
+    webhook: str | None = field(default=None, repr=False)
+    ring: bool = True
+    speaker: str | None = None
+    events: bool = False
+    invert: bool = False
 
     @cached_property
     def tokens(self) -> Tokens:
@@ -61,7 +63,7 @@ async def open_outputs(
     audience: Audience, link: Link, mqtt: MqttSink, store: Path | None = None
 ) -> AsyncIterator[list[Sink]]:
     """Serves the page, and gives the sinks that the options ask for."""
-    rules = [] if audience.rules is None else read_rules(audience.rules)
+    rules = choose_rules(audience.rules, audience.alarm)
     async with AsyncExitStack() as stack:
         sinks: list[Sink] = []
         markers = None
@@ -70,29 +72,12 @@ async def open_outputs(
             stack.push_async_callback(markers.close)
         if audience.home_assistant:
             sinks.append(HomeAssistantSink(link, rules))
+        _alarms, acting = await stack.enter_async_context(open_acting(rules, audience, link, mqtt, markers, store))
+        sinks += acting
         if audience.web:
             sinks.append(scope := Scope())
             certificate = None if audience.https is None else load_certificate(audience.https, lan=audience.lan)
             offer = Offer(audience.tokens, audience.lan, certificate, broker=link.address, scope=scope)
             port = await stack.enter_async_context(serve_page(audience.web_port, offer))
             invite(port, offer, control=audience.control)
-        if rules:
-            firings = stack.enter_context(closing(FiringLog(store)))
-            sinks.append(stack.enter_context(closing(_triggers(rules, firings, link, mqtt, markers))))
         yield sinks
-
-
-def _triggers(
-    rules: Sequence[Rule], firings: FiringLog, link: Link, mqtt: MqttSink, markers: MarkerSink | None
-) -> TriggerSink:
-    def announce(message: dict[str, Any]) -> None:
-        if markers is not None:
-            markers.trigger(message)
-        # An alarm waits for the broker to come back. A cue would by then fall into another stage.
-        if message["kind"] == "alarm" or link.connected.is_set():
-            mqtt.publish(message["device"], "trigger", message)
-
-    def announce_alarms(message: dict[str, Any]) -> None:
-        mqtt.publish(message["device"], "alarm", message, retain=True)
-
-    return TriggerSink(rules, firings, announce, announce_alarms)

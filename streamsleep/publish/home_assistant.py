@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 
 from streamsleep import __version__
-from streamsleep.cues.rules import Rule
+from streamsleep.cues.rules import OWN_ALARM, Rule
 from streamsleep.messages.news import Sink, Status
 from streamsleep.messages.topics import topic
 from streamsleep.stages import Stage
@@ -48,7 +48,8 @@ class HomeAssistantSink(Sink):
 
     def _announce(self, device: str) -> None:
         names = [rule.name for rule in self._rules if rule.applies_to(device)]
-        for name, configuration in discovery(device, names).items():
+        # That alarm can be set from the page at any time.
+        for name, configuration in discovery(device, list(dict.fromkeys([*names, OWN_ALARM]))).items():
             self._link.send(name, orjson.dumps(configuration), retain=True, replace=True)
 
 
@@ -70,7 +71,9 @@ def discovery(device: str, rule_names: Sequence[str]) -> dict[str, dict[str, Any
         entities["event", "trigger"] = {
             "state_topic": topic(device, "trigger"),
             "event_types": list(rule_names),
-            "value_template": "{{ {'event_type': value_json.rule, 'reason': value_json.reason} | tojson }}",
+            # Home Assistant ignores an empty event, so a sham cue switches nothing.
+            "value_template": "{{ ({} if value_json.get('sham') else "
+            "{'event_type': value_json.rule, 'reason': value_json.reason}) | tojson }}",
         }
     shared = {
         "device": {"identifiers": [node], "name": device, "manufacturer": "streamsleep"},

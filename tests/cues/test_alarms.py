@@ -1,11 +1,16 @@
 """The trigger sink, on a clock that the test moves."""
 
+import json
 import math
+from dataclasses import replace
 from datetime import datetime, time
 
-from streamsleep import Label, Stage
+import pytest
+
+from streamsleep import Label, Stage, StreamsleepError
 from streamsleep.cues.firing import TriggerSink
-from streamsleep.cues.rules import Rule
+from streamsleep.cues.rules import Rule, own_alarm
+from streamsleep.cues.times import parse_window
 from streamsleep.messages.news import NightInfo, State, Status, Update
 from streamsleep.store.firings import FiringLog
 
@@ -16,37 +21,38 @@ CUE = Rule(name="cue", stages=frozenset([Stage.N3]), max_count=2)
 
 
 class Bedroom:
-    def __init__(self, *rules, store=None, at="10 23:00"):
-        self.now, self.fired, self.alarms = self._moment(at), [], {}
+    def __init__(self, *rules, store=None, at="10 23:00", stand_in=True):
+        self.now, self.fired, self.alarms = self.moment(at), [], {}
         self.sink = TriggerSink(
             rules,
             FiringLog(store),
             lambda message: self.fired.append(message),
             lambda message: self.alarms.update({message["device"]: message["alarms"]}),
             lambda: self.now,
+            stand_in=stand_in,
         )
 
     @staticmethod
-    def _moment(text):
+    def moment(text):
         return datetime.strptime(f"2026-01-{text}", "%Y-%m-%d %H:%M").timestamp()
 
     def wait(self, until):
-        while self.now < self._moment(until):
+        while self.now < self.moment(until):
             self.now += 60
             self.sink.tick()
 
     def sleep_machine(self, until):
-        self.now = self._moment(until)
+        self.now = self.moment(until)
         self.sink.tick()
 
     def begin(self, session="one", device="band"):
         self.night = NightInfo(device, session, self.now, 256, ("AF7",), "model")
         self.sink.status(Status(device, State.SCORING, self.night))
 
-    def score(self, *stages, status="provisional", late_s=0.0):
+    def score(self, *stages, status="provisional", late_s=0.0, quality="ok"):
         """The epochs that end now."""
         first = round((self.now - self.night.start) / 30) - len(stages)
-        labels = [Label(first + n, Stage(stage), status, 0, 0.9, {}, "ok") for n, stage in enumerate(stages)]
+        labels = [Label(first + n, Stage(stage), status, 0, 0.9, {}, quality) for n, stage in enumerate(stages)]
         self.sink.update(Update(self.night, labels, "", 0, [], 0, late_s))
 
     @property
@@ -154,3 +160,124 @@ def test_a_restart_repeats_neither_cues_nor_an_alarm(tmp_path):
         ("morning", 1),
         ("cue", 2),
     ]
+
+
+def set_by_hand(room, opens, deadline, device=None):
+    room.sink.set_alarm(device, room.moment(opens), room.moment(deadline))
+
+
+def test_an_alarm_set_with_no_rules_rings_once_in_light_sleep_and_is_not_back_the_next_day():
+    room = Bedroom()
+    set_by_hand(room, "11 06:30", "11 07:00")
+    room.begin()
+    for until, stage in [("11 06:20", "N2"), ("11 06:35", "N3"), ("11 06:40", "N2")]:
+        room.wait(until)
+        room.score(stage, stage)
+    room.wait("12 08:00")
+    assert room.rings == [("11 06:40", "band", "stage")]
+    assert room.fired[0]["session"] == "one"
+
+
+@pytest.mark.parametrize("moved_to", ["11 05:00", "11 08:00"])
+def test_a_daily_alarm_that_is_moved_rings_once_that_morning_and_as_usual_the_next(moved_to):
+    room = Bedroom(own_alarm(*parse_window("06:30-07:00")))
+    room.begin()
+    set_by_hand(room, moved_to, moved_to, "band")
+    room.wait("12 09:00")
+    assert [when for when, _, _ in room.rings] == [moved_to, "12 07:00"]
+
+
+def test_a_snoozed_alarm_waits_nine_minutes_whatever_the_stage_and_has_a_new_id():
+    room = Bedroom(MORNING)
+    room.begin()
+    room.wait("11 06:40")
+    room.score("N1")
+    assert room.sink.ringing
+    room.sink.snooze(room.fired[0]["id"])
+    assert not room.sink.ringing
+    room.wait("11 06:45")
+    room.score("N1")
+    room.wait("11 06:50")
+    room.sink.cancel(room.fired[1]["id"])
+    assert not room.sink.ringing
+    assert [(alarm["snoozed"], alarm["stopped"]) for alarm in room.alarms["band"]] == [(True, True)]
+    room.wait("12 08:00")
+    assert [when for when, _, _ in room.rings] == ["11 06:40", "11 06:49", "12 07:00"]
+    assert len({message["id"] for message in room.fired}) == 3
+
+
+def test_a_cancelled_alarm_leaves_the_page_and_stays_off_for_that_morning_even_if_the_band_comes_later():
+    room = Bedroom(MORNING)
+    room.sink.tick()
+    room.sink.cancel(room.alarms["scorer"][0]["id"])
+    room.begin()
+    room.wait("11 06:40")
+    room.score("N1")
+    assert room.alarms == {"scorer": [], "band": []}
+    room.wait("12 08:00")
+    assert room.rings == [("12 07:00", "band", "deadline")]
+
+
+def test_a_request_that_makes_no_sense_is_refused_and_changes_nothing():
+    room = Bedroom(MORNING)
+    room.sink.tick()
+    for request in [
+        lambda: set_by_hand(room, "10 21:00", "10 22:00"),
+        lambda: set_by_hand(room, "11 07:00", "11 06:30"),
+        lambda: room.sink.set_alarm(None, math.nan, math.nan),
+        lambda: room.sink.snooze(room.alarms["scorer"][0]["id"]),
+        lambda: room.sink.cancel("unknown"),
+    ]:
+        with pytest.raises(StreamsleepError):
+            request()
+    room.wait("11 08:00")
+    assert room.rings == [("11 07:00", "scorer", "deadline")]
+
+
+@pytest.mark.parametrize("quality", ["no_contact", "noisy"])
+def test_bad_signal_fires_no_cue_and_the_alarm_still_rings_at_the_end_of_its_window(quality):
+    room = Bedroom(MORNING, replace(CUE, stages=frozenset(Stage)))
+    room.begin()
+    for minute in range(30, 60):
+        room.wait(f"11 06:{minute}")
+        room.score("UNS", quality=quality)
+    room.wait("11 07:05")
+    assert room.rings == [("11 07:00", "band", "deadline")]
+
+
+def test_a_device_that_is_handed_over_keeps_its_counts_and_its_snoozed_alarm():
+    before = Bedroom(CUE, MORNING)
+    before.begin()
+    for until, stage in [("11 01:00", "N3"), ("11 06:40", "N2")]:
+        before.wait(until)
+        before.score(stage)
+    before.sink.snooze(before.fired[-1]["id"])
+    after = Bedroom(CUE, MORNING, at="11 06:41", stand_in=False)
+    after.night = before.night
+    after.sink.restore("band", after.night, json.loads(json.dumps(before.sink.snapshot("band"), allow_nan=False)))
+    before.sink.release("band")
+    for minute in (42, 43):
+        after.wait(f"11 06:{minute}")
+        after.score("N3")
+    for room in (before, after):
+        room.wait("11 08:00")
+    assert [when for when, _, _ in before.rings + after.rings] == ["11 01:00", "11 06:40", "11 06:42", "11 06:49"]
+
+
+@pytest.mark.parametrize(
+    ("text", "window"),
+    [
+        ("06:30-07:00", (time(6, 30), time(7))),
+        ("6.30 – 7am", (time(6, 30), time(7))),
+        ("23:45 to 0:15", (time(23, 45), time(0, 15))),
+        ("7:00", (None, time(7))),
+    ],
+)
+def test_a_window_may_be_written_as_people_write_it(text, window):
+    assert parse_window(text) == window
+
+
+@pytest.mark.parametrize("text", ["", "7", "06:30-", "07:00-06:30", "6:30-7:00pm", "25:00", "1:00-2:00-3:00"])
+def test_a_doubtful_window_is_refused(text):
+    with pytest.raises(StreamsleepError):
+        parse_window(text)

@@ -4,7 +4,8 @@ from datetime import datetime, time
 import pytest
 
 from streamsleep import Stage
-from streamsleep.cues.rules import Reading, Rule, Watch, next_time
+from streamsleep.cues.rules import Reading, Rule, Watch
+from streamsleep.cues.times import next_time
 from streamsleep.stages import STAGE_LETTERS
 
 STAGES = {letter: stage for stage, letter in STAGE_LETTERS.items()}

@@ -131,7 +131,8 @@ def test_markers_lie_on_the_eegs_clock_and_a_cue_reaches_mqtt_lsl_and_home_assis
 
 def test_an_alarm_rings_without_any_sample_and_after_the_band_has_gone(tmp_path, free_port):
     rules = rules_file(tmp_path, '[[rule]]\nname = "nap"\nstage = "N1"\nalarm = true\nbefore_min = 0.05\n')
-    with Command("run", "--mqtt", "--port", free_port, "--no-web", "--rules", rules, "--forget-after", 1) as scorer:
+    options = ["--no-web", "--rules", rules, "--forget-after", 1]
+    with Command("run", "--mqtt", "--port", free_port, *options) as scorer:
         scorer.says("ready")
         with Peer(free_port) as app, Client(free_port) as band:
             app.subscribe("streamsleep/v1/+/alarm")
@@ -157,7 +158,7 @@ def test_a_name_reaches_no_discovery_topic_or_template(name):
 
 def test_the_asyncapi_file_and_the_manual_cover_every_topic():
     docs = SCHEMAS.parent
-    api, manual = yaml.safe_load((docs / "asyncapi.yaml").read_text()), (docs / "mqtt.md").read_text()
+    api, manual = yaml.safe_load((docs / "asyncapi.yaml").read_text()), (docs / "building" / "mqtt.md").read_text()
     assert {path.name.split(".")[0] for path in SCHEMAS.iterdir()} == {"eeg", *VIEWED_LEAVES}
     for leaf in ("eeg", *VIEWED_LEAVES):
         channel = api["channels"][leaf]
