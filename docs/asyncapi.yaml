@@ -2,7 +2,7 @@ asyncapi: 3.0.0
 info:
   title: streamsleep
   version: "1"
-  description: Live sleep stages over MQTT, from the scorer's side. mqtt.md explains them.
+  description: Live sleep stages over MQTT, from the scorer's side. building/mqtt.md explains them.
 defaultContentType: application/json
 
 servers:
@@ -55,6 +55,11 @@ channels:
     description: The last 30 s, with --hop. Not retained.
     parameters: {device: {$ref: "#/components/parameters/device"}}
     messages: {nowcast: {payload: {$ref: schemas/nowcast.schema.json}}}
+  contact:
+    address: streamsleep/v1/{device}/contact
+    description: The signal of each electrode, every two seconds. Not retained.
+    parameters: {device: {$ref: "#/components/parameters/device"}}
+    messages: {contact: {payload: {$ref: schemas/contact.schema.json}}}
   trigger:
     address: streamsleep/v1/{device}/trigger
     description: A rule fired. Not retained.
@@ -74,6 +79,7 @@ operations:
   summary: {action: send, channel: {$ref: "#/channels/summary"}, bindings: {mqtt: {qos: 1, retain: true}}}
   status: {action: send, channel: {$ref: "#/channels/status"}, bindings: {mqtt: {qos: 1, retain: true}}}
   nowcast: {action: send, channel: {$ref: "#/channels/nowcast"}, bindings: {mqtt: {qos: 1, retain: false}}}
+  contact: {action: send, channel: {$ref: "#/channels/contact"}, bindings: {mqtt: {qos: 1, retain: false}}}
   trigger: {action: send, channel: {$ref: "#/channels/trigger"}, bindings: {mqtt: {qos: 1, retain: false}}}
   alarm: {action: send, channel: {$ref: "#/channels/alarm"}, bindings: {mqtt: {qos: 1, retain: true}}}
 

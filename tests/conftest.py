@@ -20,6 +20,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+from postgres_server import postgres, postgres_url  # noqa: E402, F401
 from servers import Mosquitto, unused_port  # noqa: E402
 
 

@@ -43,6 +43,7 @@ def run(
         ),
     ] = None,
     channel: options.ChannelOption = None,
+    fallback: options.FallbackOption = None,
     unit: options.UnitOption = None,
     rate: options.RateOption = None,
     model: options.ModelOption = None,
@@ -88,7 +89,14 @@ def run(
         device = lsl_stream.lower() if device is None else device
         topic_level(device)
         source = LslSource(
-            lsl_stream, device=device, identity=lsl_id, channels=channel or (), unit=unit, rate_hz=rate, wait_s=wait
+            lsl_stream,
+            device=device,
+            identity=lsl_id,
+            channels=channel or (),
+            fallbacks=fallback or (),
+            unit=unit,
+            rate_hz=rate,
+            wait_s=wait,
         )
     address = None if broker is None else parse_broker(broker, ca_file)
     settings = Settings(
@@ -97,6 +105,7 @@ def run(
         mqtt=mqtt,
         device=device,
         channels=channel or (),
+        fallbacks=fallback or (),
         unit=unit,
         store=None if no_store else store or default_folder(),
         hop_s=hop,

@@ -105,7 +105,7 @@ class Epocher:
         self._choice = Choice(len(montage.derivations))
         self._guess: UnitGuess | None = None
         self._buffer: np.ndarray | None = None
-        self.open_start, self._end = 0, self.first_sample(1)
+        self.open_start, self.open_end = 0, self.first_sample(1)
 
     @property
     def derivation(self) -> Derivation:
@@ -117,7 +117,7 @@ class Epocher:
 
     def begin_at(self, epoch: int) -> None:
         """Before the first push: the earlier epochs were closed elsewhere."""
-        self.epoch, self._end = epoch, self.first_sample(epoch + 1)
+        self.epoch, self.open_end = epoch, self.first_sample(epoch + 1)
         self.position = self.open_start = self.first_sample(epoch)
 
     def push(self, chunk: Chunk) -> list[Epoch]:
@@ -136,12 +136,12 @@ class Epocher:
         self.late_samples += taken
         while taken < count:
             if self._buffer is None:
-                self._buffer = np.full((channels, self._end - self.open_start), np.nan, np.float32)
-            fitting = min(count - taken, self._end - index - taken)
+                self._buffer = np.full((channels, self.open_end - self.open_start), np.nan, np.float32)
+            fitting = min(count - taken, self.open_end - index - taken)
             _place(samples, taken, fitting, scale, self._buffer, index + taken - self.open_start)
             taken += fitting
             self.position = max(self.position, index + taken)
-            if self.position == self._end:
+            if self.position == self.open_end:
                 closed.append(self._close())
         return closed
 
@@ -151,14 +151,14 @@ class Epocher:
             days = (position - self.position) / self.rate_hz / 86_400
             raise StreamsleepError(f"the samples jump ahead by {days:.0f} days, and the limit is 7. Check their clock.")
         closed = []
-        while position >= self._end:
+        while position >= self.open_end:
             closed.append(self._close())
         self.position = max(self.position, position)
         return closed
 
     def finish(self) -> list[Epoch]:
         """The last epoch, if it is whole. A part of one is not scored."""
-        return self.skip_to(self._end) if self._end - self.position <= _ROUNDING_SAMPLES else []
+        return self.skip_to(self.open_end) if self.open_end - self.position <= _ROUNDING_SAMPLES else []
 
     def partial(self) -> Epoch | None:
         """The open epoch as far as it has come, with fewer samples than a closed one. Changes nothing."""
@@ -197,7 +197,7 @@ class Epocher:
         if "unit" in snapshot:
             self._guess, self.unit_known = UnitGuess.restored(snapshot["unit"]), False
         if (open_input := snapshot.get("open_input")) is not None:
-            self._buffer = np.full((self.channels, self._end - self.open_start), np.nan, np.float32)
+            self._buffer = np.full((self.channels, self.open_end - self.open_start), np.nan, np.float32)
             self._buffer[:, : open_input.shape[1]] = open_input
             self.position += open_input.shape[1]
 
@@ -212,7 +212,7 @@ class Epocher:
             raw = self._in_microvolts(self._buffer)
             epoch = self._choose(self._derive(raw, self.montage.derivations, EPOCH_SAMPLES), raw)
         self.epoch += 1
-        self._buffer, self.open_start, self._end = None, self._end, self.first_sample(self.epoch + 1)
+        self._buffer, self.open_start, self.open_end = None, self.open_end, self.first_sample(self.epoch + 1)
         return epoch
 
     def _in_microvolts(self, raw: np.ndarray) -> np.ndarray:

@@ -82,6 +82,8 @@ async def cancel(tasks: Sequence[asyncio.Task[Any]], grace_s: float) -> None:
 
 
 class RunLoop:
+    """A live scorer, less its source and its journal: `run` and each of a fleet's shards are one of these."""
+
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.accepting = True

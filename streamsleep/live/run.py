@@ -38,8 +38,10 @@ class Settings:
     mqtt: bool = False
     device: str | None = None
     channels: Sequence[str] = ()
+    fallbacks: Sequence[str] = ()
     unit: str | None = None
     store: Path | None = None
+    reopen_within_s: float = 0.0  # A night that was ended this recently goes on.
     hop_s: float | None = None
     limits: Limits = field(default_factory=Limits)
     exit_when_idle_s: float | None = None
@@ -57,10 +59,12 @@ async def serve(
     """Score until `stop` or idleness, then finalise and see the last labels off. `companion` starts once we listen."""
     async with AsyncExitStack() as stack:
         address = await stack.enter_async_context(open_broker(settings.audience))
-        store = _open_store(settings.store, address, stack)
+        store = _open_store(settings, address, stack)
         engine = Engine(model, [], store, limits=settings.limits, hop_s=settings.hop_s)
         loop = RunLoop(engine)
-        packets = MqttSource(loop.accept, engine.admits, channels=settings.channels, unit=settings.unit)
+        packets = MqttSource(
+            loop.accept, engine.admits, channels=settings.channels, fallbacks=settings.fallbacks, unit=settings.unit
+        )
         topics = sample_topics(None if settings.lsl else settings.device) if settings.mqtt else []
         link = Link(address, subscriptions=topics, on_message=packets.on_message, identifier=_identifier(store, topics))
         mqtt = MqttSink(link)
@@ -105,11 +109,11 @@ async def serve(
                 log.warning("dropped packets: %s", counts)
 
 
-def _open_store(folder: Path | None, address: BrokerAddress, stack: AsyncExitStack) -> NightStore | None:
-    if folder is None:
+def _open_store(settings: Settings, address: BrokerAddress, stack: AsyncExitStack) -> NightStore | None:
+    if settings.store is None:
         return None
     try:
-        store = NightStore(folder, str(address))
+        store = NightStore(settings.store, str(address), reopen_within_s=settings.reopen_within_s)
     except StoreFull as error:
         log.warning("%s Scoring goes on, and this night is not stored.", error)
         return None

@@ -2,7 +2,11 @@
 
 import math
 import uuid
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from streamsleep.dsp.epocher import Epoch
 from streamsleep.errors import StreamsleepError
@@ -12,29 +16,31 @@ from streamsleep.scoring.track import Track, rebuild_cache
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import EPOCH_S, Label
 from streamsleep.store.journal import Entry, Memory
+from streamsleep.stream.channels import ChannelPick, derive, pick_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
 from streamsleep.stream.counted_timeline import CountedTimeline
+from streamsleep.stream.montage import Montage
 from streamsleep.stream.stamped_timeline import StampedTimeline
 from streamsleep.stream.timeline import LONGEST_JUMP_S, Timeline
 from streamsleep.stream.units import MICROVOLTS_PER
 
 _NO_SIGNAL_S = 5.0
-_GRACE_S = 15.0  # How long past its end an epoch waits for samples that are held up.
 _DRIFT_STEP_S = 0.25
 _RESUME_WITHIN_S = 12 * 3600  # After this long it is another night, whatever the device calls it.
+
+
+def remembered_montage(memory: Memory) -> Montage:
+    kept, cursor = memory.night.channels, memory.cursor
+    return Montage.again(kept, cursor["channels"], cursor["fallbacks"]) if "channels" in cursor else Montage.plain(kept)
 
 
 class Session:
     def __init__(self, model: Model, first: Delivery, clock: Clock) -> None:
         chunk, self._model, self._clock = first.chunk, model, clock
-        if len(chunk.samples) != model.manifest.channels:
-            raise StreamsleepError(
-                f"the model takes {model.manifest.channels} channel(s) and got {len(chunk.samples)}. "
-                "Give --channel once for each."
-            )
-        self.epocher = model.epocher(chunk.rate_hz)
-        self.track = Track(model)
+        self._use(first.montage or Montage.plain(first.channels), chunk.rate_hz)
+        self._rows = len(chunk.samples)  # Of each delivery.
+        self._stored: list[ChannelPick] | None = None  # Set if a night goes on that keeps other channels than come.
         self.timeline: Timeline = (CountedTimeline if first.stamps is None else StampedTimeline)(chunk.rate_hz)
         self.last_heard = clock.now()
         # A device may have been counting before we came.
@@ -44,7 +50,7 @@ class Session:
         self.night = NightInfo(first.device, session, start, chunk.rate_hz, first.channels, model.name)
         self.state, self.announced_at = State.WAITING, self.last_heard
         self.end: int | None = None  # The sender's last index, once it has named it.
-        self.closed: list[Epoch] = []  # And not scored yet.
+        self.newest_epoch: Epoch | None = None  # For nowcasts.
         self.gap_s = 0.0
         self.confirmed = 0  # All labels of earlier epochs are known to have reached the broker.
         self.saved_position, self.saved_at = 0, self.last_heard
@@ -52,11 +58,18 @@ class Session:
         self._newest = 0  # Just after the newest sample that came; the epocher may have given up on later ones.
         self._clock_offset_s = 0.0
 
-    def place(self, delivery: Delivery, now: float) -> list[Chunk]:
-        self.last_heard, self._clock_offset_s = now, delivery.clock_offset_s
-        return self.timeline.place(delivery.chunk, delivery.stamps, now) if delivery.chunk.samples.size else []
+    def takes(self, delivery: Delivery) -> bool:
+        night, chunk = self.night, delivery.chunk
+        same_signal = chunk.rate_hz == night.rate_hz and len(chunk.samples) == self._rows
+        return same_signal and delivery.session in (None, night.session)
 
-    def push(self, chunk: Chunk) -> None:
+    def place(self, delivery: Delivery, now: float) -> list[Chunk]:
+        self.last_heard, self._clock_offset_s, chunk = now, delivery.clock_offset_s, delivery.chunk
+        if self._stored is not None:
+            chunk = replace(chunk, samples=derive(chunk.samples, self._stored))
+        return self.timeline.place(chunk, delivery.stamps, now) if chunk.samples.size else []
+
+    def push(self, chunk: Chunk) -> list[Epoch]:
         epocher = self.epocher
         if chunk.end > self._newest:
             if chunk.index < epocher.open_start and chunk.unit is not None:
@@ -64,20 +77,10 @@ class Session:
                 samples = chunk.samples[:, : epocher.open_start - chunk.index] * MICROVOLTS_PER[chunk.unit]
                 self._late.append(Chunk(samples, chunk.rate_hz, chunk.index))
             self._newest = chunk.end
-        self.closed += epocher.push(chunk)
+        return epocher.push(chunk)
 
     def is_silent(self, now: float) -> bool:
         return now - self.last_heard > _NO_SIGNAL_S + self.timeline.pace.interval_s
-
-    def close_silent_epochs(self, now: float) -> None:
-        silent_s = min(now - self.last_heard - self.timeline.pace.interval_s - _GRACE_S, LONGEST_JUMP_S)
-        passed = math.floor((self.timeline.position / self.night.rate_hz + silent_s) / EPOCH_S)
-        if silent_s > 0 and passed > self.epocher.epoch:
-            self.closed += self.epocher.skip_to(self.epocher.first_sample(passed))
-
-    @property
-    def is_complete(self) -> bool:
-        return self.end is not None and self.timeline.has_reached(self.end)
 
     @property
     def has_unsaved_samples(self) -> bool:
@@ -88,12 +91,22 @@ class Session:
         return self.timeline.pace.behind_s(end_s, self._clock.now())
 
     def status(self) -> Status:
-        return Status(self.night.device, self.state, self.night, self.gap_s, self.epocher.late_samples)
+        scored = tuple(pick.name for pick in self.epocher.derivation)
+        return Status(self.night.device, self.state, self.night, self.gap_s, self.epocher.late_samples, scored)
 
-    def sync_clocks(self) -> None:
+    def note_scored(self, epochs: list[Epoch], *, keep_newest: bool) -> float:
+        """Returns the seconds of signal that these epochs lacked."""
+        if epochs:
+            self._sync_clocks(epochs[0].index)
+            self.newest_epoch = replace(epochs[-1], raw=None, standby={}) if keep_newest else None
+        gap_s = sum(epoch.gap_s for epoch in epochs)
+        self.gap_s += gap_s
+        return gap_s
+
+    def _sync_clocks(self, epoch: int) -> None:
         night, drift_s = self.night, self.timeline.pace.drift_s
         if abs(drift_s - night.drifts[-1][1]) > _DRIFT_STEP_S:
-            night.drifts.append((float(len(self.track.ledger) * EPOCH_S), round(drift_s, 3)))
+            night.drifts.append((float(epoch * EPOCH_S), round(drift_s, 3)))
         if (origin := self.timeline.stamp_origin) is not None:
             night.lsl_start = origin + self._clock_offset_s
 
@@ -118,46 +131,74 @@ class Session:
             "heard": self._clock.unix(self.last_heard),
             "confirmed": self.confirmed,
             "gap_s": self.gap_s,
+            "channels": self.epocher.montage.channels,
+            "fallbacks": self.epocher.montage.fallbacks,
+            "unit_known": self.epocher.unit_known,
         }
         ledger = self.track.ledger
         return Entry(self.night, labels, samples, cursor, ledger.hypnogram, ledger.open_labels, finished)
 
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """All that later labels depend on, beside an entry. No closed epoch may be waiting to be scored."""
+        return self.epocher.snapshot() | self.track.snapshot()
+
     def resume(self, memory: Memory, first: Delivery) -> bool:
-        """Become the remembered night, if `first` belongs to it."""
+        """Become the remembered night, if `first` belongs to it. `replay` must follow."""
         night, cursor, now = memory.night, memory.cursor, self._clock.now()
         away_s = max(0.0, self._clock.unix(now) - cursor["heard"])
-        stamped = first.stamps is not None
-        if (cursor["stamped"], night.rate_hz, len(night.channels)) != (
-            stamped,
-            first.chunk.rate_hz,
-            len(first.channels),
-        ):
+        same_stream = (cursor["stamped"], night.rate_hz) == (first.stamps is not None, first.chunk.rate_hz)
+        if not same_stream or away_s > _RESUME_WITHIN_S:
             return False
         timeline = type(self.timeline)(night.rate_hz)
         timeline.resume(cursor["timeline"], now - away_s)
-        if away_s > _RESUME_WITHIN_S:
-            return False
         if memory.finished and not timeline.continues(first.chunk):
+            return False
+        if len(night.channels) != len(first.channels) and not self._narrow_to(memory, first):
             return False
         night.model = self._model.name
         self.night, self.timeline, self.gap_s, self.confirmed = night, timeline, cursor["gap_s"], cursor["confirmed"]
         self._newest = self.saved_position = timeline.position
+        self.epocher.unit_known = cursor.get("unit_known", True)
         self.track.ledger.restore(memory.final_hypnogram, memory.open_labels)
-        self._replay(memory)
         return True
 
-    def _replay(self, memory: Memory) -> None:
-        """Bring the filters and the cache to where they were, without labelling anything twice."""
-        labelled = len(self.track.ledger)
+    def replay(self, memory: Memory) -> list[Epoch]:
+        """Bring the filters and the cache to where they were. Returns the epochs that had no label yet."""
+        labelled, unlabelled = len(self.track.ledger), []
 
         def absorb(epochs: list[Epoch]) -> None:
             if known := [epoch for epoch in epochs if epoch.index < labelled]:
                 rebuild_cache(self._model, self.track, known)
-            self.closed += epochs[len(known) :]
+            unlabelled.extend(epochs[len(known) :])
 
         if memory.fill_cache is not None:
             self.epocher.begin_at(labelled)
             memory.fill_cache(self.track)
+        if memory.snapshot is not None:
+            self._restore(labelled, memory.snapshot)
         for chunk in memory.samples():
             absorb(self.epocher.push(chunk))
         absorb(self.epocher.skip_to(self.epocher.first_sample(labelled)))
+        return unlabelled
+
+    def _restore(self, epoch: int, snapshot: Mapping[str, np.ndarray]) -> None:
+        """A snapshot of another shape, or an empty one, leaves the night to go on without context."""
+        if all(name in snapshot and snapshot[name].shape == ours.shape for name, ours in self.snapshot().items()):
+            self.epocher.restore(epoch, snapshot)
+            self.track.restore(snapshot)
+        else:
+            self.epocher.begin_at(epoch)
+
+    def _narrow_to(self, memory: Memory, first: Delivery) -> bool:
+        """Go on with just the channels that the night has kept so far, if they are among those that come."""
+        try:
+            stored = pick_channels(first.channels, memory.night.channels)
+            self._use(remembered_montage(memory), memory.night.rate_hz)
+        except StreamsleepError:
+            return False
+        self._stored = stored
+        return True
+
+    def _use(self, montage: Montage, rate_hz: float) -> None:
+        self.epocher = self._model.epocher(rate_hz, montage=montage)
+        self.track = Track(self._model, len(montage.derivations))

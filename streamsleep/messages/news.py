@@ -9,6 +9,7 @@ from typing import Any
 
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import EPOCH_S, Label, Stage
+from streamsleep.stream.chunk import Chunk
 
 
 def iso_time(unix_s: float) -> str:
@@ -17,7 +18,7 @@ def iso_time(unix_s: float) -> str:
 
 @dataclass(slots=True)
 class NightInfo:
-    """One session of one device. `start` is the Unix time of its first sample."""
+    """One session of one device. `start` is the Unix time of its first sample; `channels` are those that are kept."""
 
     device: str
     session: str
@@ -60,13 +61,17 @@ class Update:
 
 @dataclass(frozen=True, slots=True)
 class Status:
-    """`gap_s` is the signal lost or unusable so far, and `late_samples` counts those that came after their epoch."""
+    """`gap_s` is the signal lost or unusable so far, and `late_samples` counts those that came after their epoch.
+
+    `channels` are those that are being scored.
+    """
 
     device: str
     state: State
     night: NightInfo | None = None
     gap_s: float = 0.0
     late_samples: int = 0
+    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +85,31 @@ class Nowcast:
     probabilities: dict[str, float]
     quality: str
     late_s: float = 0.0
+    channel: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """Samples of the `channel` that is being scored, as they are placed: [1, n], unfiltered, in µV.
+
+    `arrived` is a Unix time. `late_s` is how much later than a live stream's they came.
+    """
+
+    night: NightInfo
+    chunk: Chunk
+    channel: str
+    unit_known: bool
+    arrived: float
+    late_s: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Contact:
+    """The verdict on the last few seconds of each electrode, and the `channel` that is being scored."""
+
+    night: NightInfo
+    electrodes: dict[str, str]
+    channel: str
 
 
 class Sink:
@@ -90,6 +120,15 @@ class Sink:
     def status(self, status: Status) -> None: ...
 
     def nowcast(self, nowcast: Nowcast) -> None: ...
+
+    def contact(self, contact: Contact) -> None: ...
+
+    def wants_samples(self, device: str) -> bool:
+        """Asked for each chunk, so it must be cheap."""
+        return False
+
+    def samples(self, signal: Signal) -> None:
+        """Called before the epoch that these samples may close is scored."""
 
     def tick(self) -> None:
         """Called a few times a second, with or without signal."""
@@ -107,6 +146,7 @@ def _verdict(night: NightInfo, onset_s: float, verdict: Label | Nowcast) -> dict
         "probabilities": verdict.probabilities,
         "quality": verdict.quality,
         "model": night.model,
+        "channel": verdict.channel,
     }
 
 
@@ -121,6 +161,11 @@ def label_json(night: NightInfo, label: Label) -> dict[str, Any]:
 
 def nowcast_json(nowcast: Nowcast) -> dict[str, Any]:
     return _whose(nowcast.night) | _verdict(nowcast.night, nowcast.end_s - EPOCH_S, nowcast)
+
+
+def contact_json(contact: Contact) -> dict[str, Any]:
+    verdicts = {"electrodes": contact.electrodes, "channel": contact.channel}
+    return _whose(contact.night) | {"time": iso_time(time.time())} | verdicts
 
 
 def hypnogram_json(update: Update) -> dict[str, Any]:
@@ -142,6 +187,6 @@ def summary_json(update: Update) -> dict[str, Any]:
 def status_json(status: Status) -> dict[str, Any]:
     message: dict[str, Any] = {"device": status.device, "status": status.state.value, "time": iso_time(time.time())}
     if (night := status.night) is not None:
-        message |= {"session": night.session, "rate": night.rate_hz, "channels": night.channels}
-        message |= {"gap_s": round(status.gap_s, 2), "late_samples": status.late_samples}
+        message |= {"session": night.session, "rate": night.rate_hz, "channels": status.channels}
+        message |= {"gap_s": round(status.gap_s, 2), "late_samples": status.late_samples, "electrodes": night.channels}
     return message

@@ -8,7 +8,7 @@ import orjson
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages import news
-from streamsleep.messages.news import Nowcast, Sink, State, Status, Update
+from streamsleep.messages.news import Contact, Nowcast, Sink, State, Status, Update
 from streamsleep.messages.topics import topic
 from streamsleep.transport.link import Link
 
@@ -42,6 +42,10 @@ class MqttSink(Sink):
     def nowcast(self, nowcast: Nowcast) -> None:
         if self._link.connected.is_set():  # Worthless later.
             self.publish(nowcast.night.device, "nowcast", news.nowcast_json(nowcast))
+
+    def contact(self, contact: Contact) -> None:
+        if self._link.connected.is_set():
+            self.publish(contact.night.device, "contact", news.contact_json(contact))
 
     def forget(self, device: str) -> None:
         self._prefixes.pop(device, None)

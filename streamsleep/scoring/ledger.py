@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from streamsleep.dsp.epocher import Epoch
 from streamsleep.dsp.quality import OK
 from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Label, Stage, Status
 
@@ -21,7 +22,7 @@ class Ledger:
         self._lags = lags
         self._letters = bytearray()
         self.revisions = bytearray()
-        self._open_qualities: deque[str] = deque()
+        self._open: deque[tuple[str, str]] = deque()  # Each open epoch's quality and channel.
         self._newest = np.zeros((0, len(_NAMES)))  # Row k belongs to the k-th epoch from the end.
 
     def __len__(self) -> int:
@@ -29,48 +30,46 @@ class Ledger:
 
     @property
     def final(self) -> int:
-        return len(self._letters) - len(self._open_qualities)
+        return len(self._letters) - len(self._open)
 
     @property
     def hypnogram(self) -> str:
         return self._letters.decode()
 
-    def add(self, qualities: Sequence[str], probabilities: np.ndarray) -> list[Label]:
+    def add(self, epochs: Sequence[Epoch], probabilities: np.ndarray) -> list[Label]:
         """Enter new epochs, each with the probabilities [K+1, 5] that its closing gave."""
         labels = []
         letters, rounded = self._letters, probabilities.astype(np.float64).round(4)
-        for quality, rows, best in zip(
-            qualities, rounded, map(bytes, _LETTERS[probabilities.argmax(axis=2)]), strict=True
-        ):
+        for closed, rows, best in zip(epochs, rounded, map(bytes, _LETTERS[probabilities.argmax(axis=2)]), strict=True):
             newest = len(letters)
-            letters.append(best[0] if quality == OK else _UNSCORED)
+            letters.append(best[0] if closed.quality == OK else _UNSCORED)
             self.revisions.append(0)
-            self._open_qualities.append(quality)
+            self._open.append((closed.quality, closed.channel))
             self._newest = rows
             labels.append(self._label(newest, "provisional"))
             # Most epochs change nothing, which one comparison shows.
-            for lag in range(1, len(self._open_qualities)) if not letters.endswith(best[::-1]) else ():
+            for lag in range(1, len(self._open)) if not letters.endswith(best[::-1]) else ():
                 epoch = newest - lag
                 if letters[epoch] != best[lag] and letters[epoch] != _UNSCORED:
                     letters[epoch] = best[lag]
                     if lag < self._lags:
                         self.revisions[epoch] += 1
                         labels.append(self._label(epoch, "revised"))
-            if len(self._open_qualities) > self._lags:
+            if len(self._open) > self._lags:
                 labels.append(self._finalise_oldest())
         self._newest = self._newest.copy()  # A view would keep the whole batch alive.
         return labels
 
     def finish(self) -> list[Label]:
         """Make the open epochs final as they stand."""
-        return [self._finalise_oldest() for _ in range(len(self._open_qualities))]
+        return [self._finalise_oldest() for _ in range(len(self._open))]
 
     def restore(self, final_hypnogram: str, open_labels: Iterable[Label]) -> None:
         """Go on from an earlier run: its final epochs, then its newest label for each open one, in order."""
         labels = list(open_labels)
         self._letters = bytearray((final_hypnogram + "".join(STAGE_LETTERS[label.stage] for label in labels)).encode())
         self.revisions = bytearray(len(final_hypnogram)) + bytes(label.revision for label in labels)
-        self._open_qualities = deque(label.quality for label in labels)
+        self._open = deque((label.quality, label.channel) for label in labels)
         self._newest = np.array([[label.probabilities[name] for name in _NAMES] for label in reversed(labels)])
 
     def open_labels(self) -> list[Label]:
@@ -82,11 +81,11 @@ class Ledger:
         epoch = self.final
         self.revisions[epoch] += 1
         label = self._label(epoch, "final")
-        self._open_qualities.popleft()
+        self._open.popleft()
         return label
 
     def _label(self, epoch: int, status: Status) -> Label:
         lag, letter = len(self._letters) - 1 - epoch, self._letters[epoch]
         row = [0.0] * len(_NAMES) if letter == _UNSCORED else self._newest[lag].tolist()
-        probabilities, quality = dict(zip(_NAMES, row, strict=True)), self._open_qualities[-1 - lag]
-        return Label(epoch, _STAGE_OF[letter], status, self.revisions[epoch], max(row), probabilities, quality)
+        probabilities, origin = dict(zip(_NAMES, row, strict=True)), self._open[-1 - lag]
+        return Label(epoch, _STAGE_OF[letter], status, self.revisions[epoch], max(row), probabilities, *origin)

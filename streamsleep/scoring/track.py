@@ -1,6 +1,6 @@
 """The rolling embedding cache of one stream, and the batched step that advances many of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -15,14 +15,25 @@ _BATCH = 32  # Large enough to spread the cost of a call, small enough to stay i
 
 
 class Track:
-    """All that scoring remembers of one stream."""
+    """All that scoring remembers of one stream.
 
-    def __init__(self, model: Model) -> None:
-        self.normaliser_state = model.initial_state()
+    Each of its `derivations` has a normaliser of its own, which follows it even while another is scored. So a change
+    of electrode brings no jump, and all can share one cache.
+    """
+
+    def __init__(self, model: Model, derivations: int = 1) -> None:
+        self.normaliser_state = np.stack([model.initial_state()] * derivations)
         # The newest epoch completes the window, so one fewer is kept.
         self.embeddings = np.zeros((model.manifest.window - 1, model.width), np.float32)
         self.valid = np.zeros(model.manifest.window - 1, bool)
         self.ledger = Ledger(model.manifest.lags)
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {"normaliser": self.normaliser_state, "embeddings": self.embeddings, "valid": self.valid}
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        for name, array in self.snapshot().items():
+            array[:] = snapshot[name]
 
     def extend(self, embeddings: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cache new epochs, given the embeddings of the valid ones. Returns the old cache followed by the new."""
@@ -35,7 +46,7 @@ class Track:
         return timeline, mask
 
 
-# New epochs of one track: the features of the valid ones [m, …], and which of all are valid [n].
+# New epochs of one track: the embedder's input for the valid ones [m, phases, …], and which of all are valid [n].
 Arrival = tuple[Track, np.ndarray, np.ndarray]
 
 
@@ -43,7 +54,7 @@ def score_epochs(model: Model, work: Sequence[tuple[Track, Sequence[Epoch]]]) ->
     """The labels that each track's new epochs bring, through shared calls of the graphs."""
     arrivals = [_arrival(model, track, epochs) for track, epochs in work]
     return [
-        track.ledger.add([epoch.quality for epoch in epochs], probabilities)
+        track.ledger.add(epochs, probabilities)
         for (track, epochs), probabilities in zip(work, _advance(model, arrivals), strict=True)
     ]
 
@@ -54,9 +65,10 @@ def rebuild_cache(model: Model, track: Track, epochs: Sequence[Epoch]) -> None:
     track.extend(_embed(model, [arrival])[0], arrival[2])
 
 
-def score_aside(model: Model, track: Track, samples: np.ndarray, *, overlaps_newest: bool) -> np.ndarray:
+def score_aside(model: Model, track: Track, aside: Epoch, *, overlaps_newest: bool) -> np.ndarray:
     """The probabilities [5] for 30 s that are no epoch, leaving the track as it is."""
-    features = model.normalise(model.front_end(samples)[None], track.normaliser_state.copy())
+    state = track.normaliser_state[aside.derivation].copy()
+    features = model.normalise(model.describe([aside.samples], [aside.unit_known]), state)
     window = np.concatenate([track.embeddings, model.embed_phases(features)])
     valid = np.append(track.valid, True)
     if overlaps_newest and len(valid) > 1:
@@ -67,8 +79,9 @@ def score_aside(model: Model, track: Track, samples: np.ndarray, *, overlaps_new
 
 def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """For each epoch of a night, its probabilities at each lag [n, K+1, 5], as a live run gives them."""
-    valid = np.asarray(valid, bool)
-    by_arrival = _advance(model, [(Track(model), features[valid], valid)])[0]
+    track, valid = Track(model), np.asarray(valid, bool)
+    inputs = model.normalise(features[valid], track.normaliser_state[0]) if valid.any() else np.empty(0)
+    by_arrival = _advance(model, [(track, inputs, valid)])[0]
     epochs = np.arange(len(valid))[:, None]
     # The night may end before a lag is reached; the epoch then stays as it stood.
     seen_at = np.minimum(epochs + np.arange(model.manifest.lags + 1), len(valid) - 1)
@@ -76,12 +89,18 @@ def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray) -> 
 
 
 def _arrival(model: Model, track: Track, epochs: Sequence[Epoch]) -> Arrival:
-    features = np.array([model.front_end(epoch.samples) for epoch in epochs if epoch.quality == OK])
-    return track, features, np.array([epoch.quality == OK for epoch in epochs], bool)
+    scored = {}
+    for derivation, state in enumerate(track.normaliser_state):
+        if good := [e for e in epochs if e.quality == OK and (e.derivation == derivation or derivation in e.standby)]:
+            samples = [epoch.standby.get(derivation, epoch.samples) for epoch in good]
+            inputs = model.normalise(model.describe(samples, [epoch.unit_known for epoch in good]), state)
+            scored |= {e.index: row for e, row in zip(good, inputs, strict=True) if e.derivation == derivation}
+    valid = np.array([epoch.quality == OK for epoch in epochs], bool)
+    return track, np.array([scored[index] for index in sorted(scored)]), valid
 
 
 def _embed(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
-    inputs = [model.normalise(features, track.normaliser_state) for track, features, _ in arrivals if len(features)]
+    inputs = [features for _, features, _ in arrivals if len(features)]
     embeddings = np.empty((sum(map(len, inputs)), model.width), np.float32)
     if inputs:
         joined = np.concatenate(inputs)

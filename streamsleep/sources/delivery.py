@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,6 +13,7 @@ class Delivery:
     """A chunk and whose it is. Either the device names its `session` and counts samples, or they have `stamps`.
 
     `clock_offset_s` turns a stamp into this machine's LSL time. `end` marks the session's last chunk.
+    `channels` name the chunk's rows. Without a `montage` they are just what the model takes.
     """
 
     device: str
@@ -21,3 +23,4 @@ class Delivery:
     stamps: np.ndarray | None = None
     clock_offset_s: float = 0.0
     end: bool = False
+    montage: Montage | None = None

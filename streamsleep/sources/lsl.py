@@ -12,8 +12,8 @@ from streamsleep.dsp.epocher import check_rate
 from streamsleep.errors import StreamsleepError
 from streamsleep.sources.delivery import Delivery
 from streamsleep.sources.lsl_streams import candidates, describe_stream, not_found, only_one, read_channels
-from streamsleep.stream.channels import derive, pick_channels
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import choose_montage
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
 
 log = logging.getLogger(__name__)
@@ -42,12 +42,14 @@ class LslSource:
         device: str,
         identity: str | None = None,
         channels: Sequence[str] = (),
+        fallbacks: Sequence[str] = (),
         unit: str | None = None,
         rate_hz: float | None = None,
         wait_s: float | None = None,
     ) -> None:
         self._name, self._device, self._identity = name, device, identity
-        self._channels, self._unit, self._rate_hz, self._wait_s = channels, unit, rate_hz, wait_s
+        self._channels, self._fallbacks = channels, fallbacks
+        self._unit, self._rate_hz, self._wait_s = unit, rate_hz, wait_s
         # An inlet only asks, and listens for nobody, so it may look for a headband on another machine.
         self._pylsl = load_pylsl(lan=True)
         self._stopped = threading.Event()
@@ -127,13 +129,15 @@ class LslSource:
         # Without `recover`, liblsl discards what is still queued when an outlet goes.
         inlet = self._pylsl.StreamInlet(info, max_buflen=queue_s, recover=True, as_numpy=True)
         described = read_channels(inlet.info(_CONNECT_S))
-        picks = pick_channels(described.labels, self._channels, kinds=described.kinds)
-        names = tuple(pick.name for pick in picks)
-        unit = self._unit or described.units[picks[0].index]
+        montage = choose_montage(
+            described.labels, self._channels, self._fallbacks, kinds=described.kinds, groups=described.units
+        )
+        kept = list(montage.rows)
+        unit = self._unit or described.units[kept[montage.derivations[0][0].index]]
         if rate_hz := info.nominal_srate() or self._rate_hz or self._measured_rate_hz:
             check_rate(rate_hz)
         inlet.open_stream(_CONNECT_S)
-        log.info('reading channel "%s" of the LSL stream %s', '", "'.join(names), describe_stream(info))
+        log.info("reading the LSL stream %s", describe_stream(info))
         most_samples = max(64, _PULL_VALUES // info.channel_count())
         offset_s, opened, last_sync = 0.0, time.monotonic(), time.monotonic()
         while not self._stopped.is_set():
@@ -144,8 +148,9 @@ class LslSource:
                     rows, stamps = self._measure_rate(inlet, rows, stamps)
                     rate_hz = self._measured_rate_hz
                 if rate_hz:
-                    chunk = Chunk(derive(rows.T, picks), rate_hz, 0, unit)
-                    yield Delivery(self._device, chunk, names, stamps=np.array(stamps), clock_offset_s=offset_s)
+                    chunk = Chunk(rows.T[kept].astype(float, order="C"), rate_hz, 0, unit)
+                    timing = np.array(stamps), offset_s
+                    yield Delivery(self._device, chunk, montage.electrodes, None, *timing, montage=montage)
                 self._last_sample = now
                 if now - last_sync > 1:
                     offset_s, last_sync = self._clock_offset_s(inlet, offset_s), now

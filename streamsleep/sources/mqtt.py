@@ -4,15 +4,15 @@ import logging
 import time
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.packet import Packet, decode_packet
 from streamsleep.messages.topics import ROOT, device_of, topic_level
 from streamsleep.sources.delivery import Delivery
-from streamsleep.stream.channels import ChannelPick, derive, pick_channels
-from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage, choose_montage
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +29,13 @@ def sample_topics(device: str | None = None) -> list[str]:
     return [f"{ROOT}/{level}/eeg", f"{ROOT}/{level}/eeg/+"]
 
 
+@lru_cache(maxsize=256)
+def _montage(rows: int, labels: tuple[str, ...], channels: tuple[str, ...], fallbacks: tuple[str, ...]) -> Montage:
+    if rows == 1:  # --channel is about the devices that offer a choice.
+        return Montage.plain(labels or ["EEG"])
+    return choose_montage(labels or [str(row) for row in range(rows)], channels, fallbacks)
+
+
 @dataclass(slots=True)
 class _Sender:
     last_seen: float
@@ -36,8 +43,7 @@ class _Sender:
     session: str = ""
     end: int = 0
     layout: tuple[int, tuple[str, ...]] | None = None
-    picks: list[ChannelPick] = field(default_factory=list)
-    names: tuple[str, ...] = ()
+    montage: Montage | None = None
     last_warning: float = float("-inf")
 
 
@@ -50,12 +56,14 @@ class MqttSource:
         admits: Callable[[str], bool],
         *,
         channels: Sequence[str] = (),
+        fallbacks: Sequence[str] = (),
         unit: str | None = None,
         most_senders: int = 20_000,
     ) -> None:
         self.dropped: Counter[str] = Counter()
         self._deliver, self._admits = deliver, admits
-        self._channels, self._unit, self._most_senders = channels, unit, most_senders
+        self._channels, self._fallbacks = tuple(channels), tuple(fallbacks)
+        self._unit, self._most_senders = unit, most_senders
         self._senders: OrderedDict[str, _Sender] = OrderedDict()
         self._warnings, self._warnings_minute = 0, 0
 
@@ -90,13 +98,14 @@ class MqttSource:
     def _delivery(self, device: str, sender: _Sender, packet: Packet) -> Delivery:
         chunk = packet.chunk
         rows, count = chunk.samples.shape
-        if sender.layout != (rows, packet.channels):
-            labels = packet.channels or (["EEG"] if rows == 1 else [str(row) for row in range(rows)])
-            # --channel is about the devices that offer a choice.
-            sender.picks = pick_channels(labels, self._channels if rows > 1 else ())
-            sender.layout, sender.names = (rows, packet.channels), tuple(pick.name for pick in sender.picks)
-        if rows > 1 or (chunk.unit is None and self._unit):
-            chunk = Chunk(derive(chunk.samples, sender.picks), chunk.rate_hz, chunk.index, chunk.unit or self._unit)
+        if sender.montage is None or sender.layout != (rows, packet.channels):
+            sender.montage = _montage(rows, packet.channels, self._channels, self._fallbacks)
+            sender.layout = rows, packet.channels
+        montage = sender.montage
+        if len(montage.rows) != rows:
+            chunk = replace(chunk, samples=chunk.samples[list(montage.rows)])
+        if chunk.unit is None and self._unit:
+            chunk = replace(chunk, unit=self._unit)
         if packet.session != sender.session:
             sender.allowance -= _NEW_SESSION_COST if sender.session else 0
             sender.session, sender.end = packet.session, 0
@@ -104,7 +113,7 @@ class MqttSource:
         advance_s = min(max(chunk.end - sender.end, count) / max(LOWEST_RATE_HZ, chunk.rate_hz), _ALLOWANCE / 4)
         sender.allowance -= max(advance_s, 1.0 if chunk.end > sender.end else _USELESS_PACKET_COST)
         sender.end = max(sender.end, chunk.end) if sender.end - chunk.end < 600 * chunk.rate_hz else chunk.end
-        return Delivery(device, chunk, sender.names, packet.session, end=packet.end)
+        return Delivery(device, chunk, montage.electrodes, packet.session, end=packet.end, montage=montage)
 
     def _drop(self, device: str, sender: _Sender, reason: str, cause: str) -> None:
         self.dropped[reason] += 1

@@ -39,9 +39,15 @@ class Montage:
         picks = tuple(ChannelPick(name, row) for row, name in enumerate(names))
         return cls(tuple(range(len(names))), tuple(names), (picks,))
 
+    @classmethod
+    def again(cls, electrodes: Sequence[str], channels: Sequence[str], fallbacks: Sequence[str]) -> Self:
+        """The montage that had these names, for the rows that it kept."""
+        first = tuple(pick_channels(electrodes, channels))
+        others = [(pick, *first[1:]) for pick in pick_channels(electrodes, fallbacks)] if fallbacks else []
+        return cls(tuple(range(len(electrodes))), tuple(electrodes), (first, *others))
+
     @property
     def channels(self) -> tuple[str, ...]:
-        """With `fallbacks`, what makes `choose_montage` choose these derivations again from `electrodes`."""
         return tuple(pick.name for pick in self.derivations[0])
 
     @property

@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+SIGNAL, MODEL, BROKER = "Signal", "Model", "Broker"
+
 
 class Accelerator(StrEnum):
     auto = "auto"
@@ -29,25 +31,31 @@ def _known_unit(text: str | None) -> str | None:
     return unit
 
 
-def _channel_or_variable(names: list[str] | None) -> list[str] | None:
+def _names_or_variable(option: typer.CallbackParam, names: list[str] | None) -> list[str] | None:
     # With `envvar`, a list option would split "EEG Fpz-Cz" at its space.
-    variable = os.environ.get("STREAMSLEEP_CHANNEL")
+    variable = os.environ.get(f"STREAMSLEEP_{option.opts[0].lstrip('-').upper()}")
     return names or (variable.split(",") if variable else None)
 
 
-AcceleratorOption = Annotated[
-    Accelerator, typer.Option("--accelerator", envvar="STREAMSLEEP_ACCELERATOR", help="Where the model runs.")
-]
-ModelOption = Annotated[
-    Path | None, typer.Option("--model", envvar="STREAMSLEEP_MODEL", help="A model bundle. Default: the shipped one.")
-]
 ChannelOption = Annotated[
     list[str] | None,
     typer.Option(
         "--channel",
-        help="A name, an index from 0, or a pair such as AF7-TP9; repeat it for a multi-channel model. "
-        "Default: the best frontal EEG.",
-        callback=_channel_or_variable,
+        callback=_names_or_variable,
+        metavar="NAME",
+        rich_help_panel=SIGNAL,
+        help="Score only this: a name, an index from 0, or a pair such as AF7-TP9. Repeat it for a multi-channel "
+        "model. Default: the best EEG that has contact.",
+    ),
+]
+FallbackOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--fallback",
+        callback=_names_or_variable,
+        metavar="NAME",
+        rich_help_panel=SIGNAL,
+        help="Score this channel or pair while the first choice has no good signal. Can be repeated.",
     ),
 ]
 UnitOption = Annotated[
@@ -56,15 +64,48 @@ UnitOption = Annotated[
         "--unit",
         envvar="STREAMSLEEP_UNIT",
         callback=_known_unit,
-        help="V, mV or uV, if the signal names none or a wrong one.",
+        metavar="V|mV|uV",
+        rich_help_panel=SIGNAL,
+        help="The samples' unit, if the signal names none or a wrong one.",
     ),
 ]
 RateOption = Annotated[
     float | None,
-    typer.Option("--rate", envvar="STREAMSLEEP_RATE", help="Sampling rate in Hz, if the signal does not say."),
+    typer.Option(
+        "--rate",
+        envvar="STREAMSLEEP_RATE",
+        metavar="HZ",
+        rich_help_panel=SIGNAL,
+        help="The sampling rate, if the signal does not say.",
+    ),
 ]
 ThinnedOption = Annotated[
-    bool, typer.Option("--thinned", help="The recording is every fifth sample of 100 Hz; needs a thinned model.")
+    bool,
+    typer.Option(
+        "--thinned",
+        rich_help_panel=SIGNAL,
+        help="The recording is every fifth sample of 100 Hz. This needs a thinned model.",
+    ),
+]
+ModelOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--model",
+        envvar="STREAMSLEEP_MODEL",
+        metavar="FILE",
+        rich_help_panel=MODEL,
+        help="A model bundle. Default: the shipped one.",
+    ),
+]
+AcceleratorOption = Annotated[
+    Accelerator,
+    typer.Option(
+        "--accelerator",
+        envvar="STREAMSLEEP_ACCELERATOR",
+        metavar="auto|cpu|cuda",
+        rich_help_panel=MODEL,
+        help="Where the model runs.",
+    ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", envvar="STREAMSLEEP_JSON", help="Print JSON on stdout.")]
 BrokerOption = Annotated[
@@ -73,10 +114,17 @@ BrokerOption = Annotated[
         "--broker",
         envvar="STREAMSLEEP_BROKER",
         metavar="URL",
+        rich_help_panel=BROKER,
         help="mqtt://user:password@host:port, or mqtts:// for TLS; commas separate nodes. Default: embedded.",
     ),
 ]
 CaFileOption = Annotated[
     Path | None,
-    typer.Option("--ca-file", envvar="STREAMSLEEP_CA_FILE", help="The authority that signed the broker's certificate."),
+    typer.Option(
+        "--ca-file",
+        envvar="STREAMSLEEP_CA_FILE",
+        metavar="FILE",
+        rich_help_panel=BROKER,
+        help="The authority that signed the broker's certificate.",
+    ),
 ]
