@@ -2,7 +2,9 @@
 
 import json
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,11 +17,12 @@ from streamsleep.stream.units import parse_unit
 LARGEST_BYTES = 1 << 20
 MOST_CHANNELS = 64
 LONGEST_SESSION_BYTES = 128
+LONGEST_CHANNEL_NAME = 128
 
 _MAGIC, _VERSION = b"SZ", 1
 # Magic, version, flags, sample type, unit, channels, bytes of session, rate, index, scale, samples per channel.
 _HEADER = struct.Struct("<2sBBBBBBdQfI")
-_END_FLAG = 1
+_END_FLAG, _NAMES_FLAG = 1, 2
 _SAMPLE_TYPES = (np.dtype("<f4"), np.dtype("<i2"), np.dtype("<i4"))
 _UNITS = (None, "uV", "mV", "V", "nV")
 _LAST_INDEX = 1 << 48
@@ -31,7 +34,7 @@ class BadPacket(StreamsleepError):
 
 @dataclass(frozen=True, slots=True)
 class Packet:
-    """`end` marks a session's last packet. Only JSON carries `channels`, the names of the rows."""
+    """`end` marks a session's last packet. `channels` names the rows; in binary, only if there are several."""
 
     session: str
     chunk: Chunk
@@ -42,9 +45,11 @@ class Packet:
 def encode_binary(packet: Packet) -> bytes:
     chunk, session = packet.chunk, packet.session.encode()
     channels, count = chunk.samples.shape
-    kinds = (_VERSION, _END_FLAG * packet.end, 0, _UNITS.index(chunk.unit))
+    names = "\n".join(_tidy_names(packet.channels)).encode() if channels > 1 else b""
+    kinds = (_VERSION, _END_FLAG * packet.end | _NAMES_FLAG * bool(names), 0, _UNITS.index(chunk.unit))
     header = _HEADER.pack(_MAGIC, *kinds, channels, len(session), chunk.rate_hz, chunk.index, 1.0, count)
-    return header + session + chunk.samples.T.astype(_SAMPLE_TYPES[0]).tobytes()
+    named = len(names).to_bytes(2, "little") + names if names else b""
+    return header + session + named + chunk.samples.T.astype(_SAMPLE_TYPES[0]).tobytes()
 
 
 def encode_json(packet: Packet) -> bytes:
@@ -85,14 +90,30 @@ def _decode_binary(payload: bytes) -> Packet:
     _, version, flags, kind, unit, channels, session_bytes, rate_hz, index, scale, count = _HEADER.unpack_from(payload)
     if version != _VERSION or kind >= len(_SAMPLE_TYPES) or unit >= len(_UNITS):
         raise ValueError(f"version {version}, sample type {kind} or unit {unit} is unknown")
-    start = _HEADER.size + session_bytes
+    start = session_end = _HEADER.size + session_bytes
+    if flags & _NAMES_FLAG:
+        start += 2 + int.from_bytes(payload[session_end : session_end + 2], "little")
     if len(payload) != (expected := start + channels * count * _SAMPLE_TYPES[kind].itemsize):
         raise ValueError(f"it has {len(payload)} bytes where its header announces {expected}")
     samples = np.frombuffer(payload, _SAMPLE_TYPES[kind], offset=start).reshape(count, channels).T
     # Always a fresh, aligned array of one of two types: each other layout would compile a kernel in mid-night.
     samples = samples.copy() if kind == 0 and scale == 1 else np.multiply(samples, scale, dtype=np.float64, order="C")
-    session = payload[_HEADER.size : start].decode()
-    return Packet(session, Chunk(samples, rate_hz, index, _UNITS[unit]), bool(flags & _END_FLAG))
+    session = payload[_HEADER.size : session_end].decode()
+    names = _decode_names(payload[session_end + 2 : start], channels) if flags & _NAMES_FLAG else ()
+    return Packet(session, Chunk(samples, rate_hz, index, _UNITS[unit]), bool(flags & _END_FLAG), names)
+
+
+@lru_cache(maxsize=64)
+def _decode_names(text: bytes, channels: int) -> tuple[str, ...]:
+    if len(names := text.decode().split("\n")) != channels:
+        raise ValueError(f"it has {len(names)} names for {channels} channels")
+    return _tidy_names(names)
+
+
+def _tidy_names(names: Iterable[Any]) -> tuple[str, ...]:
+    """They go into messages and stores, which take neither a NUL nor half a surrogate pair."""
+    texts = (str(name)[:LONGEST_CHANNEL_NAME] for name in names)
+    return tuple(text if text.isprintable() else "".join(filter(str.isprintable, text)) for text in texts)
 
 
 def _decode_json(payload: bytes) -> Packet:
@@ -105,7 +126,7 @@ def _decode_json(payload: bytes) -> Packet:
     if index != int(index) or not isinstance(values, list):
         raise ValueError("index must be a whole number, and samples a list")
     samples = np.array(values, np.float64, ndmin=2)  # null becomes NaN.
-    names = tuple(map(str, fields.get("channels") or ()))
+    names = _tidy_names(fields.get("channels") or ())
     if samples.ndim != 2 or len(names) not in (0, len(samples)):
         raise ValueError("samples must be one list of numbers, or one for each channel")
     unit = None

@@ -65,3 +65,17 @@ def test_a_corrupted_packet_is_refused_or_keeps_its_shape(place, noise):
 @pytest.mark.parametrize(("device", "level"), [("a/#", "a%2F%23"), ("+\0", "%2B%00"), ("Süd 1", "Süd 1")])
 def test_a_name_stays_one_level_of_a_topic(device, level):
     assert topic(device, "stage") == topic(level, "stage") == f"streamsleep/v1/{level}/stage"
+
+
+@pytest.mark.parametrize("encode", [encode_binary, encode_json])
+def test_the_names_of_several_channels_travel_without_their_control_characters(encode):
+    sent = Packet("s", Chunk(np.arange(6.0).reshape(3, 2), 256, 0), channels=("TP9", "Öhr\0", ""))
+    packet = decode_packet(encode(sent))
+    assert packet.channels == ("TP9", "Öhr", "")
+    np.testing.assert_array_equal(packet.chunk.samples, sent.chunk.samples)
+
+
+def test_one_binary_channel_carries_no_name_and_a_wrong_count_of_names_is_refused():
+    assert encode_binary(Packet("s", Chunk(np.ones((1, 4)), 256, 0), channels=("AF7",))) == BINARY
+    with pytest.raises(BadPacket, match="2 names for 3 channels"):
+        decode_packet(encode_binary(Packet("s", Chunk(np.ones((3, 4)), 256, 0), channels=("a", "b"))))
