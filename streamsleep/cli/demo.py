@@ -6,18 +6,18 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import live
+from streamsleep.cli.options import acting, live
 from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep demo night.edf --speed 120")
 def demo(
     recording: Annotated[Path | None, typer.Argument(help="Play this recording in place of the simulation.")] = None,
     speed: live.SpeedOption = "240",
-    seed: Annotated[int | None, typer.Option(min=0, help="Simulate the same night again.")] = None,
+    seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Simulate the same night again.")] = None,
     channel: options.ChannelOption = None,
     unit: options.UnitOption = None,
     rate: options.RateOption = None,
@@ -32,10 +32,14 @@ def demo(
     web_port: live.WebPortOption = None,
     lan: live.LanOption = False,
     store: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep the night in this store. Default: keep nothing.")
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", rich_help_panel=live.STORE, help="Keep the night in this store. Default: keep nothing."
+        ),
     ] = None,
     hop: live.HopOption = None,
     rules: live.RulesOption = None,
+    events: acting.EventsOption = False,
 ) -> None:
     """See a night in two minutes: a simulated headband, a broker, the real model and the phone page."""
     times_faster = live.parse_speed(speed)
@@ -68,7 +72,9 @@ def demo(
 
     address = None if broker is None else parse_broker(broker, ca_file)
     settings = Settings(
-        Audience(address, _free_port_unless_usual() if port is None else port, web, web_port, lan, rules),
+        Audience(
+            address, _free_port_unless_usual() if port is None else port, web, web_port, lan, rules, events=events
+        ),
         mqtt=True,
         device=device,
         channels=[str(row) for row in range(len(channel or ()))],

@@ -39,7 +39,13 @@ def _root(
 
 def build_app(asked: str | None = None) -> typer.Typer:
     """The whole command line, or only the command `asked`, which starts sooner."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, callback=_root)
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        callback=_root,
+        epilog="Example: streamsleep tonight --alarm 06:30-07:00",
+    )
     panels = {name: panel for panel, names in _COMMANDS.items() for name in names}
     for name in [asked] if asked in panels else panels:
         if importlib.util.find_spec(f"streamsleep.cli.{name}") is None:
@@ -54,12 +60,23 @@ def build_app(asked: str | None = None) -> typer.Typer:
     return app
 
 
-def _hide_variables(command: Any) -> None:
-    """They follow one rule, which the top help states, and would double the length of every other."""
-    for parameter in command.params:
+def build_command(asked: str | None = None) -> Any:
+    command = typer.main.get_command(build_app(asked))
+    _tidy_help(command)
+    return command
+
+
+def _tidy_help(command: Any) -> None:
+    for parameter in command.get_params(typer.Context(command)):
+        # Variables follow one rule, which the top help states, and would double the length of every other.
         parameter.show_envvar = False
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""  # A switch takes no value, but Typer would show <bool>.
+        elif parameter.param_type_name == "argument":
+            parameter.metavar = parameter.metavar or parameter.name.upper() + "..." * (parameter.nargs != 1)
+            parameter.display_type_rich = lambda ctx: None  # Its name says what it is.
     for subcommand in getattr(command, "commands", {}).values():
-        _hide_variables(subcommand)
+        _tidy_help(subcommand)
 
 
 class _Notices(logging.Handler):
@@ -81,9 +98,7 @@ def main() -> None:
         logging.getLogger(package).setLevel(logging.INFO)
         logging.getLogger(package).propagate = False
     try:
-        command = typer.main.get_command(build_app(sys.argv[1] if len(sys.argv) > 1 else None))
-        _hide_variables(command)
-        command(prog_name="streamsleep")
+        build_command(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="streamsleep")
     except StreamsleepError as error:
         sys.exit(f"error: {printable(str(error))}")
     except OSError as error:

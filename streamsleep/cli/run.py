@@ -4,28 +4,37 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import cluster, live
+from streamsleep.cli.options import acting, cluster, live
 from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep run --lsl-stream Muse --lan --alarm 06:30-07:00")
 def run(
     lsl_stream: Annotated[
         str | None,
-        typer.Option(envvar="STREAMSLEEP_LSL_STREAM", metavar="NAME", help="Score this LSL stream; waits for it."),
+        typer.Option(
+            envvar="STREAMSLEEP_LSL_STREAM",
+            rich_help_panel=live.SOURCE,
+            metavar="NAME",
+            help="Wait for this LSL stream, and score it.",
+        ),
     ] = None,
     mqtt: Annotated[
         bool,
         typer.Option(
-            "--mqtt", envvar="STREAMSLEEP_MQTT", help="Score every device that publishes samples to the broker."
+            "--mqtt",
+            envvar="STREAMSLEEP_MQTT",
+            rich_help_panel=live.SOURCE,
+            help="Score every device that publishes samples to the broker.",
         ),
     ] = False,
     device: Annotated[
         str | None,
         typer.Option(
             envvar="STREAMSLEEP_DEVICE",
+            rich_help_panel=live.SOURCE,
             metavar="NAME",
             help="The stream's name in topics (default: its own, in lower case); with --mqtt, the only one to score.",
         ),
@@ -33,13 +42,20 @@ def run(
     lsl_id: Annotated[
         str | None,
         typer.Option(
-            envvar="STREAMSLEEP_LSL_ID", metavar="ID", help="The source id or host, where streams share a name."
+            envvar="STREAMSLEEP_LSL_ID",
+            rich_help_panel=live.SOURCE,
+            metavar="ID",
+            help="The source id or host, where streams share a name.",
         ),
     ] = None,
     wait: Annotated[
         float | None,
         typer.Option(
-            envvar="STREAMSLEEP_WAIT", min=0, metavar="SECONDS", help="Give up if the LSL stream has not come by then."
+            envvar="STREAMSLEEP_WAIT",
+            rich_help_panel=live.SOURCE,
+            min=0,
+            metavar="SECONDS",
+            help="Give up if the LSL stream has not come by then.",
         ),
     ] = None,
     channel: options.ChannelOption = None,
@@ -62,6 +78,12 @@ def run(
     no_store: live.NoStoreOption = False,
     hop: live.HopOption = None,
     rules: live.RulesOption = None,
+    alarm: acting.AlarmOption = None,
+    webhook: acting.WebhookOption = None,
+    ring: acting.RingOption = True,
+    speaker: acting.SpeakerOption = None,
+    events: acting.EventsOption = False,
+    invert: acting.InvertOption = False,
     lsl_markers: live.MarkersOption = False,
     home_assistant: live.HomeAssistantOption = False,
     metrics_port: cluster.MetricsPortOption = None,
@@ -99,8 +121,24 @@ def run(
             wait_s=wait,
         )
     address = None if broker is None else parse_broker(broker, ca_file)
+    audience = Audience(
+        address,
+        port,
+        web,
+        web_port,
+        lan,
+        rules,
+        lsl_markers,
+        home_assistant,
+        alarm=alarm,
+        webhook=webhook,
+        ring=ring,
+        speaker=speaker,
+        events=events,
+        invert=invert,
+    )
     settings = Settings(
-        Audience(address, port, web, web_port, lan, rules, lsl_markers, home_assistant),
+        audience,
         lsl=source,
         mqtt=mqtt,
         device=device,

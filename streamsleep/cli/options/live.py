@@ -6,7 +6,9 @@ from typing import Annotated
 
 import typer
 
-_BROKER, _PHONE, _ACTING, _STORE = "Broker", "Phone", "Acting on sleep", "Night store"
+from streamsleep.cli.options.scoring import BROKER
+
+SOURCE, _PHONE, _ACTING, STORE, _ENDING = "Source", "Phone", "Acting on sleep", "Night store", "Limits"
 
 
 def parse_speed(text: str) -> float:
@@ -29,7 +31,8 @@ PortOption = Annotated[
         envvar="STREAMSLEEP_PORT",
         min=0,
         max=65535,
-        rich_help_panel=_BROKER,
+        metavar="PORT",
+        rich_help_panel=BROKER,
         help="The embedded broker's port; 0 takes a free one. Default: 1883.",
     ),
 ]
@@ -43,6 +46,7 @@ WebPortOption = Annotated[
         envvar="STREAMSLEEP_WEB_PORT",
         min=0,
         max=65535,
+        metavar="PORT",
         rich_help_panel=_PHONE,
         help="The page's port. Default: 8420, or a free one if that is taken.",
     ),
@@ -71,7 +75,11 @@ HopOption = Annotated[
 RulesOption = Annotated[
     Path | None,
     typer.Option(
-        "--rules", envvar="STREAMSLEEP_RULES", rich_help_panel=_ACTING, help="A TOML file of cues and alarms."
+        "--rules",
+        envvar="STREAMSLEEP_RULES",
+        metavar="FILE",
+        rich_help_panel=_ACTING,
+        help="A TOML file of cues and alarms.",
     ),
 ]
 MarkersOption = Annotated[
@@ -97,16 +105,24 @@ StoreOption = Annotated[
     typer.Option(
         "--store",
         envvar="STREAMSLEEP_STORE",
-        metavar="DIR",
-        rich_help_panel=_STORE,
+        metavar="FOLDER",
+        rich_help_panel=STORE,
         help="Where nights are kept. Default: your data directory.",
     ),
 ]
 NoStoreOption = Annotated[
-    bool, typer.Option("--no-store", envvar="STREAMSLEEP_NO_STORE", rich_help_panel=_STORE, help="Keep nothing.")
+    bool, typer.Option("--no-store", envvar="STREAMSLEEP_NO_STORE", rich_help_panel=STORE, help="Keep nothing.")
 ]
 MaxDevicesOption = Annotated[
-    int, typer.Option("--max-devices", envvar="STREAMSLEEP_MAX_DEVICES", min=1, help="Further devices are refused.")
+    int,
+    typer.Option(
+        "--max-devices",
+        envvar="STREAMSLEEP_MAX_DEVICES",
+        min=1,
+        metavar="N",
+        rich_help_panel=_ENDING,
+        help="Refuse any devices beyond this many.",
+    ),
 ]
 ForgetAfterOption = Annotated[
     float,
@@ -115,6 +131,7 @@ ForgetAfterOption = Annotated[
         envvar="STREAMSLEEP_FORGET_AFTER",
         min=1,
         metavar="SECONDS",
+        rich_help_panel=_ENDING,
         help="End a night after this long without samples.",
     ),
 ]
@@ -125,6 +142,7 @@ ExitWhenIdleOption = Annotated[
         envvar="STREAMSLEEP_EXIT_WHEN_IDLE",
         min=0,
         metavar="SECONDS",
-        help="Once samples have come and stopped for this long: finalise and exit.",
+        rich_help_panel=_ENDING,
+        help="End the night and exit when samples have come and then stopped for this long.",
     ),
 ]
