@@ -95,3 +95,15 @@ def judge(raw: np.ndarray, filtered: np.ndarray, missing: int, not_finite: int, 
     if _mostly_flat(filtered):
         return _FLAT
     return _RAILED if _mostly_at_extremes(raw) else _OK
+
+
+def judge_samples(raw: np.ndarray, rate_hz: float) -> str:
+    """The verdict of `judge` on unfiltered samples [n] alone, in any unit."""
+    raw = np.ascontiguousarray(raw, np.float32)
+    counts = mark_usable(raw, stuck_run(rate_hz), np.nan, np.empty(len(raw), np.bool_))
+    return VERDICTS[judge(raw, raw[:0], *counts)]
+
+
+def stuck_run(rate_hz: float) -> int:
+    """How many equal samples in a row are no EEG."""
+    return max(16, int(STUCK_S * rate_hz))

@@ -1,0 +1,69 @@
+"""The real signals, in epochs. Every third person is left out of fitting, and so is the one whole night."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import edfio
+import numpy as np
+
+from streamsleep.stages import EPOCH_S
+
+MUSE_RATE_HZ, LABORATORY_RATE_HZ = 256.0, 128.0
+MUSE_ELECTRODES = ("TP9", "AF7", "AF8", "TP10")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`epochs` are [epochs, channels, n] in µV, and `stages` the expert's, where there was one."""
+
+    name: str
+    epochs: np.ndarray
+    stages: np.ndarray
+
+
+def in_epochs(samples: np.ndarray, rate_hz: float) -> np.ndarray:
+    """[channels, n] to [epochs, channels, n]."""
+    size = int(EPOCH_S * rate_hz)
+    whole = samples[:, : samples.shape[1] // size * size].astype(np.float32)
+    return np.ascontiguousarray(whole.reshape(len(samples), -1, size).swapaxes(0, 1))
+
+
+def _read(path: Path) -> Recording:
+    signals = edfio.read_edf(path).signals
+    epochs = in_epochs(np.array([signal.data for signal in signals]), signals[0].sampling_frequency)
+    stages = np.full(len(epochs), "W")
+    if path.name.startswith("ucddb"):
+        stages = np.loadtxt(path.with_suffix(".csv"), str, delimiter=",", skiprows=1)[: len(epochs), 1]
+    scored = stages != "UNS"
+    return Recording(path.stem, epochs[: len(stages)][scored], stages[scored])
+
+
+def _side(paths: Iterable[Path], person_letters: int, left_out: bool) -> list[Path]:
+    paths = sorted(paths)
+    people = sorted({path.name[:person_letters] for path in paths})
+    return [path for path in paths if (people.index(path.name[:person_letters]) % 3 == 1) == left_out]
+
+
+def muse(data: Path, *, left_out: bool) -> list[Recording]:
+    return [_read(path) for path in _side(data.glob("awake_muse/*.edf"), 6, left_out)]
+
+
+def open_inputs(data: Path, *, left_out: bool) -> list[Recording]:
+    people = {path.name[:6] for path in _side(data.glob("awake_muse/*.edf"), 6, left_out)}
+    return [_read(path) for path in sorted(data.glob("open_input/*.edf")) if path.stem in people]
+
+
+def wake_and_deep(data: Path, *, left_out: bool) -> list[Recording]:
+    return [_read(path) for path in _side(data.glob("ucddb/wake_and_deep/*.edf"), 8, left_out)]
+
+
+def whole_night(data: Path) -> Recording:
+    return _read(data / "ucddb/nights/ucddb022.edf")
+
+
+def sleep_edf_descriptors(data: Path, *, left_out: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The `bands` descriptors [n, 20] and the stage codes [n] of the scored epochs."""
+    nights = [np.load(path) for path in _side(data.glob("bands/*/*.npz"), 5, left_out)]
+    features, stages = (np.concatenate([night[key] for night in nights]) for key in ("features", "stages"))
+    return features[stages >= 0], stages[stages >= 0]

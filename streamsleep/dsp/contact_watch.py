@@ -1,0 +1,51 @@
+"""Keeps the last few seconds of every electrode, to show a person which of them touch the skin."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamsleep.dsp.contact import judge_electrodes
+from streamsleep.dsp.quality import OK, judge_samples
+from streamsleep.stream.chunk import Chunk
+
+FIRST_VERDICT_S = 4
+_WINDOW_S = 10  # Longer would be surer, and slower to show that an adjustment has helped.
+
+
+class ContactWatch:
+    def __init__(self, rate_hz: float, names: Sequence[str]) -> None:
+        self._rate_hz = float(rate_hz)
+        self._names = tuple(names)
+        # A ring in which NaN means that nothing came.
+        self._ring = np.full((len(names), round(_WINDOW_S * rate_hz)), np.nan, np.float32)
+        self._start: int | None = None
+        self._end = 0
+        self._doubted = [False] * len(names)
+
+    def push(self, chunk: Chunk) -> None:
+        """Take a chunk with a row for each name, in any unit. It is only copied."""
+        if self._start is None:
+            self._start = self._end = chunk.index
+        size = self._ring.shape[1]
+        if chunk.index > self._end:
+            self._ring[:, np.arange(max(self._end, chunk.index - size), chunk.index) % size] = np.nan
+        self._end = max(self._end, chunk.end)
+        first = max(chunk.index, self._end - size)
+        samples, at = chunk.samples[:, first - chunk.index :], first % size
+        before_wrap = min(samples.shape[1], size - at)
+        with np.errstate(over="ignore"):
+            self._ring[:, at : at + before_wrap] = samples[:, :before_wrap]
+            self._ring[:, : samples.shape[1] - before_wrap] = samples[:, before_wrap:]
+
+    def verdicts(self) -> dict[str, str]:
+        """A verdict of `dsp.quality` for each name. Empty until FIRST_VERDICT_S have come."""
+        size = self._ring.shape[1]
+        count = 0 if self._start is None else min(self._end - self._start, size)
+        if count < int(FIRST_VERDICT_S * self._rate_hz):
+            return {}
+        recent = np.roll(self._ring, -(self._end % size), axis=1)[:, size - count :]
+        plain_faults = [judge_samples(row, self._rate_hz) for row in recent]
+        contacts = judge_electrodes(recent, self._rate_hz, self._doubted)
+        verdicts = [contact if fault == OK else fault for fault, contact in zip(plain_faults, contacts, strict=True)]
+        self._doubted = [verdict != OK for verdict in verdicts]
+        return dict(zip(self._names, verdicts, strict=True))
