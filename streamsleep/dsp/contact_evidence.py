@@ -77,9 +77,9 @@ def gather_evidence(raw: np.ndarray, rate_hz: float) -> Evidence | None:
         return None
     kept *= size / np.sqrt(2 * power)
     waveform = np.fft.irfft(kept, size)
+    general = np.array([np.sqrt(clipped_share), np.log(seconds)], np.float32)
     measures = np.concatenate(
-        [*_spectral_measures(waveform), _line_measures(kept, int(seconds)), _wave_measures(waveform)]
-        + [np.array([np.sqrt(clipped_share), np.log(seconds)], np.float32)]
+        [*_spectral_measures(waveform), _line_measures(kept, int(seconds)), _wave_measures(waveform), general]
     )
     return Evidence(measures, waveform, float(np.sqrt(_mains_power(spectrum, seconds, rate_hz) / power)))
 
