@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import acting, live
+from streamsleep.cli.options import acting, live, page
 from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
@@ -31,6 +31,9 @@ def demo(
     web: live.WebOption = True,
     web_port: live.WebPortOption = None,
     lan: live.LanOption = False,
+    https: page.HttpsOption = False,
+    https_cert: page.HttpsCertOption = None,
+    https_key: page.HttpsKeyOption = None,
     store: Annotated[
         Path | None,
         typer.Option(
@@ -73,7 +76,15 @@ def demo(
     address = None if broker is None else parse_broker(broker, ca_file)
     settings = Settings(
         Audience(
-            address, _free_port_unless_usual() if port is None else port, web, web_port, lan, rules, events=events
+            address,
+            _free_port_unless_usual() if port is None else port,
+            web,
+            web_port,
+            lan,
+            rules,
+            https=page.https_from(https, https_cert, https_key),
+            control=True,
+            events=events,
         ),
         mqtt=True,
         device=device,

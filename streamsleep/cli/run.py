@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import acting, cluster, live
+from streamsleep.cli.options import acting, cluster, live, page
 from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
@@ -74,6 +74,9 @@ def run(
     web: live.WebOption = True,
     web_port: live.WebPortOption = None,
     lan: live.LanOption = False,
+    https: page.HttpsOption = False,
+    https_cert: page.HttpsCertOption = None,
+    https_key: page.HttpsKeyOption = None,
     store: live.StoreOption = None,
     no_store: live.NoStoreOption = False,
     hop: live.HopOption = None,
@@ -134,6 +137,7 @@ def run(
         webhook=webhook,
         ring=ring,
         speaker=speaker,
+        https=page.https_from(https, https_cert, https_key),
         events=events,
         invert=invert,
     )

@@ -1,41 +1,91 @@
 """Forms a montage's derivations from an epoch's electrodes, and judges each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsleep.dsp import quality
+from streamsleep.dsp.contact import judge_contact, judge_electrodes
 from streamsleep.dsp.filter_bank import Filtered
+from streamsleep.dsp.quality import FLAT, OK
 from streamsleep.stream.channels import ChannelPick
-from streamsleep.stream.montage import Derivation
+from streamsleep.stream.montage import Montage, rows_of
+
+_SHORTEST_JUDGED_S = 10
+_BRIDGED_POWER = 0.1  # With a difference this much weaker than each of them, sweat may have joined two electrodes.
 
 
 class Derived(NamedTuple):
-    """`samples` [channels, n] are what the model takes."""
+    """`samples` [channels, n] are what the model takes. A `suspect` pair has an electrode that failed."""
 
     samples: np.ndarray
     verdict: str
     gap_s: float
+    suspect: bool = False
 
 
-def derive_filtered(derivation: Derivation, electrodes: Mapping[int, Filtered], raw: np.ndarray) -> Derived:
-    """The filters are linear, so a pair is formed after them, and each electrode is filtered only once."""
-    rows = [_difference(pick, electrodes) for pick in derivation]
-    samples, eeg = rows[0][None] if len(rows) == 1 else np.stack(rows), derivation[0]
-    active = electrodes[eeg.index]
-    if eeg.reference is None:
-        return Derived(samples, active.verdict, active.gap_s)
-    reference = electrodes[eeg.reference]
-    if reference.verdict == quality.FLAT:  # As the electrode is that a laboratory recorded against.
-        return Derived(samples, active.verdict, active.gap_s)
-    verdict = reference.verdict if active.verdict == quality.OK else active.verdict
-    if verdict == quality.OK:
+class Derivations:
+    """`doubted` remembers for each electrode, and then for each derivation, whether it last failed to be EEG."""
+
+    def __init__(self, montage: Montage, rate_hz: float, *, judged: bool) -> None:
+        self.doubted = np.zeros(len(montage.electrodes) + len(montage.derivations), bool)
+        self._montage, self._rate_hz, self._judged = montage, rate_hz, judged
+
+    def form(
+        self, places: Sequence[int], electrodes: Mapping[int, Filtered], raw: np.ndarray, *, advance: bool = True
+    ) -> list[Derived]:
+        """The derivations at these `places` of the montage. Unless `advance`, nothing is remembered of them."""
+        doubted = self.doubted if advance else self.doubted.copy()
+        judged = self._judged and raw.shape[1] >= _SHORTEST_JUDGED_S * self._rate_hz
+        eeg = rows_of(self._montage.derivations[place][0] for place in places)
+        verdicts = {row: electrodes[row].verdict for row in eeg}
+        if judged and (rows := [row for row in eeg if verdicts[row] == OK]):
+            for row, verdict in zip(
+                rows, judge_electrodes(raw[rows], self._rate_hz, doubted[rows].tolist()), strict=True
+            ):
+                verdicts[row], doubted[row] = verdict, verdict != OK
+        return [self._one(place, electrodes, verdicts, raw, doubted if judged else None) for place in places]
+
+    def _one(
+        self,
+        place: int,
+        electrodes: Mapping[int, Filtered],
+        verdicts: Mapping[int, str],
+        raw: np.ndarray,
+        doubted: np.ndarray | None,
+    ) -> Derived:
+        # The filters are linear, so a pair is formed after them, and each electrode is filtered only once.
+        rows = [_difference(pick, electrodes) for pick in self._montage.derivations[place]]
+        samples, eeg = rows[0][None] if len(rows) == 1 else np.stack(rows), self._montage.derivations[place][0]
+        active = electrodes[eeg.index]
+        if eeg.reference is None:
+            return Derived(samples, verdicts[eeg.index], active.gap_s)
+        reference = electrodes[eeg.reference]
+        if reference.verdict == FLAT:  # So is the electrode that a laboratory has recorded against.
+            return Derived(samples, verdicts[eeg.index], active.gap_s, suspect=True)
+        gap_s = max(active.gap_s, reference.gap_s)
+        if active.verdict != OK or reference.verdict != OK:
+            return Derived(samples, reference.verdict if active.verdict == OK else active.verdict, gap_s)
+        suspect = verdicts[eeg.index] != OK or verdicts[eeg.reference] != OK
+        if not suspect and _power(rows[0]) > _BRIDGED_POWER * min(_power(active.samples), _power(reference.samples)):
+            return Derived(samples, OK, gap_s)
+        # Interference that both electrodes share cancels, so a pair can be good where neither of them is.
         with np.errstate(invalid="ignore", over="ignore"):
-            verdict = quality.VERDICTS[quality.judge(raw[eeg.index] - raw[eeg.reference], rows[0], 0, 0, 0)]
-    return Derived(samples, verdict, max(active.gap_s, reference.gap_s))
+            pair = raw[eeg.index] - raw[eeg.reference]
+        verdict = quality.VERDICTS[quality.judge(pair, rows[0], 0, 0, 0)]
+        if verdict == OK and doubted is not None:
+            mine = len(self._montage.electrodes) + place
+            # Of several tries at noise one would pass by chance, unless each has to be convincing.
+            verdict = judge_contact(pair, self._rate_hz, doubted=doubted[mine] or len(self._montage.derivations) > 1)
+            doubted[mine] = verdict != OK
+        return Derived(samples, verdict, gap_s, suspect)
 
 
 def _difference(pick: ChannelPick, electrodes: Mapping[int, Filtered]) -> np.ndarray:
     samples = electrodes[pick.index].samples
     return samples if pick.reference is None else samples - electrodes[pick.reference].samples
+
+
+def _power(samples: np.ndarray) -> float:
+    return float(samples @ samples)

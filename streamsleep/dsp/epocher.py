@@ -3,14 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 
 import numpy as np
 from numba import njit
 
 from streamsleep.dsp import quality
 from streamsleep.dsp.choice import Choice
-from streamsleep.dsp.derivations import Derived, derive_filtered
+from streamsleep.dsp.derivations import Derivations, Derived
 from streamsleep.dsp.filter_bank import THINNING, FilterBank
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.errors import StreamsleepError
@@ -102,6 +101,7 @@ class Epocher:
         self.epoch = 0  # The open one.
         self.late_samples = 0
         self._filters = FilterBank(self.rate_hz, self.channels, high_pass_hz, thinned=thinned)
+        self._derivations = Derivations(montage, self.rate_hz, judged=not thinned)  # Thinning scrambles the spectrum.
         self._choice = Choice(len(montage.derivations))
         self._guess: UnitGuess | None = None
         self._buffer: np.ndarray | None = None
@@ -126,8 +126,9 @@ class Epocher:
         channels, count = samples.shape
         if channels != self.channels:
             raise StreamsleepError(_wrong_channels(self.channels, channels))
-        if samples.dtype != np.float32 and samples.dtype != np.float64:
-            samples = samples.astype(np.float64)
+        if not samples.flags.carray or (samples.dtype != np.float32 and samples.dtype != np.float64):
+            # For any other kind of array Numba would compile a new kernel, in the middle of the night.
+            samples = np.array(samples, np.float32 if samples.dtype == np.float32 else np.float64, order="C")
         if chunk.unit is None and self._guess is None:
             self._guess, self.unit_known = UnitGuess(), False
         scale = 1.0 if chunk.unit is None else MICROVOLTS_PER[chunk.unit]
@@ -167,7 +168,7 @@ class Epocher:
         if self._buffer is None or outputs < 1:
             return None
         raw = self._in_microvolts(self._buffer[:, :filled].copy())
-        return self._epoch(self._derive(raw, [self.derivation], outputs, advance=False)[0], raw)
+        return self._epoch(self._derive(raw, [self._choice.current], outputs, advance=False)[0], raw)
 
     def scored_signal(self, chunk: Chunk) -> Chunk:
         """The EEG of the derivation that is being scored, unfiltered, in µV as far as the unit is known yet."""
@@ -183,6 +184,7 @@ class Epocher:
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that later epochs depend on. `open_input` may be left out, and the open epoch then has a gap."""
         arrays = {"filters": self._filters.state, "history": self._filters.history, "choice": self._choice.snapshot()}
+        arrays["doubted"] = self._derivations.doubted
         if self._guess is not None:
             arrays["unit"] = self._guess.snapshot()
         if self._buffer is not None:
@@ -193,6 +195,7 @@ class Epocher:
         """Before the first push: go on from a `snapshot` that was taken while `epoch` was open."""
         self.begin_at(epoch)
         self._filters.state[:], self._filters.history[:] = snapshot["filters"], snapshot["history"]
+        self._derivations.doubted[:] = snapshot["doubted"]
         self._choice.restore(snapshot["choice"])
         if "unit" in snapshot:
             self._guess, self.unit_known = UnitGuess.restored(snapshot["unit"]), False
@@ -210,7 +213,7 @@ class Epocher:
             if self._guess is not None:
                 self._guess.update(self._buffer[rows_of(d[0] for d in self.montage.derivations)], self.rate_hz)
             raw = self._in_microvolts(self._buffer)
-            epoch = self._choose(self._derive(raw, self.montage.derivations, EPOCH_SAMPLES), raw)
+            epoch = self._choose(self._derive(raw, range(len(self.montage.derivations)), EPOCH_SAMPLES), raw)
         self.epoch += 1
         self._buffer, self.open_start, self.open_end = None, self.open_end, self.first_sample(self.epoch + 1)
         return epoch
@@ -221,18 +224,19 @@ class Epocher:
                 raw *= MICROVOLTS_PER[self._guess.unit]
         return raw
 
-    def _derive(
-        self, raw: np.ndarray, derivations: Sequence[Derivation], outputs: int, *, advance: bool = True
-    ) -> list[Derived]:
+    def _derive(self, raw: np.ndarray, places: Sequence[int], outputs: int, *, advance: bool = True) -> list[Derived]:
         first = self.epoch * EPOCH_S * self.rate_hz - self.open_start
-        rows = rows_of(chain.from_iterable(derivations))
+        rows = rows_of(pick for place in places for pick in self.montage.derivations[place])
         electrodes = {row: self._filters.apply(row, raw[row], first, outputs, advance=advance) for row in rows}
-        return [derive_filtered(derivation, electrodes, raw) for derivation in derivations]
+        return self._derivations.form(places, electrodes, raw, advance=advance)
 
     def _choose(self, derived: list[Derived], raw: np.ndarray) -> Epoch:
         good = {place: one for place, one in enumerate(derived) if one.verdict == quality.OK}
         most_gap_s = min((one.gap_s for one in good.values()), default=0.0) + _TOLERATED_GAP_S
-        chosen = self._choice.update([place for place, one in good.items() if one.gap_s <= most_gap_s])
+        whole = [place for place, one in good.items() if one.gap_s <= most_gap_s]
+        chosen = self._choice.update([place for place in whole if not good[place].suspect] or whole)
+        if not good and any(one.verdict == quality.NOISY for one in derived):
+            return self._epoch(derived[chosen]._replace(verdict=quality.NOISY), raw)  # The band is still on a head.
         return self._epoch(derived[chosen], raw, {place: one.samples for place, one in good.items() if place != chosen})
 
     def _epoch(self, derived: Derived, raw: np.ndarray | None, standby: dict[int, np.ndarray] | None = None) -> Epoch:

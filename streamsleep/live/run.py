@@ -67,7 +67,7 @@ async def serve(
         )
         topics = sample_topics(None if settings.lsl else settings.device) if settings.mqtt else []
         link = Link(address, subscriptions=topics, on_message=packets.on_message, identifier=_identifier(store, topics))
-        mqtt = MqttSink(link)
+        mqtt = MqttSink(link, contact=True)
         engine.sinks += [
             mqtt,
             *await stack.enter_async_context(

@@ -75,6 +75,7 @@ class Sessions:
         elif len(self.current) < _MOST_ANNOUNCED:
             log.info('scoring "%s" at %g Hz on %s', device, chunk.rate_hz, session.epocher.montage.describe())
         self.current[device] = session
+        self._announcer.watch_contact(session)
         self._ended.pop((device, session.night.session), None)
         self._repeat(self._orphans.superseded(device, session.night.session))
         return session

@@ -4,31 +4,37 @@ from pathlib import Path
 
 import numpy as np
 
+from streamsleep.dsp.contact_watch import ContactWatch
+from streamsleep.dsp.kernel_loading import loading_kernels
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import Bundle
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, score_epochs
+from streamsleep.sources.simulator import simulated_eeg
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.stamped_timeline import StampedTimeline
 
 
 def load_live_model(bundle: Bundle | Path | None, accelerator: str) -> Model:
-    model = Model(bundle, accelerator)
-    if not model.manifest.live:
-        raise StreamsleepError(
-            f"the model {model.manifest.name} looks ahead, so it cannot score live. Use it with `streamsleep score`."
-        )
-    _warm_up(model)
+    with loading_kernels():
+        model = Model(bundle, accelerator)
+        if not model.manifest.live:
+            name = model.manifest.name
+            raise StreamsleepError(
+                f"the model {name} looks ahead, so it cannot score live. Use it with `streamsleep score`."
+            )
+        _warm_up(model)
     return model
 
 
 def _warm_up(model: Model) -> None:
     rate_hz = 256
-    noise = np.random.default_rng(0).normal(0, 20, (model.manifest.channels, EPOCH_S * rate_hz))
+    eeg = Chunk(np.tile(simulated_eeg(EPOCH_S, rate_hz), (model.manifest.channels, 1)), rate_hz, 0)
     epocher = model.epocher(rate_hz)
-    epochs = epocher.push(Chunk(noise, rate_hz, 0)) + epocher.push(
-        Chunk(noise.astype(np.float32), rate_hz, noise.shape[1])
-    )
+    epochs = epocher.push(eeg) + epocher.push(Chunk(eeg.samples.astype(float), rate_hz, eeg.end))
     score_epochs(model, [(Track(model), epochs)])
-    StampedTimeline(rate_hz).place(Chunk(noise[:, :8], rate_hz, 0), np.arange(8) / rate_hz, 0.0)
+    watch = ContactWatch(rate_hz, [""] * model.manifest.channels)
+    watch.push(eeg)
+    watch.verdicts()
+    StampedTimeline(rate_hz).place(Chunk(eeg.samples[:, :8].astype(float), rate_hz, 0), np.arange(8) / rate_hz, 0.0)

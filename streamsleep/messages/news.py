@@ -115,6 +115,8 @@ class Contact:
 class Sink:
     """Takes what it cares for. No method may block or raise: scoring waits for each."""
 
+    wants_contact = False  # Contact is judged only if some sink wants it, and then told to all.
+
     def update(self, update: Update) -> None: ...
 
     def status(self, status: Status) -> None: ...

@@ -17,8 +17,8 @@ MOST_WILLS = 32
 
 
 class MqttSink(Sink):
-    def __init__(self, link: Link, *, wills: bool = True) -> None:
-        self._link = link
+    def __init__(self, link: Link, *, wills: bool = True, contact: bool = False) -> None:
+        self._link, self.wants_contact = link, contact
         self._most_wills = MOST_WILLS if wills else 0
         self._wills: dict[str, asyncio.Task[None]] = {}
         self._prefixes: dict[str, str] = {}

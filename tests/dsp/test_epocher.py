@@ -4,6 +4,7 @@ from live_runs import EPOCH, RATE, eeg
 
 from streamsleep import StreamsleepError
 from streamsleep.dsp.epocher import Epocher
+from streamsleep.sources.simulator import simulated_eeg
 from streamsleep.stream.chunk import Chunk
 
 
@@ -16,7 +17,7 @@ def close(*pieces, rate=RATE, unit="uV"):
 @pytest.mark.parametrize("rate", [64, 100, 127.37, 256.05, 1999.9])
 @pytest.mark.parametrize("count", [1, 7])
 def test_whole_epochs_give_as_many_epochs_at_any_rate(rate, count):
-    samples = np.random.default_rng(0).normal(0, 20, int(count * 30 * rate))
+    samples = simulated_eeg(count * 30 + 1, rate)[: int(count * 30 * rate)]
     epochs = close((0, samples), rate=rate)
     assert [(e.index, e.samples.shape, e.quality) for e in epochs] == [(n, (1, 3000), "ok") for n in range(count)]
 
