@@ -1,7 +1,11 @@
 """The terminal's live view: stage, confidence, signal and the hypnogram so far."""
 
 import math
+import os
+import sys
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import pairwise
 from typing import Self
 
@@ -12,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamsleep.errors import printable
-from streamsleep.messages.news import State, Status, Update
+from streamsleep.messages.news import Contact, State, Status, Update
 from streamsleep.publish.view import View
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
@@ -35,16 +39,18 @@ class LiveView(View):
         self._statuses: dict[str, Status] = {}
         self._updates: dict[str, Update] = {}
         self._newest: dict[str, Label] = {}
-        self._console = Console()
+        self._contacts: dict[str, Contact] = {}
+        self._console, self._closing = Console(), ExitStack()
         # Rich draws from its own thread, so a paused terminal holds up no label.
         self._live = Live(console=self._console, get_renderable=self._render, refresh_per_second=2)
 
     def __enter__(self) -> Self:
-        self._live.start()
+        self._closing.enter_context(_without_echo())
+        self._closing.enter_context(self._live)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._live.stop()
+        self._closing.close()
 
     def update(self, update: Update) -> None:
         self._updates[update.night.device] = update
@@ -55,10 +61,13 @@ class LiveView(View):
     def status(self, status: Status) -> None:
         self._statuses[status.device] = status
 
+    def contact(self, contact: Contact) -> None:
+        self._contacts[contact.night.device] = contact
+
     def forget(self, device: str) -> None:
         # The night that has just ended stays on the screen until others need the room.
         if len(self._statuses) > _MOST_PANELS:
-            for known in (self._statuses, self._updates, self._newest):
+            for known in (self._statuses, self._updates, self._newest, self._contacts):
                 known.pop(device, None)
 
     def _render(self) -> RenderableType:
@@ -80,10 +89,14 @@ class LiveView(View):
             line.append(f"  confidence {label.confidence:.0%}")
         line.append(f"  signal {label.quality.replace('_', ' ')}")
         line.append(f"  epoch {label.epoch}" + (f"  lost {status.gap_s:.0f} s" if status.gap_s >= 1 else ""), "dim")
+        if status.night is not None and len(status.night.channels) > 1:
+            line.append(f"  on {printable(label.channel)}", "dim")
         return line
 
     def _panel(self, status: Status) -> Panel:
         lines = [self._headline(status)]
+        if status.state is State.SCORING and (contact := self._contacts.get(status.device)) is not None:
+            lines.append(_electrodes(contact))
         if (update := self._updates.get(status.device)) is not None:
             summary = summarise(update.hypnogram[: update.heard])
             lines += _hypnogram(update, max(10, self._console.width - 9))
@@ -92,6 +105,37 @@ class LiveView(View):
         title = Text(" · ".join(filter(None, [printable(status.device), self._note, status.state])))
         border = "red" if status.state is State.NO_SIGNAL else "dim"
         return Panel(Group(*lines), title=title, title_align="left", border_style=border)
+
+
+@contextmanager
+def _without_echo() -> Iterator[None]:
+    """An echoed ^C or Enter would move the cursor down, and leave a copy of the view's first line behind."""
+    if sys.platform == "win32" or not _owns_the_keyboard():
+        yield
+        return
+    import termios
+
+    usual = termios.tcgetattr(0)
+    termios.tcsetattr(0, termios.TCSANOW, [*usual[:3], usual[3] & ~termios.ECHO, *usual[4:]])
+    try:
+        yield
+    finally:
+        with suppress(termios.error):  # The terminal may have gone during the night.
+            termios.tcsetattr(0, termios.TCSANOW, usual)
+
+
+def _owns_the_keyboard() -> bool:
+    try:
+        return os.tcgetpgrp(0) == os.getpgrp()
+    except OSError:
+        return False
+
+
+def _electrodes(contact: Contact) -> Text:
+    return Text("   ").join(
+        Text(f"● {printable(name)} {verdict.replace('_', ' ')}", "green" if verdict == "ok" else "red")
+        for name, verdict in contact.electrodes.items()
+    )
 
 
 def _hours(minutes: float) -> str:

@@ -1,5 +1,6 @@
 """Labels for a person or a pipe: JSON lines, plain lines, or a live view."""
 
+import logging
 import os
 import queue
 import sys
@@ -14,6 +15,8 @@ from streamsleep.messages.news import State, Status, Update, label_json
 from streamsleep.publish.view import View
 from streamsleep.stages import Stage
 
+log = logging.getLogger(__name__)
+
 _MOST_UNREAD = 100_000
 _PARTING_S = 5.0
 
@@ -25,6 +28,7 @@ class Lines(View):
         self._descriptor, self._as_json = stream.fileno(), as_json
         self._unread: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._states: dict[str, State] = {}
+        self._channels: dict[str, str] = {}
         self._writer = threading.Thread(target=self._write_all, daemon=True)
         self._writer.start()
 
@@ -40,6 +44,8 @@ class Lines(View):
             if self._as_json:
                 self._put(orjson.dumps(label_json(night, label)))
             else:
+                if label.status == "provisional":
+                    self._note_channel(night.device, label.channel)
                 clock = time.strftime("%H:%M:%S", time.localtime(night.time_of(label.onset_s)))
                 detail = label.quality if label.stage is Stage.UNS else f"{label.confidence:.0%}"
                 line = f"{clock}  {night.device}  epoch {label.epoch:<4} {label.stage:<3} {detail:>4}  {label.status}"
@@ -52,6 +58,12 @@ class Lines(View):
 
     def forget(self, device: str) -> None:
         self._states.pop(device, None)
+        self._channels.pop(device, None)
+
+    def _note_channel(self, device: str, channel: str) -> None:
+        if self._channels.setdefault(device, channel) != channel:
+            self._channels[device] = channel
+            log.info('"%s" is now scored on %s', device, channel)
 
     def _put(self, line: bytes) -> None:
         if self._unread.qsize() < _MOST_UNREAD:

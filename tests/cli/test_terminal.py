@@ -33,6 +33,28 @@ def test_the_live_view_shows_stage_confidence_signal_and_hypnogram(tmp_path):
     assert "of 0 h 12 min" in shown
 
 
+def test_ctrl_c_is_not_echoed_into_the_live_view_and_the_keyboard_works_again_afterwards():
+    ours, theirs = pty.openpty()
+    script = (
+        "import fcntl, termios, time; fcntl.ioctl(0, termios.TIOCSCTTY)\n"
+        "from streamsleep.publish.live_view import LiveView\n"
+        "try:\n"
+        "    with LiveView(''): print('ready'); time.sleep(60)\n"
+        "except KeyboardInterrupt: print('echo', bool(termios.tcgetattr(0)[3] & termios.ECHO))"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdin=theirs, stdout=theirs, start_new_session=True):
+        shown = b""
+        while b"ready" not in shown:
+            shown += os.read(ours, 65536)
+        os.write(ours, b"\x03")
+        while b"echo " not in shown or not shown.endswith(b"\n"):
+            shown += os.read(ours, 65536)
+    os.close(ours)
+    os.close(theirs)
+    assert b"^C" not in shown
+    assert b"echo True" in shown
+
+
 def test_score_shows_progress_to_a_person_and_writes_the_documented_columns(tmp_path):
     shown = on_a_terminal("score", write_edf(tmp_path / "night.edf", eeg(3)), "--out", tmp_path / "night.csv")
     assert "100%" in shown
