@@ -13,15 +13,25 @@ app = typer.Typer()
 log = logging.getLogger(__name__)
 
 _BROKER_PATIENCE_S = 10.0
+_SENDING = "Sending"
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep replay night.edf --to lsl --speed 60")
 def replay(
-    recording: Annotated[Path, typer.Argument(help="The recording to play.")],
-    to: Annotated[options.Transport, typer.Option(envvar="STREAMSLEEP_TO", help="How to send it.")],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="The recording to play.")],
+    to: Annotated[
+        options.Transport, typer.Option(envvar="STREAMSLEEP_TO", help="How to send it.", rich_help_panel=_SENDING)
+    ],
     name: Annotated[
         str,
-        typer.Option("--name", "--device", envvar="STREAMSLEEP_NAME", help="The LSL stream's or MQTT device's name."),
+        typer.Option(
+            "--name",
+            "--device",
+            envvar="STREAMSLEEP_NAME",
+            metavar="NAME",
+            help="The LSL stream's or MQTT device's name.",
+            rich_help_panel=_SENDING,
+        ),
     ] = "Headband",
     speed: live.SpeedOption = "1",
     channel: options.ChannelOption = None,
@@ -29,12 +39,23 @@ def replay(
     rate: options.RateOption = None,
     broker: options.BrokerOption = None,
     ca_file: options.CaFileOption = None,
-    json_packets: Annotated[bool, typer.Option("--json-packets", help="Send JSON in place of binary packets.")] = False,
+    json_packets: Annotated[
+        bool, typer.Option("--json-packets", help="Send JSON in place of binary packets.", rich_help_panel=_SENDING)
+    ] = False,
     fleet: Annotated[
-        bool, typer.Option("--fleet", help="Publish to the device's bucket, for `streamsleep fleet`.")
+        bool,
+        typer.Option(
+            "--fleet", help="Publish to the device's bucket, for `streamsleep fleet`.", rich_help_panel=_SENDING
+        ),
     ] = False,
     lan: Annotated[
-        bool, typer.Option("--lan", envvar="STREAMSLEEP_LAN", help="Announce the LSL stream to the local network.")
+        bool,
+        typer.Option(
+            "--lan",
+            envvar="STREAMSLEEP_LAN",
+            help="Announce the LSL stream to the local network.",
+            rich_help_panel=_SENDING,
+        ),
     ] = False,
 ) -> None:
     """Play a recording as if a headband were sending it."""
@@ -49,21 +70,23 @@ def replay(
     from streamsleep.transport.senders import LslSender, MqttSender
 
     source = open_playable(recording, channel or (), unit, rate)
+    # With every electrode, the scorer has the same choice as `score` has.
+    names, chunks = (
+        (source.channel_names, source.chunks) if channel else (source.montage.electrodes, source.electrode_chunks)
+    )
 
     async def send() -> None:
         sender: LslSender | MqttSender
         if to is options.Transport.lsl:
-            sender = LslSender(name, source.rate_hz, source.channel_names, unit=source.unit, lan=lan)
+            sender = LslSender(name, source.rate_hz, names, unit=source.unit, lan=lan)
             log.info('waiting for a listener on the LSL stream "%s"', name)
         else:
             address = parse_broker(broker, ca_file)
-            sender = MqttSender(
-                address, name, source.channel_names, as_json=json_packets, fleet=fleet, follow_scorer=True
-            )
+            sender = MqttSender(address, name, names, as_json=json_packets, fleet=fleet, follow_scorer=True)
         async with sender:
             await (sender.ready(_BROKER_PATIENCE_S) if isinstance(sender, MqttSender) else sender.ready())
             with progress_bar(recording.name, source.duration_s) as advance:
-                await play(source.chunks(), sender, times_faster, advance)
+                await play(chunks(), sender, times_faster, advance)
 
     async def main(stop: asyncio.Event) -> None:
         await first_to_end(stop.wait(), send())

@@ -10,6 +10,7 @@ from streamsleep.formats.text import decode_text
 _HEAD_BYTES = 4096
 _EDF_VERSION = re.compile(rb"0[ \0]{7}|\xffBIOSEMI")
 _CONTROL_CHARACTERS = re.compile(r"[\x01-\x08\x0e-\x19]")
+_JSON = re.compile(r"""\s*(\{\s*["'}]|\[\s*([\[\]{"']|(-?[\d.]+|null|NaN)\s*[,\]]))""")
 
 _UNPACK = "Unpack it first."
 _EXPORT = "Export it as EDF or CSV."
@@ -30,7 +31,9 @@ _OTHER_FORMATS = {
 class Content(Enum):
     EDF = auto()  # BDF too
     XDF = auto()
+    MARKERS = auto()  # BrainVision's
     XML = auto()
+    JSON = auto()
     TEXT = auto()
     UNKNOWN = auto()
 
@@ -42,12 +45,16 @@ def identify(path: Path) -> Content:
         return Content.EDF
     if head.startswith(b"XDF:"):
         return Content.XDF
+    if re.match(rb"\W*Brain ?Vision[^\n]* Marker File", head):
+        return Content.MARKERS
     for magic, description in _OTHER_FORMATS.items():
         if head.startswith(magic):
             raise StreamsleepError(f"{path} is {description}")
     text = decode_text(head)
     if _CONTROL_CHARACTERS.search(text) or text.rstrip("\0").count("\0") > len(text) / 8:
         return Content.UNKNOWN
+    if _JSON.match(text):
+        return Content.JSON
     return Content.XML if text.lstrip().startswith("<") else Content.TEXT
 
 

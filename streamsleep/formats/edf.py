@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime, time
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.clock_times import Moment
 from streamsleep.formats.limits import check_channel_count
 from streamsleep.formats.text import decode_field
 
@@ -80,7 +81,7 @@ class EdfFile:
             check_channel_count(path, signal_count)
             self._sample_bytes = 3 if fixed[0] == 0xFF else 2
             self.signals = self._signals(self._read_header(file, signal_count * _FIXED_BYTES))
-        self.start = _start(fixed)
+        self.clock_start = _start(fixed)
         self.discontinuous = fixed[192:197].upper() in (b"EDF+D", b"BDF+D")
         self.record_s = _number(fixed[244:252])
         self._header_bytes = _FIXED_BYTES * (signal_count + 1)
@@ -124,10 +125,10 @@ class EdfFile:
         origin_s = first_record_s if math.isfinite(first_record_s) else 0.0
         for signal in self.signals:
             for record in self._records(signal) if signal.holds_annotations else ():
-                for onset, duration, texts in _ANNOTATION_LIST.findall(record):
+                for onset, duration, texts in map(re.Match.groups, _ANNOTATION_LIST.finditer(record)):
                     duration_s = float(duration) if duration else None
-                    for text in filter(None, texts.split(b"\x14")):
-                        yield Annotation(float(onset) - origin_s, duration_s, decode_field(text))
+                    for text in re.finditer(rb"[^\x14]+", texts):
+                        yield Annotation(float(onset) - origin_s, duration_s, decode_field(text[0]))
 
     def _has_samples(self) -> bool:
         return not all(signal.holds_annotations for signal in self.signals)
@@ -216,18 +217,22 @@ def _number(field: bytes) -> float:
         return math.nan
 
 
-def _start(fixed: bytes) -> datetime | None:
-    """The local start time; None if it is anonymised, blank or impossible."""
+def _start(fixed: bytes) -> Moment | None:
+    """The local start. It is only a time of day if the date is anonymised, blank or impossible."""
     recording = decode_field(fixed[88:168])
-    parts = re.findall(rb"\d+", fixed[168:176] + b" " + fixed[176:184])
-    if recording.startswith("Startdate X") or len(parts) != 6:
-        return None
-    day, month, year, hour, minute, second = map(int, parts)
-    if full_year := re.match(r"Startdate \d\d-\w{3}-(\d{4})", recording):
-        year = int(full_year[1])
-    else:
-        year += 1900 if year >= 85 else 2000
     try:
-        return datetime(year, month, day, hour, minute, second)
+        hour, minute, second = map(int, re.findall(rb"\d+", fixed[176:184]))
+        time_of_day = time(hour, minute, second)
     except ValueError:
         return None
+    try:
+        day, month, year = map(int, re.findall(rb"\d+", fixed[168:176]))
+        if full_year := re.match(r"Startdate \d\d-\w{3}-(\d{4})", recording):
+            year = int(full_year[1])
+        else:
+            year += 1900 if year >= 85 else 2000
+        if not recording.startswith("Startdate X"):
+            return datetime.combine(date(year, month, day), time_of_day)
+    except ValueError:
+        pass
+    return time_of_day if time_of_day != time() else None  # Midnight without a date is a blank.

@@ -9,6 +9,11 @@ MAX_DAYS = 31
 MAX_DURATION_S = MAX_DAYS * 86_400
 MAX_RECORDING_BYTES = 256 * 2**30
 MAX_HYPNOGRAM_BYTES = 32 * 2**20
+MAX_JSON_BYTES = 8 * 2**20
+# These three keep the memory that a hypnogram takes to some tens of megabytes.
+MAX_HYPNOGRAM_LINES = 200_000
+MAX_HYPNOGRAM_CELLS = 1_200_000
+MAX_HYPNOGRAM_ITEMS = 400_000
 MAX_LINE_CHARACTERS = 2**17
 MAX_SAMPLES_PER_RECORD = 2**24
 MAX_XDF_CHUNK_BYTES = 256 * 2**20
@@ -34,4 +39,12 @@ def check_duration(path: Path, duration_s: float) -> None:
     if not duration_s <= MAX_DURATION_S:
         raise StreamsleepError(
             f"{path} spans {duration_s / 86_400:,.4g} days, and the limit is {MAX_DAYS}. Check its times, or split it."
+        )
+
+
+def check_hypnogram_count(path: Path, count: int, limit: int, things: str) -> None:
+    if count > limit:
+        raise StreamsleepError(
+            f"{path} has more than {limit:,} {things}, which is the limit for a hypnogram. "
+            "Check that it is the right file, and save it with one stage for each epoch."
         )

@@ -53,6 +53,15 @@ def decode_field(data: bytes) -> str:
     return data.decode("utf-8", _FALLBACK).replace("\0", " ").strip()
 
 
+def text_blocks(path: Path) -> Iterator[str]:
+    """Yield all of a file's text as it stands, about a megabyte at a time."""
+    with path.open("rb") as raw:
+        encoding = _encoding(raw.read(256))
+    with path.open(encoding=encoding, errors=_FALLBACK) as file:
+        while text := file.read(_BLOCK_CHARACTERS):
+            yield text
+
+
 def line_blocks(path: Path, max_line_characters: int) -> Iterator[list[str]]:
     """Yield all of a file's lines, without their endings, about a megabyte at a time."""
     with path.open("rb") as raw:

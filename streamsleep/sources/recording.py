@@ -3,15 +3,16 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.recordings import Signal, open_recording
-from streamsleep.stream.channels import ChannelPick, pick_channels
+from streamsleep.formats.recordings import BOOKKEEPING, Signal, open_recording
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage, choose_montage, rows_of
 from streamsleep.stream.units import MICROVOLTS_PER, parse_unit
 
 log = logging.getLogger(__name__)
@@ -21,78 +22,107 @@ _NOT_VOLTAGES = {"ohm", "kohm", "ohms", "%", "g", "degc", "°c", "bpm", "s", "ms
 
 
 class RecordingSource:
-    """Picks channels from a file, and gives them all at the rate and in the unit of the first.
+    """Picks channels from a file, and gives them all at the rate and in the unit of the one that is scored.
 
-    `unit` overrides what the file says. `rate_hz` is for text that does not give its own.
+    `unit` overrides what the file says. `rate_hz` is for a file that does not give its own. `keep_unscored` keeps the
+    EEG channels that no derivation uses.
     """
 
     def __init__(
-        self, path: Path | str, *, channels: Sequence[str] = (), unit: str | None = None, rate_hz: float | None = None
+        self,
+        path: Path | str,
+        *,
+        channels: Sequence[str] = (),
+        fallbacks: Sequence[str] = (),
+        unit: str | None = None,
+        rate_hz: float | None = None,
+        keep_unscored: bool = False,
     ) -> None:
         self.path = Path(path)
         if rate_hz is not None and not 0 < rate_hz < math.inf:
             raise StreamsleepError(f"{rate_hz:g} Hz is no sampling rate. Give --rate in samples a second.")
         self._recording = open_recording(self.path, rate_hz=rate_hz)
-        self._signals = self._recording.signals
-        self._picks = self._pick(channels)
-        used = (index for pick in self._picks for index in (pick.index, pick.reference) if index is not None)
-        self._indices = list(dict.fromkeys(used))
+        self.montage = self._choose(channels, fallbacks, keep_unscored)
+        self._signals = [self._recording.signals[row] for row in self.montage.rows]
+        self._lead = self.montage.derivations[0][0].index
         self._refuse_unreadable_signals()
-        self.channel_names = [pick.name for pick in self._picks]
-        self.rate_hz = self._signals[self._indices[0]].rate_hz
+        self.channel_names = list(self.montage.channels)
+        self.rate_hz = self._signals[self._lead].rate_hz
         self.unit, self._gains = self._common_unit(unit)
-        self.start = self._recording.start
+        # A file may give only the time of day, which is enough to place a hypnogram.
+        self.clock_start = self._recording.start
+        self.start = self.clock_start if isinstance(self.clock_start, datetime) else None
         self.duration_s = self._recording.duration_s
         if rate_hz is not None and not math.isclose(rate_hz, self.rate_hz, rel_tol=0.01):
             log.warning("%s states its own rate, %g Hz; --rate is not used", self.path, self.rate_hz)
+        if not channels and len(self._recording.signals) > 1:
+            log.info("scoring channel %s; choose another with --channel", self.montage.describe())
 
     def chunks(self) -> Iterator[Chunk]:
+        """The preferred derivation, with a row for each of `channel_names`."""
+        picks = self.montage.derivations[0]
+        for index, rows in self._read(rows_of(picks)):
+            derived = [rows[p.index] if p.reference is None else rows[p.index] - rows[p.reference] for p in picks]
+            yield Chunk(_stacked(derived), self.rate_hz, index, self.unit)
+
+    def electrode_chunks(self) -> Iterator[Chunk]:
+        """A row for each of the montage's electrodes, with nothing subtracted."""
+        for index, rows in self._read(range(len(self._signals))):
+            yield Chunk(_stacked(list(rows.values())), self.rate_hz, index, self.unit)
+
+    def _read(self, rows: Sequence[int]) -> Iterator[tuple[int, dict[int, NDArray[np.float64]]]]:
+        """Each block's place in the night, and these electrodes' samples."""
         end = 0
         try:
-            for block in self._recording.blocks(self._indices):
-                count = len(block.signals[0])
-                rows = {
-                    index: _to_length(samples if gain == 1 else samples * gain, count)
-                    for index, gain, samples in zip(self._indices, self._gains, block.signals, strict=True)
-                }
-                picked = [
-                    rows[pick.index] if pick.reference is None else rows[pick.index] - rows[pick.reference]
-                    for pick in self._picks
-                ]
-                samples = picked[0][np.newaxis] if len(picked) == 1 else np.stack(picked)
-                chunk = Chunk(samples, self.rate_hz, max(end, round(block.onset_s * self.rate_hz)), self.unit)
-                end = chunk.end
-                yield chunk
+            for block in self._recording.blocks([self.montage.rows[row] for row in rows]):
+                index = max(end, round(block.onset_s * self.rate_hz))
+                count = len(block.signals[rows.index(self._lead)])
+                end = index + count
+                gains = (self._gains[row] for row in rows)
+                scaled = (
+                    samples * gain if gain != 1 else samples for samples, gain in zip(block.signals, gains, strict=True)
+                )
+                yield index, {row: _to_length(samples, count) for row, samples in zip(rows, scaled, strict=True)}
         except OSError as error:
-            raise StreamsleepError(
-                f"cannot read {self.path}: {error.strerror}. Check the file and its disk."
-            ) from error
+            cause = error.strerror or error
+            raise StreamsleepError(f"cannot read {self.path}: {cause}. Check the file and its disk.") from error
 
-    def _pick(self, channels: Sequence[str]) -> list[ChannelPick]:
-        labels = [signal.label for signal in self._signals]
-        streams = {signal.stream: signal.label for signal in reversed(self._signals)}
+    def _choose(self, channels: Sequence[str], fallbacks: Sequence[str], keep_unscored: bool) -> Montage:
+        signals = self._recording.signals
+        streams = {signal.stream: signal.label for signal in reversed(signals)}
         if len(streams) > 1 and not channels:
             choices = "; ".join(f"{label} in {stream}" for stream, label in reversed(streams.items()))
             raise StreamsleepError(f"{self.path} has several EEG streams. Name a channel with --channel: {choices}.")
+        if not channels and all(signal.kind in BOOKKEEPING for signal in signals):
+            raise StreamsleepError(
+                f"{self.path} holds only a counter or a clock, and no EEG. Give a file with the samples in it."
+            )
         try:
-            return pick_channels(labels, channels, kinds=[_kind(signal) for signal in self._signals])
+            return choose_montage(
+                [signal.label for signal in signals],
+                channels,
+                fallbacks,
+                kinds=[_kind(signal) for signal in signals],
+                groups=[(signal.stream, signal.rate_hz, bool(signal.fault)) for signal in signals],
+                keep_unscored=keep_unscored,
+            )
         except StreamsleepError as error:
             raise StreamsleepError(f"{self.path}: {error}") from error
 
     def _refuse_unreadable_signals(self) -> None:
-        for signal in (self._signals[index] for index in self._indices):
+        for signal in (self._signals[self._lead], *self._signals):
             if signal.fault:
                 raise StreamsleepError(
                     f'{self.path}: channel "{signal.label}" {signal.fault}. '
                     "Name another with --channel, or export the file again."
                 )
-        if len({self._signals[index].stream for index in self._indices}) > 1:
+        if len({signal.stream for signal in self._signals}) > 1:
             raise StreamsleepError(f"{self.path}: those channels are in different streams. Name channels of one.")
 
     def _common_unit(self, given: str | None) -> tuple[str | None, list[float]]:
         """The unit of the Chunks, and the factor that brings each signal to it."""
-        stated = [parse_unit(self._signals[index].unit) for index in self._indices]
-        first = stated[0]
+        stated = [parse_unit(signal.unit) for signal in self._signals]
+        first = stated[self._lead]
         gains = [MICROVOLTS_PER[unit] / MICROVOLTS_PER[first] if unit and first else 1.0 for unit in stated]
         if given is None:
             return first, gains
@@ -102,6 +132,10 @@ class RecordingSource:
         if first not in (None, unit):
             log.warning("%s says %s; reading it as %s, as --unit asks", self.path, first, unit)
         return unit, gains
+
+
+def _stacked(rows: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+    return np.ascontiguousarray(rows[0][np.newaxis]) if len(rows) == 1 else np.stack(rows)
 
 
 def _kind(signal: Signal) -> str | None:

@@ -26,7 +26,7 @@ def mixed(tmp_path):
 
 
 def test_an_impedance_is_not_taken_for_the_electrode_that_it_names(mixed):
-    assert RecordingSource(mixed).channel_names == ["C3"]
+    assert RecordingSource(mixed).montage.electrodes == ("C3", "M2")
 
 
 def test_a_pair_is_derived_in_the_unit_of_its_first_channel(mixed):
@@ -57,3 +57,8 @@ def test_score_gives_a_ten_minute_hole_twenty_unscored_epochs(cli, tmp_path):
     rows = list(csv.DictReader(cli("score", tmp_path / "night.rec").stdout.splitlines()))
     assert [row["quality"] for row in rows] == ["ok"] * 2 + ["missing"] * 20 + ["ok"] * 2
     assert rows[22]["onset_s"] == "660"
+
+
+def test_the_electrodes_come_unsubtracted_in_one_unit(mixed):
+    (chunk,) = RecordingSource(mixed).electrode_chunks()
+    np.testing.assert_array_equal(chunk.samples, [noise(1000), np.full(1000, 1000)])

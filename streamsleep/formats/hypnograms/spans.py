@@ -1,53 +1,93 @@
-"""Lays scored stretches of time on the grid of 30 s epochs."""
+"""Scored stretches of time, and how they are laid on the grid of 30 s epochs."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.clock_times import Moment
 from streamsleep.formats.hypnograms.vocabulary import UNSCORED
 from streamsleep.formats.limits import check_duration
 from streamsleep.stages import EPOCH_S
 
+Seconds = NDArray[np.float64]
+
 
 @dataclass(frozen=True)
-class Span:
-    onset_s: float
-    duration_s: float | None
-    code: int
+class Context:
+    """What is known besides the file: what the user said, and when and how long the recording ran."""
+
+    coding: Mapping[str, int] | None = None
+    stage_seconds: float | None = None
+    start: Moment | None = None
+    duration_s: float | None = None
 
 
-def to_epochs(path: Path, spans: Sequence[Span]) -> NDArray[np.int8]:
+@dataclass(frozen=True)
+class Spans:
+    """Stages with their onsets and lengths, in the file's order. A length of NaN is one that the file does not give.
+
+    `clock` is what the clock showed at the onset `clock_at_s`, with one entry for each thing that its date can mean.
+    """
+
+    onsets_s: Seconds
+    lengths_s: Seconds
+    codes: NDArray[np.int8]
+    clock: Sequence[Moment] = ()
+    clock_at_s: float = 0.0
+
+    @cached_property
+    def lists_epochs(self) -> bool:
+        """Whether there is a row for each epoch, so that a missing row is unscored, or one for each change."""
+        order = np.argsort(self.onsets_s, kind="stable")
+        steps_s, repeats = np.diff(self.onsets_s[order]), np.diff(self.codes[order]) == 0
+        if not len(steps_s):
+            return True
+        even = np.abs(steps_s - self._usual_step_s) < 1
+        return self._usual_step_s <= 2 * EPOCH_S and bool(repeats.mean() > 0.25 or even.mean() > 0.8)
+
+    @cached_property
+    def is_open_ended(self) -> bool:
+        """In a list of changes, the last stage lasts until the recording ends."""
+        return not self.lists_epochs and bool(np.isnan(self.lengths_s).all())
+
+    @cached_property
+    def ends_s(self) -> Seconds:
+        onsets_s = np.unique(self.onsets_s)
+        usual_s = self._usual_step_s if self.lists_epochs else EPOCH_S
+        until_next_s = np.append(np.diff(onsets_s), min(usual_s, EPOCH_S))
+        if self.lists_epochs:
+            until_next_s = np.minimum(until_next_s, max(usual_s, EPOCH_S))
+        open_s = until_next_s[np.searchsorted(onsets_s, self.onsets_s)]
+        return self.onsets_s + np.where(self.lengths_s > 0, self.lengths_s, open_s)
+
+    @cached_property
+    def _usual_step_s(self) -> float:
+        steps_s = np.diff(np.unique(self.onsets_s))
+        return float(np.median(steps_s)) if len(steps_s) else EPOCH_S
+
+
+def no_stages(path: Path) -> StreamsleepError:
+    return StreamsleepError(f"{path} holds no sleep stages. Name the hypnogram that was scored for the recording.")
+
+
+def to_epochs(path: Path, spans: Spans, shift_s: float, duration_s: float | None) -> NDArray[np.int8]:
     """Give each epoch the stage at its midpoint; an epoch that no span covers is unscored."""
-    spans = sorted(spans, key=lambda span: span.onset_s)
-    ends_s = _ends_s(spans)
-    check_duration(path, max(ends_s, default=0) - min([0, *(span.onset_s for span in spans[:1])]))
-    stages = np.full(_epoch_from(max(ends_s, default=0)), UNSCORED, np.int8)
+    onsets_s, ends_s = spans.onsets_s + shift_s, spans.ends_s + shift_s
+    if spans.is_open_ended and duration_s:
+        ends_s[onsets_s.argmax()] = max(duration_s, ends_s.max())
+    check_duration(path, ends_s.max() - min(0, onsets_s.min()))
+    firsts, lasts = (np.ceil(times_s / EPOCH_S - 0.5).clip(0).astype(int) for times_s in (onsets_s, ends_s))
+    stages = np.full(lasts.max(), UNSCORED, np.int8)
     if not len(stages):
-        raise StreamsleepError(f"{path} holds no sleep stages. Name the hypnogram that was scored for the recording.")
-    # An artefact marked on top of a stage does not erase it.
-    for span, end_s in zip(spans, ends_s, strict=True):
-        if span.code != UNSCORED:
-            stages[_epoch_from(span.onset_s) : _epoch_from(end_s)] = span.code
+        raise no_stages(path)
+    # Neither an artefact nor a brief event with a stage's name, such as one eye movement, erases the stage under it.
+    lasting = spans.lengths_s >= EPOCH_S / 3
+    for span in np.lexsort((onsets_s, lasting)):
+        if spans.codes[span] != UNSCORED:
+            stages[firsts[span] : lasts[span]] = spans.codes[span]
     return stages
-
-
-def _epoch_from(time_s: float) -> int:
-    """The first epoch whose midpoint is at or after this time."""
-    return max(0, math.ceil(time_s / EPOCH_S - 0.5))
-
-
-def _ends_s(spans: Sequence[Span]) -> list[float]:
-    steps_s = [after.onset_s - before.onset_s for before, after in pairwise(spans)]
-    # A list of changes never repeats a stage, and each lasts until the next. In a list of epochs,
-    # a missing row is unscored.
-    lists_epochs = any(before.code == after.code for before, after in pairwise(spans))
-    usual_s = float(np.median(steps_s)) if lists_epochs else math.inf
-    longest_s = max(usual_s, EPOCH_S) if usual_s <= 2 * EPOCH_S else math.inf
-    open_s = [min(step_s, longest_s) for step_s in steps_s] + [min(usual_s, EPOCH_S)]
-    return [span.onset_s + (span.duration_s or until_next_s) for span, until_next_s in zip(spans, open_s, strict=False)]

@@ -1,237 +1,207 @@
-"""Hypnograms as text: CSV, BIDS events, or one stage a line."""
+"""Turns a hypnogram's rows and columns into spans: which column holds the stage, and which rows are other events."""
 
 import json
 import logging
 import math
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.clock_times import DAY_S, ClockReader, is_clock_time, is_spreadsheet_date
-from streamsleep.formats.hypnograms.spans import Span
+from streamsleep.formats.hypnograms.columns import time_columns
+from streamsleep.formats.hypnograms.grid import Grid, names_stage
+from streamsleep.formats.hypnograms.headings import STAGE_ROLES, role_of
+from streamsleep.formats.hypnograms.readings import choose
+from streamsleep.formats.hypnograms.spans import Context, Spans, no_stages
+from streamsleep.formats.hypnograms.timing import Timing
 from streamsleep.formats.hypnograms.vocabulary import (
+    CODINGS,
+    EVENT,
     UNSCORED,
+    is_event,
     is_number,
+    is_unclear_stage,
     resolve_coding,
     stage_key,
+    unknown_stage,
     word_code,
 )
-from streamsleep.formats.limits import MAX_LINE_CHARACTERS
-from streamsleep.formats.table import (
-    Dialect,
-    heading_key,
-    is_content,
-    is_units_row,
-    sniff_dialect,
-    split_unit,
-    ungroup,
-)
-from streamsleep.formats.text import decode_text, line_blocks
+from streamsleep.formats.text import decode_text
 from streamsleep.stages import EPOCH_S
 
 log = logging.getLogger(__name__)
 
-_SNIFFED_LINES = 400
-# In order of preference: `stage_hum` is the experts' column where `stage_ai` stands beside it.
-_STAGE = re.compile(
-    r"(stagehum|(sleep)?stages?)|(.*stag(e|ing).*|hypno.*|stadium|stade|schlafstadium)"
-    r"|(label|score|scoring|state|annotation|description|trialtype|event|value)s?"
-)
-_ONSET = re.compile(
-    r"((?:recording)?onset|start(?:time)?|begin|elapsed(?:time)?|seconds)(s|sec|secs|seconds|ms|min)?"
-    r"|(time(?:stamp)?|t|clock(?:time)?|datetime)(s|sec|secs|seconds|ms|min)?"
-)
-_DURATION = re.compile(r"(duration|dur|length)(s|sec|secs|seconds|ms|min)?")
-_EPOCH = re.compile(r"epoch(s|number|no|nr|index|id)?")
-_SECONDS_PER = {"ms": 0.001, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
+_SIDECAR_BYTES = 2**20
+_MOST_COLUMNS = 64
+_ENDS_THE_NIGHT = re.compile(r"lights?[\W_]*on|\b(end|stop)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class _Row:
-    line_number: int
-    cells: list[str]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-
-class _Table:
-    def __init__(self, path: Path, coding: Mapping[str, int] | None) -> None:
-        self.path = path
-        self._coding = coding or {}
-        lines = list(chain.from_iterable(line_blocks(path, MAX_LINE_CHARACTERS)))
-        self.dialect = self._sniff(lines[:_SNIFFED_LINES])
-        rows = [_Row(number, self.dialect.split(line)) for number, line in enumerate(lines, 1) if is_content(line)]
-        width = len(rows[len(rows) * 3 // 4].cells) if rows else 0
-        # A title may list the stages, each on a line of its own.
-        is_data = (self._holds_stage(row) and (len(row.cells) > 1 or width == 1) for row in rows)
-        first = next((at for at, data in enumerate(is_data) if data), len(rows))
-        self.headings = next((row.cells for row in reversed(rows[:first]) if self._is_header(row)), [])
-        if self.headings:
-            first = 1 + next(at for at, row in enumerate(rows) if row.cells == self.headings)
-        self.rows = [row for row in rows[first:] if row.cells != self.headings]
-        if self.headings and self.rows and is_units_row(self.rows[0].cells):
-            del self.rows[0]
-
-    def is_stage(self, cell: str) -> bool:
-        return is_number(cell) or word_code(cell) is not None or stage_key(cell) in self._coding
-
-    def column(self, pattern: re.Pattern[str]) -> int | None:
-        """The column whose heading matches the earliest alternative of the pattern."""
-        ranked = [
-            (next(at for at, group in enumerate((*match.groups(), True)) if group), column)
-            for column, heading in enumerate(self.headings)
-            if (match := pattern.fullmatch(heading_key(heading)))
-        ]
-        return min(ranked)[1] if ranked else None
-
-    def cells(self, column: int) -> list[str]:
-        return [row.cell(column) for row in self.rows]
-
-    def _sniff(self, lines: Sequence[str]) -> Dialect:
-        # `Sleep stage W` on a line of its own is one cell, not three.
-        content = [line.strip(' \t"') for line in lines if is_content(line)]
-        whole = sum(word_code(line) is not None and not re.search("[,;\t]", line) for line in content)
-        return Dialect("\n") if whole > len(content) / 2 else sniff_dialect(lines)
-
-    def _holds_stage(self, row: _Row) -> bool:
-        cells = [cell for cell in row.cells if cell]
-        if len(cells) == 2 and cells[0][0].isalpha() and not self.is_stage(cells[0]) and is_number(cells[1]):
-            return False  # A title such as `Patient, 7`.
-        values = sum(self.is_stage(cell) or cell[0].isdigit() for cell in cells)
-        return 2 * values >= len(cells) and any(map(self.is_stage, cells))
-
-    def _is_header(self, row: _Row) -> bool:
-        if any(cell[:1].isdigit() for cell in row.cells):
-            return False
-        keys = list(map(heading_key, row.cells))
-        return any(p.fullmatch(key) for p in (_STAGE, _ONSET, _EPOCH) for key in keys)
+def grid_spans(grid: Grid, context: Context) -> Spans:
+    if grid.width == 1 and len(grid.rows) > 2 and [cell for cell in grid.cells(0) if is_number(cell)] == ["0"]:
+        grid = grid.keeping(range(grid.rows[0][0] == "0", len(grid.rows)))  # pandas heads a nameless column `0`.
+    if not grid.rows:
+        raise no_stages(grid.path)
+    column = _stage_column(grid, context.coding)
+    grid, described = _with_description(grid)
+    coding = context.coding or described or _bids_levels(grid.path, grid.heading(column))
+    cells = grid.cells(column)
+    events, unknown = _other_rows(grid, column, coding)
+    kept = [at for at in range(len(cells)) if at not in events and at not in unknown]
+    if not kept:
+        raise unknown_stage(grid.path, cells[min(unknown)]) if unknown and grid.width == 1 else no_stages(grid.path)
+    spans, is_timed = _spans(grid.keeping(kept), column, coding, context)
+    if unknown and is_timed:
+        _check_unknown_times(grid, column, kept, unknown, coding, context)
+    elif unknown:
+        # In a list, an unknown word may be a stage misspelt, unless the night is complete without it.
+        epochs = (context.duration_s or math.inf) / EPOCH_S
+        if not epochs - 1 < len(kept) < epochs + 1 or len(kept) + len(unknown) < epochs + 1:
+            raise unknown_stage(grid.path, cells[min(unknown)])
+    last = next((at for at in sorted(events) if at > kept[-1] and _ENDS_THE_NIGHT.search(cells[at])), None)
+    if spans.is_open_ended and last is not None:
+        ended = {**(coding or {}), stage_key(cells[last]): UNSCORED}
+        spans, _ = _spans(grid.keeping([*kept, last]), column, ended, context)
+    if passed := sorted({cells[at] for at in events | unknown if not names_stage(cells[at], coding)}):
+        log.info("%s: passing over events that are no stage: %.200s", grid.path, ", ".join(passed[:20]))
+    return spans
 
 
-def read_table_spans(path: Path, coding: Mapping[str, int] | None) -> list[Span]:
-    table = _Table(path, coding)
-    if not table.rows:
-        return []
-    column = _stage_column(table)
-    if coding is None and column < len(table.headings):
-        coding = _sidecar_coding(path, table.headings[column])
-    durations_s = _durations_s(table)
-    if durations_s is not None:
-        table.rows = _without_events(table, column)
-        durations_s = _durations_s(table)
-    stages = table.cells(column)
-    codes = resolve_coding(path, stages, coding)
-    onsets_s = _onsets_s(table, column, durations_s)
-    return [
-        Span(onset_s, durations_s[row] if durations_s else None, codes.get(stage, UNSCORED))
-        for row, (onset_s, stage) in enumerate(zip(onsets_s, stages, strict=True))
+def _spans(grid: Grid, column: int, coding: Mapping[str, int] | None, context: Context) -> tuple[Spans, bool]:
+    cells = grid.cells(column)
+    code_of = resolve_coding(grid.path, cells, coding)
+    codes = np.array([code_of[cell] for cell in cells], np.int8)
+    columns = time_columns(grid, column)
+    readings = Timing(grid, columns, codes, context).readings()
+    if not readings:
+        raise StreamsleepError(
+            f"cannot tell what the times in {grid.path} mean. Give its onsets the heading `onset_s`."
+        )
+    return choose(grid.path, readings, context), not readings[0].how.startswith(("with a stage", "as lengths"))
+
+
+def _stage_column(grid: Grid, coding: Mapping[str, int] | None) -> int:
+    width = min(grid.width, _MOST_COLUMNS)
+    roles = [role_of(grid.heading(column)).name for column in range(width)]
+    distinct = {
+        column: set(grid.cells(column)) - {""} for column in range(width) if roles[column] in ("", *STAGE_ROLES)
+    }
+    distinct = {column: cells if len(cells) < 2000 or roles[column] else set() for column, cells in distinct.items()}
+    worded = [column for column, cells in distinct.items() if any(_is_stage_word(cell, coding) for cell in cells)]
+    named = [
+        (STAGE_ROLES.index(roles[column]), column not in worded, column)
+        for column, cells in distinct.items()
+        if roles[column] and any(names_stage(cell, coding) or is_unclear_stage(cell) for cell in cells)
     ]
-
-
-def _stage_column(table: _Table) -> int:
-    width = Counter(len(row.cells) for row in table.rows).most_common(1)[0][0]
-    filled = [column for column in range(width) if any(table.cells(column))]
-    named = table.column(_STAGE)
-    if named in filled and named is not None and any(map(table.is_stage, table.cells(named))):
-        return named
-    worded = [
-        column for column in filled if any(word_code(cell) not in (None, UNSCORED) for cell in set(table.cells(column)))
-    ]
-    if len(worded) == 1:
+    if named:
+        column = min(named)[-1]
+        # Words need no --stage-codes, so take them where they say the same as the numbers.
+        for other in worded if column not in worded and not coding else ():
+            if len(set(zip(grid.cells(column), grid.cells(other), strict=True))) == len(distinct[column]):
+                return other
+        return column
+    if len(worded) == 1 or len({tuple(map(word_code, grid.cells(column))) for column in worded}) == 1:
         return worded[0]
-    if not worded and not table.headings and 1 <= len(filled) <= 3:
-        return filled[-1]
+    coded = [column for column, cells in distinct.items() if cells and _are_codes(cells, coding)]
+    if not worded and (len(coded) == 1 or (coded and not grid.headings)):
+        # Beside the stages there may be a flag for artefacts, which has two values, or a short count of the rows.
+        return max(coded, key=lambda column: (len(distinct[column]) < len(grid.rows), len(distinct[column]), column))
+    if width == 1:
+        return 0
     raise StreamsleepError(
-        f"cannot tell which column of {table.path} holds the sleep stage. Give it the heading `stage`."
+        f"cannot tell which column of {grid.path} holds the sleep stage. Give it the heading `stage`."
     )
 
 
-def _without_events(table: _Table, column: int) -> list[_Row]:
-    """An events file mixes stages with arousals, lights and the like."""
-    is_event = {
-        cell: not table.is_stage(cell) and not re.search("stage|rem|light$", stage_key(cell))
-        for cell in set(table.cells(column))
-    }
-    if events := sorted(cell for cell, event in is_event.items() if event and cell):
-        log.info("%s: passing over events that are no stage: %.200s", table.path, events)
-    return [row for row in table.rows if not is_event[row.cell(column)]]
+def _is_stage_word(cell: str, coding: Mapping[str, int] | None) -> bool:
+    return word_code(cell) not in (None, UNSCORED) or (not is_number(cell) and stage_key(cell) in (coding or ()))
 
 
-def _sidecar_coding(path: Path, heading: str) -> Mapping[str, int] | None:
+def _are_codes(cells: Collection[str], coding: Mapping[str, int] | None) -> bool:
+    stages = [cell for cell in cells if not is_event(cell) and word_code(cell) is None]
+    return all(
+        is_number(cell) and (stage_key(cell) in (coding or ()) or abs(int(stage_key(cell))) < 10) for cell in stages
+    )
+
+
+def _other_rows(grid: Grid, column: int, coding: Mapping[str, int] | None) -> tuple[set[int], set[int]]:
+    """The rows that are known to be other events, and those whose word is unknown."""
+    cells = grid.cells(column)
+    distinct = set(cells)
+    others = {cell for cell in distinct if stage_key(cell) and not names_stage(cell, coding)}
+    others -= set(filter(is_unclear_stage, others))
+    known = set(filter(is_event, others)) | {cell for cell in distinct if (coding or {}).get(stage_key(cell)) == EVENT}
+    if role_of(grid.heading(column)).name == "label" and len({word_code(cell) for cell in distinct} - {None}) > 2:
+        # Among events, numbers beside stages that are spelt out are a stimulator's codes.
+        spelt_out = {1, 2} & {word_code(cell) for cell in distinct}
+        known |= {cell for cell in distinct if spelt_out and is_number(cell) and stage_key(cell) not in (coding or ())}
+    events = {at for at, cell in enumerate(cells) if cell in known}
+    # RemLogic gives every event the stage in which it fell. Its stages are the rows whose event is one.
+    for other in range(min(grid.width, _MOST_COLUMNS)):
+        if other != column and re.fullmatch("event|[eé]v[eéè]nement", stage_key(grid.heading(other))):
+            is_stage = [word_code(cell) is not None for cell in grid.cells(other)]
+            if any(cell.casefold().startswith("sleep-") for cell in set(grid.cells(other))):
+                events |= {at for at, stage in enumerate(is_stage) if not stage}
+    return events, {at for at, cell in enumerate(cells) if cell in others} - events
+
+
+def _check_unknown_times(
+    grid: Grid, column: int, kept: list[int], unknown: set[int], coding: Mapping[str, int] | None, context: Context
+) -> None:
+    """An unknown word that starts on an epoch's edge, at a time that has no stage, may well be a stage."""
+    cells = grid.cells(column)
+    rows = sorted([*kept, *unknown])
+    try:
+        as_unscored = {**(coding or {}), **{stage_key(cells[at]): UNSCORED for at in unknown}}
+        with_them, _ = _spans(grid.keeping(rows), column, as_unscored, replace(context, duration_s=None))
+    except StreamsleepError:
+        return  # They have no times, as a note below the table has none.
+    is_stage = np.array([at not in unknown for at in rows])
+    order = np.argsort(with_them.onsets_s[is_stage], kind="stable")
+    onsets_s = with_them.onsets_s[is_stage][order]
+    has_lengths = bool((with_them.lengths_s > 0).any()) and grid.width > 2
+    lengths_s = np.nan_to_num(with_them.lengths_s[is_stage][order]) if has_lengths else np.zeros(len(order))
+    for at, onset_s, length_s in zip(
+        np.array(rows)[~is_stage], with_them.onsets_s[~is_stage], with_them.lengths_s[~is_stage], strict=True
+    ):
+        before = max(0, int(np.searchsorted(onsets_s, onset_s, side="right")) - 1)
+        since_s = onset_s - onsets_s[before]
+        if 0 <= since_s < max(lengths_s[before], 0.01) or (has_lengths and not length_s >= 10):
+            continue
+        if not (since_s % EPOCH_S and since_s % 20):
+            if not has_lengths:
+                raise unknown_stage(grid.path, cells[at])
+            log.warning(
+                "%s: %.40r is no known stage, and its time is unscored; see --stage-codes", grid.path, cells[at]
+            )
+            return
+
+
+def _bids_levels(path: Path, heading: str) -> Mapping[str, int] | None:
     """BIDS explains a column's numbers under `Levels` in the JSON file of the same name."""
     try:
-        levels = json.loads(decode_text(path.with_suffix(".json").read_bytes()))[heading]["Levels"]
+        levels = json.loads(_sidecar(path.with_suffix(".json")))[heading]["Levels"]
         codes = {stage_key(level): word_code(meaning) for level, meaning in levels.items()}
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
     return {level: code for level, code in codes.items() if code is not None} or None
 
 
-def _durations_s(table: _Table) -> list[float | None] | None:
-    column = table.column(_DURATION)
-    if column is None and not table.headings and _is_onset_duration_stage(table):
-        column = 1
-    if column is None:
-        return None
-    return [value if value > 0 else None for value in _numbers_s(table, column)]
+def _with_description(grid: Grid) -> tuple[Grid, Mapping[str, int] | None]:
+    """Visbrain explains a list of numbers in a file beside it, with lines such as `time 1.0` and `N1 1`."""
+    if any(line.startswith("epoch_list") for line in grid.title):  # Elan's .hyp
+        return grid, CODINGS["rk"]
+    pairs = re.findall(r"(\w+)[ \t]+(\S+)", _sidecar(grid.path.with_name(f"{grid.path.stem}_description.txt")))
+    title = [f"epoch length {value}" for name, value in pairs if name == "time"]
+    codes = {stage_key(value): word_code(name) for name, value in pairs if is_number(value)}
+    return replace(grid, title=[*grid.title, *title]), {key: code for key, code in codes.items() if code is not None}
 
 
-def _is_onset_duration_stage(table: _Table) -> bool:
-    """Whether each row of a table without headings starts where the one before ends."""
-    if len(table.rows) < 2 or len(table.rows[0].cells) != 3:
-        return False
-    onsets_s, durations_s = _numbers_s(table, 0), _numbers_s(table, 1)
-    return math.isclose(onsets_s[0] + durations_s[0], onsets_s[1])
-
-
-def _numbers_s(table: _Table, column: int) -> list[float]:
-    heading = table.headings[column].casefold() if column < len(table.headings) else ""
-    unit = split_unit(heading)[1] or re.split(r"[\W_]", heading)[-1]
-    scale = _SECONDS_PER.get(unit, 1.0)
-    cells = [re.sub(r"(?<=\d) ?s(ec)?$", "", cell) for cell in table.cells(column)]
-    return [table.dialect.number(cell) * scale for cell in ungroup(cells)]
-
-
-def _onsets_s(table: _Table, stage_column: int, durations_s: Sequence[float | None] | None) -> list[float]:
-    onset_column, epoch_column = table.column(_ONSET), table.column(_EPOCH)
-    if not table.headings and stage_column > 0 and any(table.cells(0)):
-        numbers = _numbers_s(table, 0)
-        counts_up = len(numbers) > 1 and numbers[1] - numbers[0] == 1
-        onset_column, epoch_column = (None, 0) if counts_up else (0, None)
-    clocked = onset_column is not None and is_clock_time(table.rows[0].cell(onset_column))
-    if epoch_column is not None and (onset_column is None or clocked):
-        epochs = _checked(table, epoch_column, _numbers_s(table, epoch_column))
-        if min(epochs) > 1:
-            log.warning("%s starts at epoch %g; counting from 1", table.path, min(epochs))
-        first = min(1, *epochs)
-        return [(epoch - first) * EPOCH_S for epoch in epochs]
-    if onset_column is None:
-        onsets_s = [0.0]
-        for duration_s in durations_s or [None] * len(table.rows):
-            onsets_s.append(onsets_s[-1] + (duration_s or EPOCH_S))
-        return onsets_s[:-1]
-    if clocked:
-        cells = table.cells(onset_column)
-        times_s = _checked(table, onset_column, ClockReader(cells[0]).seconds(cells).tolist())
-    else:
-        times_s = _checked(table, onset_column, _numbers_s(table, onset_column))
-    if not clocked and is_spreadsheet_date(times_s[0], (times_s[-1] - times_s[0]) / len(times_s), 7200):
-        clocked, times_s = True, [days * DAY_S for days in times_s]
-    if clocked or min(times_s) > 1e9:
-        log.info("%s gives clock times; its first row is the recording's start", table.path)
-        return [time_s - min(times_s) for time_s in times_s]
-    return times_s
-
-
-def _checked(table: _Table, column: int, values: list[float]) -> list[float]:
-    for row, value in zip(table.rows, values, strict=True):
-        if not math.isfinite(value):
-            raise StreamsleepError(
-                f"{table.path}, line {row.line_number}: {row.cell(column)[:40]!r} is no time. "
-                "Give seconds from the recording's start, or remove the line."
-            )
-    return values
+def _sidecar(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return decode_text(file.read(_SIDECAR_BYTES))
+    except OSError:
+        return ""

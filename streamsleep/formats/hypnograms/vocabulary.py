@@ -2,26 +2,38 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
 
 UNSCORED = -1
+EVENT = -2
+"""In a coding: a word that stands among the stages and takes no time."""
 _W, _N1, _N2, _N3, _REM = range(5)
 
 # R&K stages 3 and 4 together are N3; movement time is no stage.
 _SPELLINGS = {
-    _W: "w wake awake wakefulness waking wk wach éveil eveil s0 n0",
+    _W: "w wake awake wakefulness waking wk wach éveil eveil veille s0 n0",
     _N1: "n1 s1 nrem1 nonrem1 i",
     _N2: "n2 s2 nrem2 nonrem2 ii",
     _N3: "n3 s3 nrem3 nonrem3 iii n4 s4 nrem4 nonrem4 iv sws slowwave deep n34 s34",
-    _REM: "r rem paradoxical",
+    _REM: "r rem paradoxical paradoxal",
     UNSCORED: "? uns u unscored notscored unknown undefined unstaged no indeterminate none na nan "
-    "null m mt mvt movement movementtime a art artefact artifact",
+    "null m mt mvt movement movementtime a art artefact artifact artefakt bewegung inconclusive ns nonscored",
 }
 _WORDS = {word: code for code, words in _SPELLINGS.items() for word in words.split()}
 _NUMBERED = {"0": _W, "1": _N1, "2": _N2, "3": _N3, "4": _N3}
-_NUMBER = re.compile(r"([-+]?\d{1,9})(?:[.,]0*)?")
+_NUMBER = re.compile(r"[-+]?\d{1,9}(?:[.,]0*|[.,]\d{1,20}(?=e))?(?:e[-+]?0{0,2}\d)?", re.IGNORECASE)
+# BrainVision pads the number of a stimulus or a response to three places: `S  1`, `R 12`.
+_MARKER = re.compile(r"(\w+/)?[SR](  \d| \d\d|\d{3})", re.IGNORECASE)
+_EVENT = re.compile(
+    r"^trigger:|lights?[\W_]*(off|on|out)|\b(licht|lumi[eè]re|loff|lon|l_?(off|on|out))|(^|[\W_])(start|end|stop|begin)"
+    r"|arous|pn[oe]+a|desat|snor|spindle|complex|calib|impedan|position|supine|prone|limb|leg\b|plm|rera"
+    r"|marker|comment|note|segment|record|pause|resume|bathroom|toilet|^total|^bad",
+    re.IGNORECASE,
+)
+_UNCLEAR_STAGE = re.compile(r"(sleep)?stage\w{1,3}|(sleep|stage)*(light|core|n(on)?rem|asleep|[ns]\d+)(sleep)?|sleep")
 
 _NO_STAGE = {str(number): UNSCORED for number in (-2, -1, 6, 7, 8, 9)}
 CODINGS: Mapping[str, Mapping[str, int]] = {
@@ -37,22 +49,36 @@ _CODINGS_HELP = (
 
 def stage_key(text: str) -> str:
     """One spelling for `2`, `2.0` and `02`, and one for `Sleep stage W` and `SLEEP_STAGE_W`."""
-    if number := _NUMBER.fullmatch(text.strip()):
-        return str(int(number[1]))
+    if is_number(text):
+        return str(int(float(text.replace(",", "."))))
     return re.sub(r"[^\w?]|_", "", text.casefold())
 
 
 def is_number(text: str) -> bool:
-    return _NUMBER.fullmatch(text.strip()) is not None
+    """Whether it is a whole number, however written: `2`, `2.0`, or numpy's `2.000000000000000000e+00`."""
+    return _NUMBER.fullmatch(text.strip()) is not None and float(text.replace(",", ".")).is_integer()
 
 
+@lru_cache(maxsize=4096)
 def word_code(text: str) -> int | None:
     """The stage that a word names; None for anything else, a bare number included."""
+    if len(text) > 40 or _MARKER.fullmatch(text.strip()):
+        return None
     key = stage_key(text)
     word = re.sub("sleep|stage|stadium|stade", "", key)
     if word != key and word in _NUMBERED:
         return _NUMBERED[word]
     return _WORDS.get(word)
+
+
+def is_event(text: str) -> bool:
+    """Whether it is one of the things that laboratories list among the stages, such as `Lights off`."""
+    return bool(_MARKER.fullmatch(text.strip()) or _EVENT.search(text))
+
+
+def is_unclear_stage(text: str) -> bool:
+    """Whether it names a stage that has no one equal among ours, such as `Light` or `Stage 5`."""
+    return not _MARKER.fullmatch(text.strip()) and bool(_UNCLEAR_STAGE.fullmatch(stage_key(text)))
 
 
 def parse_stage_codes(stage_codes: str) -> Mapping[str, int]:
@@ -62,7 +88,7 @@ def parse_stage_codes(stage_codes: str) -> Mapping[str, int]:
     coding: dict[str, int] = {}
     for pair in re.split("[,;]", stage_codes.strip(" ,;")):
         written, _, stage = pair.replace(":", "=").partition("=")
-        code = word_code(stage)
+        code = EVENT if stage_key(stage) == "event" else word_code(stage)
         if code is None or coding.setdefault(stage_key(written), code) != code:
             raise StreamsleepError(f"cannot read {pair!r} in --stage-codes. Give {_CODINGS_HELP}.")
     return coding
@@ -71,17 +97,24 @@ def parse_stage_codes(stage_codes: str) -> Mapping[str, int]:
 def resolve_coding(path: Path, written: Iterable[str], coding: Mapping[str, int] | None) -> dict[str, int]:
     """Map each distinct cell to its stage code, or raise rather than guess."""
     cells = dict.fromkeys(written)
-    if coding is None:
-        coding = _evident_coding(path, cells)
+    if coding is None or not any(map(is_number, coding)):
+        coding = {**_evident_coding(path, cells), **(coding or {})}
     codes = {}
     for cell in cells:
         code = coding.get(stage_key(cell), word_code(cell) if stage_key(cell) else UNSCORED)
         if code is None:
-            raise StreamsleepError(
-                f"{path} has the stage {cell[:40]!r}, whose meaning is unknown. Give --stage-codes {_CODINGS_HELP}."
-            )
+            raise unknown_stage(path, cell)
         codes[cell] = code
     return codes
+
+
+def unknown_stage(path: Path, cell: str) -> StreamsleepError:
+    word = cell[:40]
+    advice = f'"{word}=N2", "{word}=UNS", or "{word}=event" if it is no stage'
+    return StreamsleepError(
+        f"{path} has the stage {word!r}, whose meaning is unknown. "
+        f"Give --stage-codes {_CODINGS_HELP if is_number(cell) else advice}."
+    )
 
 
 def _evident_coding(path: Path, cells: Iterable[str]) -> Mapping[str, int]:

@@ -6,11 +6,11 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.content import Content, identify
 from streamsleep.formats.limits import MAX_RECORDING_BYTES, check_size
 from streamsleep.formats.recordings.edf import EdfRecording
-from streamsleep.formats.recordings.recording import Block, Recording, Signal
+from streamsleep.formats.recordings.recording import BOOKKEEPING, Block, Recording, Signal
 from streamsleep.formats.recordings.text import TextRecording
 from streamsleep.formats.recordings.xdf import XdfRecording
 
-__all__ = ["Block", "Recording", "Signal", "open_recording"]
+__all__ = ["BOOKKEEPING", "Block", "Recording", "Signal", "open_recording"]
 
 
 def open_recording(path: Path, *, rate_hz: float | None = None) -> Recording:

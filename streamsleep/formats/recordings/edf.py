@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
@@ -37,8 +37,8 @@ class EdfRecording:
         if not 1e-6 <= file.record_s < math.inf:
             raise file.damaged(f"its records last {file.record_s:g} s")
         self.signals = [self._describe(signal) for signal in self._stored]
-        self.start = file.start
-        if self.start and 0 < (late_s := next(file.record_onsets_s(), 0.0)) < 86_400:
+        self.start = file.clock_start
+        if isinstance(self.start, datetime) and 0 < (late_s := next(file.record_onsets_s(), 0.0)) < 86_400:
             self.start += timedelta(seconds=late_s)
         self._stretches = self._find_stretches()
         last = self._stretches[-1]

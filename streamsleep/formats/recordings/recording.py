@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+from streamsleep.formats.clock_times import Moment
+
+COUNTER, CLOCK = BOOKKEEPING = ("counter", "time")
+"""The kinds of a signal that only numbers or stamps the samples."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Block:
 
 class Recording(Protocol):
     signals: list[Signal]
-    start: datetime | None
+    start: Moment | None
     duration_s: float
     """From the first sample to the last, holes included."""
 

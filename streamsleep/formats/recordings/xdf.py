@@ -5,7 +5,6 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from pathlib import Path
 from typing import BinaryIO
 from xml.etree import ElementTree
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.clock_times import iso_datetime
+from streamsleep.formats.clock_times import Moment, iso_datetime
 from streamsleep.formats.limits import MAX_XDF_CHUNK_BYTES, check_channel_count, check_duration
 from streamsleep.formats.recordings.recording import Block, Signal
 from streamsleep.formats.recordings.sample_times import Stamps, Timeline
@@ -51,7 +50,7 @@ class XdfRecording:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.start: datetime | None = None
+        self.start: Moment | None = None
         streams = self._eeg_streams(self._read_headers())
         self._timelines = {stream.number: self._read_timeline(stream) for stream in streams}
         self._columns = [(stream, column) for stream in streams for column in range(len(stream.channels))]

@@ -92,9 +92,9 @@ def test_a_time_column_gives_the_rate_in_any_usual_form(read, heading, stamp):
 
 
 def test_a_muse_lsl_export_keeps_its_dropouts(read):
-    rows = [f"{1.7e9 + n / 256:.3f},1,{value},2,3,0\n" for n, value in enumerate(VALUES)]
+    rows = [f"{1.7e9 + n / 256:.3f},0,{value},2,3,0\n" for n, value in enumerate(VALUES)]
     source, samples = read("timestamps,TP9,AF7,AF8,TP10,Right AUX\n" + "".join(rows[:120] + rows[144:]))
-    assert (source.channel_names, source.unit, source.start) == (["AF7"], "uV", datetime.fromtimestamp(1.7e9, UTC))
+    assert (source.channel_names, source.unit, source.start) == (["AF7-TP9"], "uV", datetime.fromtimestamp(1.7e9, UTC))
     np.testing.assert_array_equal(samples[0], np.where(np.arange(640) // 24 == 5, np.nan, VALUES))
 
 

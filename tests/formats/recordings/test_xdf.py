@@ -39,7 +39,7 @@ def test_the_eeg_stream_is_found_among_others(tmp_path, rate_hz, times_s):
     path = saved(
         tmp_path,
         xdf_stream(1, ["PPG1", "PPG2"], kind="PPG"),
-        xdf_stream(2, ["TP9", "AF7"], rate_hz=rate_hz, sample_format="int16"),
+        xdf_stream(2, ["O1", "AF7"], rate_hz=rate_hz, sample_format="int16"),
         xdf_samples(1, TIMES_S, -ROWS),
         xdf_samples(2, times_s, ROWS, "<i2"),
     )
@@ -49,18 +49,18 @@ def test_the_eeg_stream_is_found_among_others(tmp_path, rate_hz, times_s):
 
 
 def test_of_two_headbands_the_user_is_asked_which(tmp_path):
-    streams = [xdf_stream(n, ["TP9", "AF7"]) + xdf_samples(n, TIMES_S, n * ROWS) for n in (1, 2)]
+    streams = [xdf_stream(n, ["O1", "AF7"]) + xdf_samples(n, TIMES_S, n * ROWS) for n in (1, 2)]
     path = saved(tmp_path, *streams)
-    with pytest.raises(StreamsleepError, match=r"several EEG streams.*TP9@1.*TP9@2"):
+    with pytest.raises(StreamsleepError, match=r"several EEG streams.*O1@1.*O1@2"):
         RecordingSource(path)
     np.testing.assert_array_equal(read_whole(path, channels=["AF7@2"])[1][0], 2 * ROWS[:, 1])
     with pytest.raises(StreamsleepError, match="different streams"):
-        RecordingSource(path, channels=["AF7@1-TP9@2"])
+        RecordingSource(path, channels=["AF7@1-O1@2"])
 
 
 def test_damage_and_a_torn_end_cost_only_their_own_samples(tmp_path, caplog):
     a, b, c, d = (xdf_samples(1, TIMES_S[at : at + 320], ROWS[at : at + 320]) for at in range(0, 1280, 320))
-    _, samples = read_whole(saved(tmp_path, xdf_stream(1, ["TP9", "AF7"]), a, b"\xff" + b, XDF_BOUNDARY, c, d[:-9]))
+    _, samples = read_whole(saved(tmp_path, xdf_stream(1, ["O1", "AF7"]), a, b"\xff" + b, XDF_BOUNDARY, c, d[:-9]))
     expected = ROWS[:960, 1].copy()
     expected[320:640] = np.nan
     np.testing.assert_array_equal(samples[0], expected)
@@ -70,7 +70,7 @@ def test_damage_and_a_torn_end_cost_only_their_own_samples(tmp_path, caplog):
 def test_a_restart_of_the_senders_clock_leaves_a_hole_of_the_true_length(tmp_path):
     path = saved(
         tmp_path,
-        xdf_stream(1, ["TP9", "AF7"]),
+        xdf_stream(1, ["O1", "AF7"]),
         xdf_chunk(4, 1, struct.pack("<dd", 5000, 0)),
         xdf_samples(1, TIMES_S, ROWS),
         xdf_samples(1, TIMES_S - 4990, ROWS),

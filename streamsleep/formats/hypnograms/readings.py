@@ -1,0 +1,87 @@
+"""Chooses, by the recording's length, among the things that a hypnogram's times can mean."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.formats.hypnograms.alignment import SLACK_S, place
+from streamsleep.formats.hypnograms.spans import Context, Spans
+from streamsleep.formats.hypnograms.vocabulary import UNSCORED
+from streamsleep.stages import EPOCH_S
+
+log = logging.getLogger(__name__)
+
+# How much of the recording a hypnogram may span, if other evidence speaks for its reading.
+_LEAST_SHARE, _MOST_SHARE = 0.8, 1.1
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One meaning of a file. `how` completes "it is read ...", and `unit_s` is what it takes one unit of time to be.
+
+    A `likely` reading has evidence besides its length. A `sure` one may also cover just a part of the recording.
+    """
+
+    spans: Spans
+    how: str
+    unit_s: float = 1.0
+    likely: bool = False
+    sure: bool = False
+
+
+class _Trial:
+    """A reading, laid on the recording."""
+
+    def __init__(self, reading: Reading, context: Context, duration_s: float) -> None:
+        self.reading, spans = reading, reading.spans
+        placement = place(spans, context)
+        self.end_s = float(spans.ends_s.max()) + placement.shift_s
+        # Hypnograms are often padded with unscored time.
+        scored_end_s = float(spans.ends_s[spans.codes != UNSCORED].max(initial=0)) + placement.shift_s
+        self.overshoots = scored_end_s > duration_s + SLACK_S
+        self.fits = abs(self.end_s - duration_s) <= SLACK_S and not spans.is_open_ended
+        least = 0.1 if spans.is_open_ended else _LEAST_SHARE
+        self.nearly_fits = self.end_s >= least * duration_s and scored_end_s <= _MOST_SHARE * duration_s
+        # Whether the last part of an epoch was scored says nothing.
+        whole_s = np.floor(duration_s / EPOCH_S) * EPOCH_S, np.ceil(duration_s / EPOCH_S) * EPOCH_S
+        late_s = 0.0 if placement.by_clock else max(0.0, float(spans.onsets_s.min()))
+        self.misfit_s = round(late_s + max(0.0, whole_s[0] - self.end_s, self.end_s - whole_s[1]))
+
+
+def choose(path: Path, readings: Iterable[Reading], context: Context) -> Spans:
+    """`readings` come with the usual one first. Raises rather than guess."""
+    if context.duration_s is None:
+        first = next(iter(readings))
+        return next((other for other in (first, *readings) if other.likely or other.sure), first).spans
+    trials = [_Trial(reading, context, context.duration_s) for reading in readings]
+    usual = next((trial for trial in trials if trial.reading.sure), trials[0])
+    settled = usual.reading.sure or context.stage_seconds is not None
+    rivals = trials
+    if settled and not usual.overshoots:
+        rivals = [trial for trial in trials if trial.reading.unit_s == usual.reading.unit_s]
+    near = [trial for trial in rivals if trial.nearly_fits and trial.reading.likely]
+    if fitting := [trial for trial in rivals if trial.fits]:
+        chosen = min(fitting, key=lambda trial: trial.misfit_s)
+    elif settled and not usual.overshoots:
+        chosen = usual
+    elif len({trial.reading.unit_s for trial in near}) == 1:
+        chosen = near[0]
+    elif settled and (usual.reading.unit_s == 1 or len(trials) == 1 or context.stage_seconds is not None):
+        chosen = usual  # The recording is a part of the night, or another night; the caller compares the lengths.
+    else:
+        raise StreamsleepError(
+            f"{path} lasts {_show(usual.end_s)} when read {usual.reading.how}, but the recording lasts "
+            f"{_show(context.duration_s)}, and {'several other readings fit' if near else 'no other reading fits'}. "
+            "Check that it is this night's, or give --stage-seconds: how long one stage or one unit of its times lasts."
+        )
+    if chosen is not usual:
+        log.info("%s is read %s, which fits the recording's length", path, chosen.reading.how)
+    return chosen.reading.spans
+
+
+def _show(seconds: float) -> str:
+    return f"{seconds / 60:,.1f} min"

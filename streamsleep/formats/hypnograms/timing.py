@@ -1,0 +1,312 @@
+"""Lists what the times of a table can mean: onsets, ends or lengths, in seconds, minutes or epochs, or by the clock."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsleep.formats.clock_times import DAY_S, Moment, moments, seconds_into_day, stated_start
+from streamsleep.formats.hypnograms.alignment import place
+from streamsleep.formats.hypnograms.columns import Column, half_a_day_later
+from streamsleep.formats.hypnograms.grid import Grid
+from streamsleep.formats.hypnograms.headings import IN_EPOCHS, USUAL_STAGE_LENGTHS_S
+from streamsleep.formats.hypnograms.readings import Reading
+from streamsleep.formats.hypnograms.spans import Context, Seconds, Spans
+from streamsleep.stages import EPOCH_S
+
+_NUMBER = r"(\d{1,4}(?:[.,]\d+)?)"
+_STATED_LENGTH = re.compile(
+    rf"(?:(?:epoch|stage|window)[ _]?(?:length|len|duration|size|seconds|secs?|_s\b)(?:[ _(\[]+s(?:ec\w*)?\b)?"
+    rf"|time_base|\b(?:rate|freq)(?=\W*[\d.]+ ?(?:s|sec|min)\b))\W*{_NUMBER} ?(min)?"
+    rf"|{_NUMBER}[- ]?s(?:ec\w*)?[- ]epochs",
+    re.IGNORECASE,
+)
+_UNIT_NAMES = {0.001: "milliseconds", 1.0: "seconds", 60.0: "minutes", 3600.0: "hours"}
+_RATES_HZ = (100, 125, 128, 200, 250, 256, 500, 512)
+
+
+class Timing:
+    def __init__(self, grid: Grid, columns: Sequence[Column], codes: NDArray[np.int8], context: Context) -> None:
+        self._grid, self._columns, self._codes, self._context = grid, columns, codes, context
+        self._unknown = np.full(len(codes), np.nan)
+        stated = _STATED_LENGTH.search("\n".join(grid.title))
+        self._stated_s = stated and float((stated[1] or stated[3]).replace(",", ".")) * (60 if stated[2] else 1)
+
+    def readings(self) -> list[Reading]:
+        """The usual one comes first."""
+        on_clock = list(self._on_clock())
+        relative = list(self._relative(on_clock))
+        if not on_clock:
+            return [replace(r, spans=replace(r.spans, clock=clock)) for r in relative for clock in self._starts(r)]
+        # Where the clock is of no use, a column of relative times is better than counting from the first row.
+        used = [reading for reading in on_clock if place(reading.spans, self._context).by_clock]
+        unused = [reading for reading in on_clock if all(reading is not other for other in used)]
+        starts_at_zero = bool(relative) and relative[0].spans.onsets_s.min() == 0 == _clock_time_s(on_clock[0])
+        minutes_and_seconds = [r for r in relative if r.sure and on_clock[0].unit_s == 60 == 60 * r.unit_s]
+        first = relative if starts_at_zero or minutes_and_seconds else []
+        return [*first, *used, *([] if first else relative), *unused]
+
+    def _column(self, *roles: str, clock: bool = False) -> Column | None:
+        """A column in seconds or the like is preferred to one in no stated unit, and that to one that counts epochs."""
+        found = [c for c in self._columns if c.role in roles and (c.clock_s if clock else c.numbers) is not None]
+        rank = lambda c: (not clock and c.clock_s is not None, c.unit_s == IN_EPOCHS, c.unit_s is None)  # noqa: E731
+        return min(found, key=rank, default=None)
+
+    def _starts(self, reading: Reading) -> list[Sequence[Moment]]:
+        """The clock times at which the title may say that a reading's time 0 is."""
+        if stated := stated_start(self._grid.title):
+            return [stated, ()] if reading.spans.onsets_s.min() > 0 else [stated]
+        return [(), *list(filter(None, map(moments, self._grid.title)))[:2]]
+
+    def _on_clock(self) -> Iterator[Reading]:
+        clocks = [column for column in self._columns if column.clock_s is not None]
+        start = self._column("onset", "time", clock=True) or next((c for c in clocks if not c.role), None)
+        end = self._column("end", "offset", clock=True) or next(
+            (c for c in clocks if not c.role and c is not start), None
+        )
+        column = start or end
+        if column is None or column.clock_s is None or not np.isfinite(column.clock_s).all():
+            return
+        times_s = column.clock_s - column.clock_s.min()
+        at_s = float(times_s[0])
+        lengths_s = self._lengths_beside(times_s, 1.0)
+        if start and end and end.clock_s is not None:
+            lengths_s = (end.clock_s - column.clock_s) % DAY_S
+        elif start is None:
+            if np.isnan(lengths_s).all():
+                lengths_s = np.diff(times_s, prepend=times_s[0] - self._lead_s(column))
+            lead_s = float(np.nan_to_num(lengths_s[0]))
+            times_s, at_s = times_s - np.nan_to_num(lengths_s) + lead_s, at_s + lead_s
+        meanings = [column.clock]
+        if isinstance(first := column.clock[0], time) and 1 <= first.hour <= 12 and column.numbers is not None:
+            meanings.append([half_a_day_later(first)])
+        only_minutes = column.numbers is not None and column.unit_s is None
+        for clock in meanings:
+            spans = Spans(times_s, lengths_s, self._codes, clock, at_s)
+            yield Reading(spans, "as clock times", 60 if only_minutes else 1, likely=True, sure=True)
+
+    def _lead_s(self, ends: Column) -> float:
+        """How long the first stage lasts, if only ends are given."""
+        assert ends.clock_s is not None
+        spans, start = Spans(ends.clock_s, self._unknown, self._codes), self._context.start
+        if spans.lists_epochs or start is None:
+            return float(spans.ends_s[0] - spans.onsets_s[0]) if spans.lists_epochs else EPOCH_S
+        lead_s = (seconds_into_day(ends.clock[0]) - seconds_into_day(start)) % DAY_S
+        return lead_s if 0 < lead_s < (self._context.duration_s or 0) else EPOCH_S
+
+    def _relative(self, on_clock: Sequence[Reading]) -> Iterator[Reading]:
+        usable = [column for column in self._columns if column.numbers is not None and self._may_be_elapsed(column)]
+        onset, end, length = (
+            column if any(column is other for other in usable) else None
+            for column in (self._column("onset", "time"), self._column("end"), self._column("length"))
+        )
+        offset = self._column("offset")
+        nameless = [column for column in usable if not column.role and _can_be_times(_values(column))]
+        if onset and onset.unit_s == IN_EPOCHS and _counts(_values(onset)) and (end or length) and not on_clock:
+            onset = onset if end and end.unit_s == IN_EPOCHS else None  # It only numbers the rows.
+        if onset is None and offset and _rises(_values(offset)):
+            onset, offset = offset, None
+        if onset:
+            yield from self._from_onsets(onset, end or offset)
+            if onset.role != "onset" and not (end or length) and _values(onset)[0] > 0:
+                yield from self._from_ends(onset, sure=False)
+                yield from self._from_lengths(onset, sure=False)
+        elif end and np.isfinite(_values(end)).all():
+            yield from self._from_ends(end)
+        elif length and not on_clock:
+            # Visbrain's list of ends has been seen under the heading `Duration`.
+            yield from self._from_ends(length) if self._is_visbrain() else self._from_lengths(length)
+            yield from self._from_ends(length, sure=False)
+        elif on_clock:
+            counter = next((column for column in nameless if _counts(_values(column))), None)
+            yield from self._from_onsets(replace(counter, unit_s=IN_EPOCHS), None) if counter else ()
+        else:
+            yield from self._from_nameless(nameless)
+
+    def _may_be_elapsed(self, column: Column) -> bool:
+        """`23:50:00` is no time into a recording of eight hours."""
+        if column.clock_s is None:
+            return True
+        first, duration_s = float(_values(column)[0]), self._context.duration_s
+        return first < min(duration_s or 4 * 3600, DAY_S / 2) and (
+            column.unit_s is None or not first or bool(duration_s)
+        )
+
+    def _is_visbrain(self) -> bool:
+        return any(line.lstrip('"').casefold().startswith(("*duration_sec", "*datafile")) for line in self._grid.title)
+
+    def _from_nameless(self, nameless: Sequence[Column]) -> Iterator[Reading]:
+        if len(nameless) > 1 and _counts(_values(nameless[0])) and not _counts(_values(nameless[1])):
+            is_runs = (np.diff(self._codes) != 0).all()
+            nameless = nameless[1:] if is_runs or _rises(_values(nameless[1])) else nameless
+        if not nameless:
+            yield from self._from_list()
+            return
+        first, values = nameless[0], _values(nameless[0])
+        if self._is_visbrain():
+            yield from self._from_ends(replace(first, unit_s=1.0))
+            return
+        is_list = len(self._codes) > 2 and (np.diff(self._codes) == 0).mean() > 0.25
+        if _counts(values) and first.unit_s is None:
+            first = replace(first, unit_s=IN_EPOCHS)
+        second = next((column for column in nameless[1:] if (_values(column) > 0).all()), None)
+        if _rises(values) and second and not _counts(values):
+            for role in ("length", "end"):
+                ends = _values(second) + (values if role == "length" else 0)
+                if len(values) > 1 and np.median(np.abs(values[1:] - ends[:-1]) / np.diff(values).clip(1e-9)) < 0.5:
+                    yield from self._from_onsets(first, Column("end", ends, first.unit_s))
+                    return
+        if is_list and not _rises(values):
+            yield from self._from_list()
+        if _rises(values) and (is_list or values[0] == 0 or _counts(values)):
+            yield from self._from_onsets(first, None)
+        yield from self._from_lengths(first, sure=not _rises(values) and not is_list)
+        yield from self._from_ends(first, sure=False)
+        if _rises(values) and not is_list and values[0] > 0:
+            yield from (replace(reading, sure=False, likely=False) for reading in self._from_onsets(first, None))
+
+    def _from_list(self) -> Iterator[Reading]:
+        slots = [np.arange(len(self._codes), dtype=float)]
+        if any(self._grid.blanks):  # Some programs write an empty line for an epoch that was not scored.
+            slots.append(slots[0] + np.cumsum(self._grid.blanks))
+        placed = bool(stated_start(self._grid.title)) and self._context.start is not None
+        for unit_s, likely in self._stage_lengths_s():
+            for at, onsets in enumerate(slots):
+                how = f"with a stage every {unit_s:g} s" + ", and with its empty lines as unscored" * at
+                spans = Spans(onsets * unit_s, np.full(len(onsets), unit_s), self._codes)
+                sure = not at and (unit_s == self._stated_s or (placed and unit_s == EPOCH_S and not self._stated_s))
+                yield Reading(spans, how, unit_s, likely and not at, sure)
+
+    def _stage_lengths_s(self) -> list[tuple[float, bool]]:
+        """Each with whether it is likely. A list made from 30 s epochs at one stage a second has runs of 30, 60, 90."""
+        if given_s := self._context.stage_seconds:
+            return [(given_s, True)]
+        changes = np.flatnonzero(np.diff(self._codes)) + 1
+        repeats = int(np.gcd.reduce(changes)) if len(changes) > 2 else 1
+        usual_s = self._stated_s or EPOCH_S
+        lengths_s = dict.fromkeys((usual_s, *USUAL_STAGE_LENGTHS_S))
+        return [(float(s), s == usual_s or (repeats > 1 and s * repeats in (20, EPOCH_S))) for s in lengths_s]
+
+    def _units(self, column: Column, lengths: Seconds) -> Iterator[Reading]:
+        """A reading for each unit that suits these lengths of stages, with spans yet to be filled in."""
+        spans = Spans(self._unknown, self._unknown, self._codes)
+        lengths = lengths[lengths > 0]
+        if column.unit_s == IN_EPOCHS:
+            for at, (unit_s, likely) in enumerate(self._stage_lengths_s()):
+                yield Reading(spans, f"in epochs of {unit_s:g} s", unit_s, likely, sure=not at)
+        elif unit_s := column.unit_s or (None if _is_seconds(lengths) else self._context.stage_seconds):
+            yield Reading(spans, f"in {_UNIT_NAMES.get(unit_s, f'units of {unit_s:g} s')}", unit_s, True, True)
+        else:
+            yield Reading(spans, "in seconds", 1.0, likely=True, sure=_is_seconds(lengths))
+            given_s = self._context.stage_seconds
+            whole = not (lengths % 1).any() and column.clock_s is None
+            others = {60.0: "minutes", 0.001: "milliseconds"} | {1 / hz: f"samples at {hz} Hz" for hz in _RATES_HZ}
+            epochs = {float(s): f"epochs of {s:g} s" for s in (given_s or self._stated_s or EPOCH_S, 20) if whole}
+            for unit_s, name in (others | epochs).items():
+                if unit_s in epochs or (_on_grid(lengths * unit_s) and (unit_s == 60 or whole)):
+                    yield Reading(spans, f"in {name}", unit_s, likely=unit_s != 20)
+
+    def _from_onsets(self, onset: Column, end: Column | None) -> Iterator[Reading]:
+        values = _values(onset)
+        steps = np.diff(np.unique(values))
+        lengths = self._unknown
+        if end is not None and end.numbers is not None and np.nanmedian(end.numbers - values) >= 0:
+            lengths = end.numbers - values
+            if len(values) > 1 and np.median(values[1:] - end.numbers[:-1]) == 1:  # The end is the last that belongs.
+                lengths = lengths + 1
+        if not (lengths > 0).any():
+            lengths = self._lengths_beside(values, onset.unit_s)
+        evidence = (
+            steps if len(steps) and (np.isnan(lengths).all() or not _is_seconds(lengths[lengths > 0])) else lengths
+        )
+        for unit in self._units(onset, evidence):
+            # Epochs are counted from 1, unless there is an epoch 0.
+            counted = onset.unit_s == IN_EPOCHS or (unit.how.startswith("in epochs") and values.min() == 1)
+            onsets_s = (values - (min(1, values.min()) if counted else 0)) * unit.unit_s
+            own_s = unit.unit_s if onset.unit_s == IN_EPOCHS and np.median(steps if len(steps) else 1) == 1 else np.nan
+            spans = Spans(onsets_s, np.where(lengths > 0, lengths * unit.unit_s, np.nan), self._codes)
+            if spans.lists_epochs and own_s > 0 and np.isnan(lengths).all():
+                spans = replace(spans, lengths_s=np.full(len(values), own_s))
+            yield replace(unit, spans=spans, how=f"as onsets {unit.how}")
+
+    def _lengths_beside(self, times: Seconds, unit_s: float | None) -> Seconds:
+        """The column of lengths in the unit of `times`, which need not be its own."""
+        length = self._column("length")
+        if length is None or not (_values(length) > 0).any():
+            return self._unknown
+        lengths = np.where(_values(length) > 0, _values(length), np.nan)
+        if length.unit_s and unit_s and IN_EPOCHS not in (length.unit_s, unit_s):
+            return lengths * length.unit_s / unit_s
+        ratios = np.abs(np.diff(times)) / lengths[:-1]
+        ratios = ratios[ratios > 0]
+        factors = [60, EPOCH_S, 20, 1000, *_RATES_HZ]
+        for factor in (1, *factors, *(1 / factor for factor in factors)):
+            if len(ratios) and np.isclose(ratios, factor, rtol=0.01).mean() > 0.5:
+                return lengths * factor
+        own_s, their_s = (EPOCH_S if s == IN_EPOCHS else s for s in (length.unit_s, unit_s))
+        return lengths * (own_s or their_s or 1) / (their_s or 1)
+
+    def _from_lengths(self, length: Column, *, sure: bool = True) -> Iterator[Reading]:
+        lengths = _values(length)
+        if (lengths <= 0).any() and not (sure and length.role):
+            return
+        for unit in self._units(length, lengths):
+            lengths_s = np.where(lengths > 0, lengths * unit.unit_s, EPOCH_S)
+            spans = Spans(np.cumsum(lengths_s) - lengths_s, lengths_s, self._codes)
+            yield replace(unit, spans=spans, how=f"as lengths {unit.how}", sure=unit.sure and sure)
+
+    def _from_ends(self, end: Column, *, sure: bool = True) -> Iterator[Reading]:
+        ends = _values(end)
+        if not sure and not (_rises(ends) and ends[0] > 0):
+            return
+        lengths = self._lengths_beside(ends, end.unit_s) if end.role == "end" else self._unknown
+        if np.isnan(lengths).any():
+            lengths = np.diff(ends, prepend=0)
+            if (
+                Spans(ends, self._unknown, self._codes).lists_epochs
+                and len(ends) > 2
+                and (np.diff(self._codes) == 0).any()
+            ):
+                lengths = np.minimum(lengths, np.median(lengths))  # Scoring may start late, or leave epochs out.
+        for unit in self._units(end, lengths):
+            spans = Spans((ends - lengths) * unit.unit_s, lengths * unit.unit_s, self._codes)
+            yield replace(unit, spans=spans, how=f"as ends {unit.how}", sure=unit.sure and sure)
+
+
+def _values(column: Column) -> Seconds:
+    assert column.numbers is not None
+    return column.numbers
+
+
+def _clock_time_s(reading: Reading) -> float:
+    return seconds_into_day(reading.spans.clock[0])
+
+
+def _rises(values: Seconds) -> bool:
+    return bool((np.diff(values) > 0).all())
+
+
+def _counts(values: Seconds) -> bool:
+    return len(values) > 1 and _rises(values) and not (values % 1).any() and bool((np.diff(values) == 1).mean() > 0.8)
+
+
+def _can_be_times(values: Seconds) -> bool:
+    return bool((values > 0).all()) or (len(values) > 1 and _rises(values)) or (len(values) == 1 and values[0] == 0)
+
+
+def _on_grid(lengths_s: Seconds) -> bool:
+    """Whether nearly all are whole epochs, of 30 s or of 20."""
+    shares = (np.abs(lengths_s - (lengths_s / s).round().clip(1) * s) <= 2 for s in (EPOCH_S, 20))
+    return not len(lengths_s) or any(whole.mean() >= 0.75 for whole in shares)
+
+
+def _is_seconds(lengths: Seconds) -> bool:
+    if not len(lengths):
+        return True
+    usual = float(np.median(lengths))
+    is_even = np.isclose(lengths, usual, rtol=0.02).mean() >= 0.75
+    exact = any((np.abs(lengths - (lengths / s).round().clip(1) * s) < 0.6).mean() >= 0.75 for s in (EPOCH_S, 20))
+    return bool(exact or (is_even and round(usual, 1) in USUAL_STAGE_LENGTHS_S[:-1]))
