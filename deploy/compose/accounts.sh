@@ -63,11 +63,22 @@ init() {
     chmod 644 secrets/ca.crt secrets/broker/*
 }
 
+database() {
+    [ -f secrets/scorer.env ] || fail "there is no broker yet. Run $0 init first."
+    [ ! -e secrets/postgres.env ] || fail "the database has a password already, in $PWD/secrets/postgres.env."
+    password=$(openssl rand -hex 16)
+    echo "POSTGRES_PASSWORD=$password" >secrets/postgres.env
+    echo "STREAMSLEEP_STORE=postgresql://streamsleep:$password@postgres/streamsleep" >secrets/store.env
+}
+
 umask 022
 case ${1:-}:$# in
 init:*)
     shift
     init "$@"
+    ;;
+database:1)
+    database
     ;;
 device:2)
     add_account "$2"
@@ -78,7 +89,7 @@ device:2)
 viewer:3)
     check_name "$3"
     add_account "$2"
-    for leaf in stage revision hypnogram summary status nowcast trigger alarm; do
+    for leaf in stage revision hypnogram summary status nowcast trigger alarm contact event; do
         allow read "v1/$3/$leaf"
     done
     ;;
@@ -92,6 +103,7 @@ remove:2)
 *)
     cat >&2 <<USAGE
 usage: $0 init [HOST...]        a certificate for these names or IPv4 addresses, and the scorer's account
+       $0 database              a password for the PostgreSQL of fleet.yaml
        $0 device NAME           may send its own samples and read its own labels; prints the password
        $0 viewer NAME DEVICE    may read that device's labels; prints the password
        $0 remove NAME

@@ -74,6 +74,10 @@ spec:
         - name: worker
           image: streamsleep
           command: [dask, worker, "tcp://scheduler:8786", --host, $(POD_IP), --nthreads, "1", --no-nanny, --no-dashboard]
+          # Dask would allow one thread only its share of the pod's memory, and pause the worker beyond it.
+          args: [--memory-limit, "0"]
+          envFrom:
+            - configMapRef: {name: clock}
           env:
             - name: POD_IP
               valueFrom:

@@ -27,12 +27,19 @@ spec:
         - name: fleet
           image: streamsleep
           args: [fleet, --scheduler, "tcp://scheduler:8786", --metrics-port, "9420", --metrics-host, 0.0.0.0]
+          envFrom:
+            - configMapRef: {name: clock}
           env:
             - name: PASSWORD
               valueFrom:
                 secretKeyRef: {name: fleet, key: password}
             - name: STREAMSLEEP_BROKER
               value: mqtts://fleet:$(PASSWORD)@nats-0.nats,mqtts://nats-1.nats,mqtts://nats-2.nats
+            - name: DATABASE_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: postgres, key: password}
+            - name: STREAMSLEEP_STORE
+              value: postgresql://streamsleep:$(DATABASE_PASSWORD)@postgres/streamsleep
             - name: STREAMSLEEP_CA_FILE
               value: /etc/streamsleep/ca.crt
           ports:

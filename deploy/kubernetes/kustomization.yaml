@@ -3,12 +3,15 @@ kind: Kustomization
 namespace: streamsleep
 resources:
   - nats.yaml
+  - postgres.yaml
   - dask.yaml
   - fleet.yaml
   - network.yaml
 configMapGenerator:
   - name: nats
     files: [nats.conf]
+  - name: clock
+    literals: [TZ=UTC]  # The clock times in rules are read in this zone.
 images:
   # Build deploy/docker/Dockerfile, push it, and name it here.
   - name: streamsleep
