@@ -1,5 +1,7 @@
 """`streamsleep fleet`"""
 
+import logging
+import os
 from typing import Annotated
 
 import typer
@@ -8,37 +10,75 @@ from streamsleep.cli.options import cluster, live
 from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
+log = logging.getLogger(__name__)
+
+_STORE, _LIMITS = "Night store", "Limits"
+_SCHEMES = ("postgresql://", "postgres://")
 
 
-@app.command()
+@app.command(
+    epilog="Example: streamsleep fleet --broker mqtt://broker --workers 4 --store postgresql://sleep@db/nights"
+)
 def fleet(
     broker: Annotated[
         str,
         typer.Option(
             envvar="STREAMSLEEP_BROKER",
             metavar="URL",
+            rich_help_panel=options.BROKER,
             help="mqtt://user:password@host:port, or mqtts:// for TLS. Commas separate the nodes of a cluster.",
         ),
     ],
     ca_file: options.CaFileOption = None,
+    scheduler: cluster.SchedulerOption = None,
+    workers: cluster.WorkersOption = None,
+    store: Annotated[
+        str | None,
+        typer.Option(
+            envvar="STREAMSLEEP_STORE",
+            metavar="URL",
+            rich_help_panel=_STORE,
+            help="Keep labels and triggers in postgresql://user:password@host/database. Default: keep nothing.",
+        ),
+    ] = None,
+    store_samples: Annotated[
+        bool,
+        typer.Option(
+            "--store-samples",
+            envvar="STREAMSLEEP_STORE_SAMPLES",
+            rich_help_panel=_STORE,
+            help="Keep the EEG too: 30 MB a night for each channel at 256 Hz.",
+        ),
+    ] = False,
+    rules: live.RulesOption = None,
     channel: options.ChannelOption = None,
+    fallback: options.FallbackOption = None,
     unit: options.UnitOption = None,
     model: options.ModelOption = None,
     accelerator: options.AcceleratorOption = options.Accelerator.auto,
     max_devices: Annotated[
-        int, typer.Option(envvar="STREAMSLEEP_MAX_DEVICES", min=1, help="A worker with this many refuses new ones.")
+        int,
+        typer.Option(
+            envvar="STREAMSLEEP_MAX_DEVICES",
+            min=1,
+            metavar="N",
+            rich_help_panel=_LIMITS,
+            help="A worker that scores this many devices refuses new ones.",
+        ),
     ] = 2500,
     forget_after: live.ForgetAfterOption = 7200,
     exit_when_idle: live.ExitWhenIdleOption = None,
-    scheduler: cluster.SchedulerOption = None,
-    workers: cluster.WorkersOption = None,
     metrics_port: cluster.MetricsPortOption = None,
     metrics_host: cluster.MetricsHostOption = "127.0.0.1",
 ) -> None:
-    """Score MQTT headbands on many workers; when one dies, the others go on with its nights."""
+    """Score MQTT headbands on many workers. When one dies, the others go on with its nights."""
     import asyncio
+    import time
     from contextlib import AsyncExitStack
 
+    from streamsleep.cues.rules_file import read_rules
+    from streamsleep.fleet.database import StoreSettings
+    from streamsleep.fleet.rules import check_rules, utc_offsets_s
     from streamsleep.fleet.shard import ShardSettings
     from streamsleep.live.engine import Limits
     from streamsleep.live.loop import run_until_signalled
@@ -47,15 +87,26 @@ def fleet(
     from streamsleep.transport.address import parse_broker
     from streamsleep.transport.cluster import scheduler_address
 
-    shards = ShardSettings(parse_broker(broker, ca_file), channel or (), unit, Limits(max_devices, forget_after))
-    bundle = load_bundle(model)
+    url = _database_url(store, is_needed=store_samples)
+    chosen_rules = [] if rules is None else read_rules(rules)
+    check_rules(chosen_rules)
+    limits = Limits(max_devices, forget_after)
+    shards = ShardSettings(parse_broker(broker, ca_file), channel or (), fallback or (), unit, limits, chosen_rules)
+    bundle, database = load_bundle(model), None if url is None else StoreSettings(url, store_samples)
+    clock = (now := time.time()), utc_offsets_s(chosen_rules, now)
+    if url is not None:
+        from streamsleep.fleet.preflight import check_store
+
+        check_store(url, shards.broker)
+    if clock[1]:
+        log.info("the rules' times of day are in %s", time.strftime("%Z, where it is %H:%M"))
     with scheduler_address(scheduler, workers) as address:
         # These import Dask, whose absence has been reported by now.
         from streamsleep.fleet.coordinator import Coordinator
         from streamsleep.fleet.host import Setup
 
         async def main(stop: asyncio.Event) -> None:
-            coordinator = Coordinator(Setup(bundle, accelerator.value, shards))
+            coordinator = Coordinator(Setup(bundle, accelerator.value, shards, database, clock))
             async with AsyncExitStack() as stack:
                 if metrics_port is not None:
                     endpoint = monitoring(metrics_host, metrics_port, coordinator.read, coordinator.trouble)
@@ -63,3 +114,15 @@ def fleet(
                 await coordinator.run(address, stop, exit_when_idle)
 
         run_until_signalled(main)
+
+
+def _database_url(store: str | None, *, is_needed: bool) -> str | None:
+    if store is not None and store.startswith(_SCHEMES):
+        return store
+    # The variable may name the folder that `run` uses on this machine.
+    is_unmeant = store is None or (store == os.environ.get("STREAMSLEEP_STORE") and "://" not in store)
+    if is_unmeant and not is_needed:
+        return None
+    raise typer.BadParameter(
+        "a fleet keeps nights only in PostgreSQL. Give postgresql://user:password@host/database.", param_hint="--store"
+    )

@@ -14,7 +14,7 @@ from distributed import Client
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet.allotment import Allotment
 from streamsleep.fleet.host import Order, Report, Setup, steer
-from streamsleep.fleet.retained import ROOT, as_number, read_retained
+from streamsleep.fleet.retained import read_claims
 from streamsleep.live.loop import first_to_end
 from streamsleep.live.metrics import Readings
 from streamsleep.messages import topics
@@ -118,8 +118,8 @@ class Coordinator:
         while True:
             await self._link.connected.wait()
             with contextlib.suppress(aiomqtt.MqttError, OSError):
-                claims = await read_retained(self._link.address, f"{ROOT}/+/claim")
-                return max(time.time_ns() // 1000, *(as_number(claim) + 10**6 for claim in claims.values()), 0)
+                claims = await read_claims(self._link.address)
+                return max(time.time_ns() // 1000, *(claim + 10**6 for claim in claims), 0)
             await asyncio.sleep(_ROUND_S)
 
     def _call_roll(self, client: Client, present: set[str]) -> None:

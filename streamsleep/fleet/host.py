@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from distributed import Worker, WorkerPlugin
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.fleet.database import Database, StoreSettings
+from streamsleep.fleet.rules import utc_offsets_s
 from streamsleep.fleet.shard import Shard, ShardSettings
 from streamsleep.live.loop import new_event_loop
 from streamsleep.live.metrics import Readings
@@ -25,6 +27,7 @@ _READ_EVERY_S = 1.0
 _ORPHANED_S = 300.0  # Scoring goes on for this long without a coordinator, which is time enough to restart one.
 _PARTING_S = 25.0
 _MOST_NOTICES = 20
+_LEAST_MEMORY_BYTES = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Setup:
     bundle: Bundle
     accelerator: str
     shards: ShardSettings
+    store: StoreSettings | None = None
+    clock: tuple[float, tuple[int, ...]] = (0.0, ())  # A Unix time, and the coordinator's `utc_offsets_s` for it.
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,11 @@ class Host(WorkerPlugin):
         self._thread = threading.Thread(target=self._main, name="streamsleep", daemon=True)
 
     def setup(self, worker: Worker) -> None:
+        if 0 < (limit := worker.memory_manager.memory_limit or 0) < _LEAST_MEMORY_BYTES:
+            self.notices.append(
+                f"Dask limits a worker to {limit >> 20} MB, and may pause or kill it in the night. "
+                "Start the workers with --memory-limit 0."
+            )
         self._thread.start()
 
     async def teardown(self, worker: Worker) -> None:
@@ -113,17 +123,29 @@ class Host(WorkerPlugin):
     def _main(self) -> None:
         handler, fault = _Notices(self.notices), None
         logging.getLogger("streamsleep").addHandler(handler)
+        database = self._setup.store and Database(self._setup.store)
         try:
+            self._check_time_zone()
             model = load_live_model(self._setup.bundle, self._setup.accelerator)
             with asyncio.Runner(loop_factory=new_event_loop) as runner:
-                runner.run(self._obey(model))
+                runner.run(self._obey(model, database))
         except Exception as error:
             fault = str(error) if isinstance(error, StreamsleepError) else repr(error)
         finally:
+            if database is not None:
+                database.close()
             logging.getLogger("streamsleep").removeHandler(handler)
             self.report = Report(self.report.host, stopped=True, fault=fault, readings=self._past)
 
-    async def _obey(self, model: Model) -> None:
+    def _check_time_zone(self) -> None:
+        moment, offsets_s = self._setup.clock
+        if offsets_s and utc_offsets_s(self._setup.shards.rules, moment) != offsets_s:
+            raise StreamsleepError(
+                f"its time zone ({time.strftime('%Z')}) is not ours, so rules would fire at the wrong hour. "
+                "Give the fleet and every worker the same TZ."
+            )
+
+    async def _obey(self, model: Model, database: Database | None) -> None:
         while True:
             order = self.order
             stopping = order.stop or self._worker_is_closing or time.monotonic() - self.steered_at > _ORPHANED_S
@@ -139,7 +161,7 @@ class Host(WorkerPlugin):
             busy = {shard.bucket for shard in self._shards}
             for bucket, generation in wanted.items():
                 if bucket not in busy and generation not in self._ended:
-                    shard = Shard(model, self._setup.shards, bucket, generation, self._has_room)
+                    shard = Shard(model, self._setup.shards, bucket, generation, self._has_room, database)
                     self._shards[shard] = asyncio.create_task(shard.run())
             self._report(ready=not self._worker_is_closing)
             await asyncio.sleep(_ROUND_S)
@@ -155,6 +177,8 @@ class Host(WorkerPlugin):
             log.warning("bucket %d failed, and goes on from its checkpoints: %r", shard.bucket, error, exc_info=error)
         elif error is None and shard.link.backlog:
             log.warning("the broker is away, so %d messages of bucket %d wait", shard.link.backlog, shard.bucket)
+        elif error is None and self.order.finalise and self._setup.store and len(shard.outbox):
+            log.warning("some nights are not in the store yet. The broker holds them until the fleet starts again.")
 
     def _report(self, *, ready: bool) -> None:
         readings = self.report.readings

@@ -17,7 +17,7 @@ _PATIENCE_S = 30.0
 _MUTE = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 
-async def read_retained(address: BrokerAddress, pattern: str, *, promptly: bool = True) -> dict[str, bytes]:
+async def read_retained(address: BrokerAddress, *patterns: str, promptly: bool = True) -> dict[str, bytes]:
     """Payloads by topic. Raises aiomqtt.MqttError."""
     async with aiomqtt.Client(
         address.host,
@@ -31,13 +31,19 @@ async def read_retained(address: BrokerAddress, pattern: str, *, promptly: bool 
     ) as client:
         started = time.monotonic()
         # MQTT marks no end of the retained messages, but at QoS 0 they all precede the answer to the next request.
-        await client.subscribe(pattern, 0)
-        await client.unsubscribe(pattern)
+        for pattern in patterns:
+            await client.subscribe(pattern, 0)
+            await client.unsubscribe(pattern)
         if promptly and time.monotonic() - started > PROMPT_S:
             raise aiomqtt.MqttError("it answers too slowly")
         messages = [await anext(client.messages) for _ in range(len(client.messages))]
     payloads = {message.topic.value: message.payload for message in messages}
     return {topic: payload for topic, payload in payloads.items() if isinstance(payload, bytes) and payload}
+
+
+async def read_claims(address: BrokerAddress) -> list[int]:
+    """The generations of the buckets' last owners. Raises aiomqtt.MqttError."""
+    return [as_number(claim) for claim in (await read_retained(address, f"{ROOT}/+/claim")).values()]
 
 
 def nodes_of(address: BrokerAddress) -> list[BrokerAddress]:

@@ -36,9 +36,11 @@ class Engine:
         limits: Limits | None = None,
         hop_s: float | None = None,
         clock: Clock | None = None,
+        saves_open_epochs: bool = True,
     ) -> None:
         self.sinks, self.clock = list(sinks), clock or Clock()
         self.last_heard: float | None = None
+        self._saves_open_epochs = saves_open_epochs and journal is not None
         self._journal, self._limits = journal or Journal(), limits or Limits()
         self._announcer = announcer = Announcer(self.sinks, self.clock)
         self._pipeline = pipeline = Pipeline(model, self._journal, announcer, hop_s)
@@ -95,7 +97,8 @@ class Engine:
                 self._pipeline.push(session, session.timeline.release(now))
         self._silence.attend(now, listening=listening)
         self._pipeline.flush()
-        self._save_open_epochs(now)
+        if self._saves_open_epochs:
+            self._save_open_epochs(now)
         self._announcer.tick()
         self._journal.tidy()
 

@@ -24,6 +24,7 @@ _REASONS = ("malformed", "flood", "too_many_devices", "retained")
 _LEVELS = {
     "streams": ("Devices with a night in progress.", "state", ("scoring", "no signal")),
     "backlog_messages": ("Messages that the broker has not acknowledged yet.", "", ("",)),
+    "unstored_parcels": ("Parts of nights that a fleet's database has not got yet.", "", ()),
     "workers": ("Workers of the fleet that answer.", "", ()),
     "buckets": ("Buckets of the fleet that are being scored, of 64.", "", ()),
 }

@@ -46,6 +46,8 @@ class Link:
     With `defer_acks`, the broker counts a message as delivered only after `take_acks`.
     """
 
+    outbox_limit_bytes: float = OUTBOX_BYTES
+
     def __init__(
         self,
         address: BrokerAddress,
@@ -91,7 +93,7 @@ class Link:
             self._replaceable[topic] = message
         self._outbox.append(message)
         self._outbox_bytes += len(payload) + _MESSAGE_OVERHEAD_BYTES
-        while self._outbox_bytes > OUTBOX_BYTES:
+        while self._outbox_bytes > self.outbox_limit_bytes:
             if self._take().topic:
                 if not self.dropped:
                     self._log.warning("%d MB wait for the broker; dropping the oldest", OUTBOX_BYTES >> 20)

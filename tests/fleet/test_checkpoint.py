@@ -3,28 +3,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamsleep.fleet.checkpoint import (
-    Checkpoint,
-    DamagedCheckpoint,
-    Message,
-    decode_checkpoint,
-    encode_checkpoint,
-)
+from streamsleep.fleet.checkpoint import Checkpoint, Message
+from streamsleep.fleet.packing import Damaged
 from streamsleep.messages.news import NightInfo
 from streamsleep.stages import Label, Stage
 
 ARRAYS = {"embeddings": np.arange(6, dtype="f4").reshape(2, 3), "valid": np.array([True]), "empty": np.zeros((1, 0))}
+LATER = {"last_packet": 7, "parcels": [(0, 1_700_000_000_000_000)], "rules": {"alarms": []}}
 
 
 def checkpoint(**more):
     night = NightInfo("Zoë", "night", 1.7e9, 256.05, ("AF7",), "model@1", drifts=[(0.0, 0.0), (30.0, 0.3)])
     label = Label(2, Stage.N2, "revised", 1, 0.9, {"N2": 0.9, "W": 0.1}, "ok")
     owed = [Message("stage", '{"device":"Zoë"}'.encode(), True)]
-    return Checkpoint(night, {"heard": 1.5}, "W1", [label], False, None, {"nap": (9.0, 7680)}, owed, **more)
+    return Checkpoint(night, {"heard": 1.5}, "W1", [label], False, None, {"nap": (9.0, 7680)}, owed, **LATER, **more)
 
 
 def test_a_checkpoint_comes_back_as_it_was():
-    decoded = decode_checkpoint(encode_checkpoint(checkpoint(arrays=ARRAYS)))
+    decoded = Checkpoint.decode(checkpoint(arrays=ARRAYS).encode())
     for name, array in ARRAYS.items():
         np.testing.assert_array_equal(decoded.arrays.pop(name), array, strict=True)
     assert decoded == checkpoint()
@@ -32,6 +28,6 @@ def test_a_checkpoint_comes_back_as_it_was():
 
 @given(st.floats(0, 1, exclude_max=True))
 def test_a_checkpoint_that_is_cut_short_is_known_as_damaged(share):
-    payload = encode_checkpoint(checkpoint(arrays=ARRAYS))
-    with pytest.raises(DamagedCheckpoint):
-        decode_checkpoint(payload[: int(share * len(payload))])
+    payload = checkpoint(arrays=ARRAYS).encode()
+    with pytest.raises(Damaged):
+        Checkpoint.decode(payload[: int(share * len(payload))])

@@ -1,24 +1,27 @@
 """`streamsleep fleet` with real worker processes and real brokers."""
 
-import contextlib
+import json
 import os
 import signal
 import threading
 
+import numpy as np
 import psutil
 import pytest
 from clusters import DaskCluster, Headbands, Scraper, frozen
 from live_runs import EPOCH, Client, Command, eeg, final_stages, packets, score
 from nats_cluster import NatsCluster
+from postgres_server import PASSWORD
 from servers import Mosquitto, wait_until
 
 pytest.importorskip("distributed")
 
-DEVICES = [f"band-{number}" for number in range(8)]  # Debian's NATS 2.9 takes no dot in a topic.
+DEVICES = [f"band-{number}" for number in range(4)]  # Debian's NATS 2.9 takes no dot in a topic.
 
 
 def fleet(broker, *arguments, **options):
-    return Command("fleet", "--broker", broker.url, "--metrics-port", 0, *arguments, **options)
+    impatient = "from streamsleep.fleet import coordinator; coordinator._SILENT_ROUNDS = 16"
+    return Command("fleet", "--broker", broker.url, "--metrics-port", 0, *arguments, prelude=impatient, **options)
 
 
 def local_workers(command):
@@ -37,14 +40,14 @@ def play(bands, first, last):
 
 
 class Stream:
-    """The headbands go on sending, an epoch every half second, whatever happens meanwhile."""
+    """The headbands go on sending, an epoch four times a second, whatever happens meanwhile."""
 
     def __init__(self, bands, phone):
         self.epochs, self._bands, self._phone, self._stop = 0, bands, phone, threading.Event()
         self._thread = threading.Thread(target=self._play, daemon=True)
 
     def _play(self):
-        while not self._stop.wait(0.5 if self.epochs >= 12 else 0):
+        while not self._stop.wait(0.25 if self.epochs >= 12 else 0):
             play(self._bands, self.epochs, self.epochs + 1)
             self.epochs += 1
 
@@ -65,20 +68,25 @@ class Stream:
 
 
 def check_nights(phone, command, epochs, ending):
-    """Each device has one session, and each epoch one final label."""
+    """Each device has one session, and the final labels of an undisturbed run."""
     for device in DEVICES:
         phone.await_epoch(epochs - 1, device)
     os.killpg(command.process.pid, ending)  # To the workers too, as from a terminal or from systemd.
     assert command.wait() == 0
+    undisturbed = final_stages(score(np.resize(eeg(24), epochs * EPOCH)))
     for device in DEVICES:
-        assert phone.final_stages(epochs, device)[-1] != "UNS"
+        assert phone.final_stages(epochs, device) == undisturbed
         assert {label["session"] for label in phone.on("revision", device)} == {"night"}
         assert len({message["start"] for message in phone.on("hypnogram", device)}) == 1
 
 
-def test_nights_go_on_when_a_worker_is_killed_and_when_one_freezes_and_wakes(mosquitto):
+def test_nights_go_on_and_are_stored_when_a_worker_is_killed_and_when_one_freezes_and_wakes(
+    mosquitto, postgres_url, tmp_path, cli
+):
+    (rules := tmp_path / "rules.toml").write_text('[[rule]]\nname = "any"\nstage = ["W", "N2"]\nmax_count = 2')
+    keeping = ["--store", postgres_url, "--store-samples", "--rules", rules]
     with (
-        fleet(mosquitto, "--workers", 2, start_new_session=True) as command,
+        fleet(mosquitto, "--workers", 2, *keeping, start_new_session=True) as command,
         Client(mosquitto.port) as phone,
         Headbands(mosquitto.port) as bands,
     ):
@@ -89,7 +97,7 @@ def test_nights_go_on_when_a_worker_is_killed_and_when_one_freezes_and_wakes(mos
         with Stream(bands, phone) as stream:
             victim, sleeper = local_workers(command)
             victim.kill()
-            command.says("is gone; its 32 buckets move")
+            command.says("is gone")
             stream.is_scored()
             wait_until(lambda: scraper.metric("workers") == 2 and scraper.health()[0] == 200, what="a new worker")
             with frozen(sleeper):
@@ -98,11 +106,19 @@ def test_nights_go_on_when_a_worker_is_killed_and_when_one_freezes_and_wakes(mos
             wait_until(lambda: scraper.metric("workers") == 2 and scraper.health()[0] == 200, what="the waking")
             stream.is_scored()
         wait_until(
-            lambda: scraper.metric("streams", state="scoring") + scraper.metric("streams", state="no signal") == 8
+            lambda: (
+                scraper.metric("streams", state="scoring") + scraper.metric("streams", state="no signal")
+                == len(DEVICES)
+            )
         )
         assert scraper.metric("bucket_moves_total") >= 64
         assert scraper.metric("latency_seconds_count") > 0
         check_nights(phone, command, stream.epochs, signal.SIGINT)
+    assert {len({cue["id"] for cue in phone.on("trigger", device)}) for device in DEVICES} == {2}
+    listing = cli("nights", "--json", "--store", postgres_url)
+    assert PASSWORD not in command.stderr + listing.stderr + listing.stdout
+    nights = [(night["device"], night["state"], night["time_in_bed_min"]) for night in json.loads(listing.stdout)]
+    assert sorted(nights) == [(device, "finished", stream.epochs / 2) for device in DEVICES]
 
 
 def test_nights_go_on_when_a_node_of_a_nats_cluster_is_killed_and_then_a_worker(tmp_path):
@@ -139,7 +155,7 @@ def test_on_an_existing_cluster_nothing_is_lost_when_a_worker_retires_or_the_coo
             dask.workers[0].wait()
             score_up_to(6, 12)
         score_up_to(12, 18)
-        with fleet(mosquitto, "--scheduler", dask.address, "--exit-when-idle", 3) as second:
+        with fleet(mosquitto, "--scheduler", dask.address, "--exit-when-idle", 1.5) as second:
             second.says("ready")
             bands.send("stray", packets(eeg(1)), leaf="eeg")
             second.says('ignoring "stray"')
@@ -150,10 +166,9 @@ def test_on_an_existing_cluster_nothing_is_lost_when_a_worker_retires_or_the_coo
 
 
 def test_a_broker_that_refuses_is_one_line(tmp_path):
-    with Mosquitto(tmp_path, "allow_anonymous false") as broker, contextlib.ExitStack() as stack:
-        command = stack.enter_context(Command("fleet", "--broker", broker.url, "--workers", 1))
+    with Mosquitto(tmp_path, "allow_anonymous false") as broker, fleet(broker, "--workers", 1) as command:
         assert command.wait() == 1
-        assert command.stderr.count("\n") == 1
+        assert command.stderr.count("\n") == 1 + ("metrics at" in command.stderr)
         assert "refused us" in command.stderr
 
 

@@ -1,125 +1,40 @@
 """Hand-overs of one bucket through real Mosquitto, cut off at chosen moments."""
 
-import asyncio
-import contextlib
-import functools
 import itertools
 import random
-import threading
 import time
 
+import numpy as np
 import pytest
 from clusters import Headbands
 from live_runs import EPOCH, RATE, Client, eeg, final_stages, packets, score
-from servers import wait_until
+from servers import Mosquitto, wait_until
+from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retained, stretch
 
-from streamsleep.errors import StreamsleepError
-from streamsleep.fleet import bucket_link
-from streamsleep.fleet.shard import Shard, ShardSettings
-from streamsleep.live.warm_up import load_live_model
+from streamsleep.fleet import bucket_link, packet_log
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.messages.topics import bucket
 from streamsleep.stream.chunk import Chunk
-from streamsleep.transport.address import parse_broker
 
-DEVICE = "anna"
 CHECKPOINT = f"streamsleep/fleet/v1/{bucket(DEVICE)}/device/{DEVICE}"
-NIGHT = eeg(30)
-GENERATIONS = itertools.count(1)
-model = functools.cache(lambda: load_live_model(None, "cpu"))
 
 
-class Owner:
-    """A shard in a thread. Leaving the block kills it."""
-
-    def __init__(self, broker, *, has_room=lambda: True):
-        self.error, self.shard = None, None
-        arguments = model(), ShardSettings(parse_broker(broker.url)), bucket(DEVICE), next(GENERATIONS), has_room
-        self._thread = threading.Thread(target=lambda: asyncio.run(self._run(arguments)), daemon=True)
-
-    async def _run(self, arguments):
-        self._loop, self._task, self.shard = asyncio.get_running_loop(), asyncio.current_task(), Shard(*arguments)
-        try:
-            await self.shard.run()
-        except (StreamsleepError, asyncio.CancelledError) as error:
-            self.error = error
-
-    def __enter__(self):
-        self._thread.start()
-        wait_until(lambda: self.error or (self.shard and self.shard.is_serving), what="the take-over")
-        return self
-
-    def __exit__(self, *_):
-        with contextlib.suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(self._task.cancel)
-        self._thread.join()
-
-    def leave(self, **options):
-        self._loop.call_soon_threadsafe(functools.partial(self.shard.leave, **options))
-        self._thread.join()
-
-    def freeze_then_end_the_nights(self):
-        waking = threading.Event()
-        self._loop.call_soon_threadsafe(lambda: waking.wait(90) and self.shard.engine.close())
-        return waking
-
-    def hang_in(self, step):
-        """Returns an event that is set once the shard has come to that step."""
-        reached = threading.Event()
-
-        async def hang(*_):
-            reached.set()
-            await asyncio.Event().wait()
-
-        setattr(self.shard.link, step, hang)
-        return reached
-
-    def has_heard(self, position):
-        sessions = self.shard.engine.sessions
-        wait_until(lambda: DEVICE in sessions and sessions[DEVICE].timeline.position >= position, what="the samples")
-
-    def total(self, *key):
-        return self.shard.meter.read().totals[key]
-
-
-def stretch(first, last, **options):
-    start, end = round(first * EPOCH), round(last * EPOCH)
-    return packets(NIGHT[start:end], first=start, size=15 * RATE, **options)
-
-
-def ending(epochs):
-    return [encode_binary(Packet("night", Chunk(NIGHT[None, :0], RATE, epochs * EPOCH), end=True))]
-
-
-@pytest.fixture(autouse=True)
-def _one_node_needs_no_time_to_settle(monkeypatch):
-    monkeypatch.setattr(bucket_link, "_SETTLE_S", 0.01)
-
-
-@pytest.fixture
-def phone(mosquitto):
-    with Client(mosquitto.port) as client:
-        yield client
-
-
-@pytest.fixture
-def band(mosquitto):
-    with Headbands(mosquitto.port) as headbands:
-        yield headbands
-
-
-def test_a_hand_over_in_mid_epoch_loses_neither_samples_nor_context(mosquitto, phone, band):
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_hand_over_in_mid_epoch_loses_neither_samples_nor_context(mosquitto, phone, band, is_killed):
     with Owner(mosquitto) as first:
-        band.send(DEVICE, stretch(0, 14.5))
-        first.has_heard(14.5 * EPOCH)
-        first.leave()
-    band.send(DEVICE, stretch(14.5, 20))  # The broker keeps these for the next owner.
+        band.send(DEVICE, stretch(0, 14))
+        phone.await_epoch(13)
+        band.send(DEVICE, stretch(14, 14.9, size=RATE))  # More than Mosquitto sends without an acknowledgement.
+        first.has_heard(14.9 * EPOCH)
+        if not is_killed:
+            first.leave()
+    band.send(DEVICE, stretch(14.9, 20))  # The broker keeps these for the next owner.
     with Owner(mosquitto) as second:
         band.send(DEVICE, stretch(20, 30) + ending(30))
-        assert phone.final_stages(30) == final_stages(score(NIGHT))
+        assert_undisturbed(phone)
         assert second.total("gap_seconds", "") == 0
-    alone = {label.epoch: label for label in score(NIGHT) if label.status == "provisional"}
-    assert all(abs(label["confidence"] - alone[label["epoch"]].confidence) < 0.03 for label in phone.on("stage"))
+        second.leave()
+    assert not retained(mosquitto, "log/#")
 
 
 def test_labels_that_were_stored_and_not_published_come_from_the_next_owner(mosquitto, phone, band):
@@ -134,40 +49,70 @@ def test_labels_that_were_stored_and_not_published_come_from_the_next_owner(mosq
     with Owner(mosquitto):
         phone.await_epoch(14)
         band.send(DEVICE, stretch(15, 30) + ending(30))
-        stages = phone.final_stages(30)
-    alone = score(NIGHT)
-    (owed,) = {label["confidence"] for label in phone.on("stage") if label["epoch"] == 14}
-    assert owed == next(label.confidence for label in alone if label.epoch == 14)
-    # The filters start afresh after a kill, which may tip a close call.
-    assert "UNS" not in stages
-    assert sum(ours != theirs for ours, theirs in zip(stages, final_stages(alone), strict=True)) <= 3
+        assert_undisturbed(phone)
 
 
-def test_labels_that_were_not_stored_are_never_published_and_their_epochs_become_unscored(mosquitto, phone, band):
+def test_labels_that_were_not_stored_are_not_published_and_their_packets_come_again(mosquitto, phone, band):
     with Owner(mosquitto) as first:
         band.send(DEVICE, stretch(0, 14))
         phone.await_epoch(13)
         first.hang_in("store")
         band.send(DEVICE, stretch(14, 18))
         first.has_heard(18 * EPOCH)
+    assert max(label["epoch"] for label in phone.on("stage")) == 13
     with Owner(mosquitto):
         band.send(DEVICE, stretch(18, 30) + ending(30))
-        stages = phone.final_stages(30)
-    assert [epoch for epoch, stage in enumerate(stages) if stage == "UNS"] == [14, 15, 16, 17]
-    assert {label["stage"] for label in phone.on("stage") if 14 <= label["epoch"] < 18} == {"UNS"}
+        assert_undisturbed(phone)
 
 
-def test_owners_killed_at_random_moments_change_no_final_label_and_leave_no_epoch_out(mosquitto, phone, band):
-    chance = random.Random(0)
-    for first in range(0, 120, 3):
+@pytest.mark.parametrize("most_segments", [400, 1])
+def test_owners_killed_at_random_moments_give_an_undisturbed_runs_labels(
+    mosquitto, phone, band, monkeypatch, most_segments
+):
+    monkeypatch.setattr(packet_log, "_MOST_SEGMENTS", most_segments)
+    chance, sent = random.Random(most_segments), stretch(0, 30, size=500)
+    for place in range(0, len(sent) - 1, 7):  # Some packets overtake others.
+        sent[place : place + 2] = sent[place + 1], sent[place]
+    for first in range(0, len(sent), 37):
         with Owner(mosquitto):
-            band.send(DEVICE, packets(NIGHT[first % 30 * EPOCH :][: 3 * EPOCH], first=first * EPOCH, size=EPOCH))
+            band.send(DEVICE, sent[first : first + 37])
             time.sleep(chance.expovariate(100))
-    with Owner(mosquitto) as last:
-        band.send(DEVICE, packets(NIGHT[:EPOCH], first=120 * EPOCH, size=EPOCH))
-        phone.await_epoch(120)
-        last.leave(finalise=True)
-    assert set(phone.final_stages(121)) - {"UNS"}
+    with Owner(mosquitto):
+        band.send(DEVICE, ending(30))
+        assert_undisturbed(phone)
+
+
+def test_kills_change_no_label_of_a_headband_whose_electrodes_fail_in_turn(tmp_path):
+    samples = np.stack([eeg(30, seed) for seed in range(4)]) / 1e6  # In volts, which it does not say.
+    samples[0, 8 * EPOCH : 20 * EPOCH] = samples[2, 15 * EPOCH : 25 * EPOCH] = np.nan
+    names = ("TP9", "AF7", "AF8", "TP10")
+    sent = [
+        encode_binary(Packet("night", Chunk(samples[:, start : start + 3000], RATE, start, None), channels=names))
+        for start in range(0, 30 * EPOCH, 3000)
+    ]
+
+    def finals(packets_for_each_owner):
+        with Mosquitto(tmp_path) as broker, Client(broker.port) as phone, Headbands(broker.port) as band:
+            for first in range(0, len(sent), packets_for_each_owner):
+                with Owner(broker) as owner:
+                    band.send(DEVICE, sent[first : first + packets_for_each_owner])
+                    owner.has_heard(min(30 * EPOCH, (first + packets_for_each_owner) * 3000))
+            with Owner(broker) as last:
+                last.has_heard(30 * EPOCH)
+                last.leave(finalise=True)
+            phone.final_stages(30)
+        return [(label["channel"], label["stage"], label["confidence"]) for label in phone.finals().values()]
+
+    undisturbed = finals(len(sent))
+    assert len({channel for channel, _, _ in undisturbed}) > 1
+    assert finals(9) == [(channel, stage, pytest.approx(share, abs=2e-4)) for channel, stage, share in undisturbed]
+
+
+def test_a_broker_that_sends_one_packet_at_a_time_is_not_kept_waiting(tmp_path):
+    settings = "allow_anonymous true\nmax_inflight_messages 1"
+    with Mosquitto(tmp_path, settings) as one, Client(one.port) as phone, Headbands(one.port) as band, Owner(one):
+        band.send(DEVICE, stretch(0, 2, size=RATE // 2))  # At a packet a second, these would outlast the wait.
+        phone.await_epoch(1)
 
 
 def test_an_owner_that_wakes_after_a_take_over_gives_way_and_publishes_nothing(mosquitto, phone, band):
@@ -189,7 +134,7 @@ def test_a_write_that_the_broker_acknowledged_slowly_is_repeated_first(mosquitto
         owner.shard.link.store = lambda checkpoints: writes.append(checkpoints) or store(checkpoints)
         with monkeypatch.context() as slow:
             slow.setattr(bucket_link, "PROMPT_S", 0)
-            band.send(DEVICE, stretch(0, 12))
+            band.send(DEVICE, stretch(0, 12, size=EPOCH))
             owner.has_heard(12 * EPOCH)
             before = len(writes)
             wait_until(lambda: len(writes) > before + 3)
@@ -260,7 +205,7 @@ def test_a_damaged_checkpoint_costs_only_its_own_night(mosquitto, phone, band, c
 
 
 def test_the_checkpoints_of_a_newer_version_are_left_alone(mosquitto, band):
-    band.publish(CHECKPOINT, b"SC\x02 from the future", retain=True)
+    band.publish(CHECKPOINT, b"SC\x03 from the future", retain=True)
     with Owner(mosquitto) as owner:
         assert "Upgrade" in str(owner.error)
 

@@ -1,11 +1,10 @@
 """What is particular to PostgreSQL. A fleet's nights are read back in tests/fleet."""
 
-# ruff: noqa: F811
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
-from postgres_server import PASSWORD, postgres, postgres_url  # noqa: F401
+from postgres_server import PASSWORD
 from servers import wait_until
 
 from streamsleep.errors import StreamsleepError

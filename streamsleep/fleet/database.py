@@ -1,0 +1,98 @@
+"""A worker's one connection to the night store, which its buckets take turns at."""
+
+import asyncio
+import logging
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from streamsleep.fleet.packing import Damaged
+from streamsleep.fleet.parcel import store_parcel
+from streamsleep.store.connection import StoreError
+
+if TYPE_CHECKING:
+    from streamsleep.store.postgres import PostgresConnection
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 2.0
+
+
+@dataclass(frozen=True)
+class StoreSettings:
+    """Prints without the address, which may hold a password."""
+
+    url: str = field(repr=False)
+    samples: bool = False
+
+
+class Database:
+    """All calls into the driver are made in a thread, so that a server that hangs holds up no label."""
+
+    def __init__(self, settings: StoreSettings) -> None:
+        self.keeps_samples = settings.samples
+        self._url, self._scorer = settings.url, uuid.uuid4().hex
+        self._connection: PostgresConnection | None = None
+        self._thread = ThreadPoolExecutor(1, "streamsleep-store")
+        self._turn = asyncio.Lock()
+        self._is_failing = False
+
+    async def store(self, bucket: int, fetch: Callable[[], Awaitable[Sequence[bytes]]]) -> None:
+        """Returns once the parcels are committed. They are fetched only when there is a way, to bound our memory."""
+        call = asyncio.get_running_loop().run_in_executor
+        async with self._turn:
+            while True:
+                try:
+                    await call(self._thread, self._connect)
+                    faults = await call(self._thread, self._write, bucket, await fetch())
+                    break
+                except StoreError as error:
+                    if not self._is_failing:
+                        log.warning(
+                            "cannot write to the night store (%s); scoring goes on, and the broker holds the nights",
+                            error.cause,
+                        )
+                    self._is_failing = True
+                    await call(self._thread, self._disconnect)
+                    await asyncio.sleep(_RETRY_S)
+        if self._is_failing:
+            log.warning("the night store is being written again")
+        self._is_failing = False
+        for fault in faults:
+            log.warning("a part of a night cannot be stored: %s", fault)
+
+    def close(self) -> None:
+        self._thread.submit(self._disconnect)
+        self._thread.shutdown(wait=False)
+
+    def _connect(self) -> "PostgresConnection":
+        if self._connection is None:
+            from streamsleep.store.postgres import PostgresConnection  # A fleet with no store needs no driver.
+
+            self._connection = PostgresConnection(self._url)
+            self._connection.hold(self._scorer)
+        return self._connection
+
+    def _disconnect(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    def _write(self, bucket: int, parcels: Sequence[bytes]) -> list[str]:
+        """Returns what is wrong with the parcels that can never be stored, and must not block the others."""
+        from streamsleep.store.postgres import RowsRefused
+
+        connection = self._connect()
+        try:
+            with connection.transaction():
+                # The bucket's last owner may still be writing, and two must not both add the same night.
+                connection.take_turn(f"bucket {bucket}")
+                for parcel in parcels:
+                    store_parcel(connection, parcel, self._scorer)
+        except (RowsRefused, Damaged) as error:
+            if len(parcels) == 1:
+                return [str(error)]
+            return [fault for parcel in parcels for fault in self._write(bucket, [parcel])]
+        return []

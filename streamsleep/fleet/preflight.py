@@ -1,0 +1,36 @@
+"""What a fleet checks of its store before it starts any worker."""
+
+import asyncio
+import logging
+
+import aiomqtt
+
+from streamsleep.fleet.retained import PROMPT_S, read_claims
+from streamsleep.live.loop import new_event_loop
+from streamsleep.store.postgres import PostgresConnection, ServerAway
+from streamsleep.transport.address import BrokerAddress
+
+log = logging.getLogger(__name__)
+
+
+def check_store(url: str, broker: BrokerAddress) -> None:
+    """Creates its tables. A server that is away is an error at a first start, but must not prevent a restart."""
+    try:
+        connection = PostgresConnection(url)
+    except ServerAway as error:
+        with asyncio.Runner(loop_factory=new_event_loop) as runner:
+            if not runner.run(_has_had_a_fleet(broker)):
+                raise
+        log.warning("%s Scoring starts anyway, and the broker holds the nights until it answers.", error)
+    else:
+        connection.close()
+        log.info("nights are stored in %s", connection.location)
+
+
+async def _has_had_a_fleet(broker: BrokerAddress) -> bool:
+    for node in (broker, *broker.others):
+        try:
+            return bool(await asyncio.wait_for(read_claims(node), 2 * PROMPT_S))
+        except (aiomqtt.MqttError, OSError):
+            continue
+    return False
