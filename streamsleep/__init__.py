@@ -3,22 +3,29 @@
 The names in `__all__` are the public Python interface; the subpackages are internal.
 """
 
-from typing import TYPE_CHECKING, Any
+import importlib
+from typing import Any
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import Label, Stage
 
-if TYPE_CHECKING:
-    from streamsleep.scoring.scorer import Scorer
-
 __version__ = "0.1.0"
-__all__ = ["Label", "Scorer", "Stage", "StreamsleepError", "__version__"]
+__all__ = ["Label", "Night", "Scorer", "Stage", "StreamsleepError", "__version__", "load_night", "score"]
+
+# Numba and ONNX Runtime take most of a second to load, which `--help` must not pay. Editors read __init__.pyi.
+_LOADED_ON_USE = {
+    "Night": "offline.night",
+    "Scorer": "scoring.scorer",
+    "load_night": "offline.stored",
+    "score": "offline.python",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # Numba and ONNX Runtime take most of a second to load, which `--help` must not pay.
-    if name == "Scorer":
-        from streamsleep.scoring.scorer import Scorer
-
-        return Scorer
+    if name in _LOADED_ON_USE:
+        return getattr(importlib.import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})  # So that a notebook completes the names that are not loaded yet.

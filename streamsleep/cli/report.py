@@ -2,34 +2,44 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from streamsleep.cli.options import scoring as options
-from streamsleep.cli.options.live import StoreOption
+from streamsleep.cli.options.hypnograms import HYPNOGRAM_PANEL, StageCodesOption, StageSecondsOption
+from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
+from streamsleep.cli.options.store import StoreOption
 from streamsleep.errors import StreamsleepError
-
-if TYPE_CHECKING:
-    from streamsleep.offline.report.page import Comparison
-    from streamsleep.offline.report.subject import Subject
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
 
-_SLACK_EPOCHS = 2
 
-
-@app.command()
+@app.command(epilog="Example: streamsleep report night.edf --hypnogram night.csv --out night.html")
 def report(
-    night: Annotated[str, typer.Argument(help="A recording, or a stored night's number or session, or last.")] = "last",
-    out: Annotated[Path, typer.Option(help="The HTML file, or a folder.")] = Path(),
-    hypnogram: Annotated[Path | None, typer.Option(help="An expert's hypnogram, to add the agreement.")] = None,
-    stage_codes: Annotated[
-        str | None, typer.Option(help="What its numbers mean: aasm, rk, ucddb, or a list like 0=W,1=REM.")
+    reference: Annotated[
+        str, typer.Argument(metavar="[NIGHT]", help="A recording, or a stored night's number or session, or last.")
+    ] = "last",
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="PATH",
+            rich_help_panel=OUTPUT_PANEL,
+            show_default=False,
+            help="The HTML file, or a folder. Default: the current folder.",
+        ),
+    ] = Path(),
+    overwrite: OverwriteOption = False,
+    hypnogram: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", rich_help_panel=HYPNOGRAM_PANEL, help="Add the agreement with this hypnogram."),
     ] = None,
+    stage_codes: StageCodesOption = None,
+    stage_seconds: StageSecondsOption = None,
     store: StoreOption = None,
     channel: options.ChannelOption = None,
+    fallback: options.FallbackOption = None,
     unit: options.UnitOption = None,
     rate: options.RateOption = None,
     thinned: options.ThinnedOption = False,
@@ -37,63 +47,60 @@ def report(
     accelerator: options.AcceleratorOption = options.Accelerator.auto,
 ) -> None:
     """Write a night's hypnogram, spectrogram and statistics into one HTML file."""
-    from streamsleep.formats.output import replacing
-    from streamsleep.offline.report.page import render_report
-    from streamsleep.offline.report.subject import of_recording, of_stored_night
-    from streamsleep.offline.stored import file_stem
-    from streamsleep.store.archive import open_archive
-    from streamsleep.store.database import FILE_NAME
+    from streamsleep.formats.hypnograms import read_hypnogram
+    from streamsleep.offline.exports import tell_of_review
+    from streamsleep.offline.report.comparison import compare
+    from streamsleep.offline.report.page import render_report, report_output
+    from streamsleep.offline.stored import load_night
+    from streamsleep.stages import EPOCH_S
 
-    path = Path(night)
-    for given in filter(None, (path, hypnogram)):
-        if given.is_file() and out.is_file() and out.samefile(given):
-            raise StreamsleepError(f"the report would overwrite {given}. Choose another --out.")
-    if path.name == FILE_NAME or (path / FILE_NAME).is_file():
-        store, night = path, "last"
-    if night != "last" and (path.is_file() or path.suffix or len(path.parts) > 1):
+    if _is_store(reference):
+        store, reference = reference, "last"
+    if path := _recording(reference):
         from streamsleep.cli.progress import progress_bar
-        from streamsleep.offline.recording import naming
+        from streamsleep.offline.recording import score_recording
         from streamsleep.scoring.model import Model
         from streamsleep.sources.recording import RecordingSource
 
-        source, stem = RecordingSource(path, channels=channel or (), unit=unit, rate_hz=rate), path.stem
-        loaded = Model(model, accelerator)
-        with progress_bar(path.name, source.duration_s) as advance, naming(path):
-            subject = of_recording(source, loaded, thinned=thinned, on_progress=advance)
+        output = report_output(out, path.stem, overwrite=overwrite, inputs=[path, hypnogram, model])
+        source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
+        loaded, start, duration_s = Model(model, accelerator), source.clock_start, source.duration_s
+        with progress_bar(path.name, duration_s) as advance:
+            night = score_recording(source, loaded, thinned=thinned, on_progress=advance)
     else:
-        if model is not None:
-            log.warning("a stored night keeps its labels; for those of --model, use `streamsleep nights rescore`")
-        with open_archive(store) as archive:
-            archive.refuse_to_overwrite(out)
-            stored = archive.find(night)
-            subject, stem = of_stored_night(archive, stored), file_stem(stored)
-    page = render_report(subject, None if hypnogram is None else _compare(subject, hypnogram, stage_codes))
-    out = out / f"{stem}.html" if out.is_dir() else out
-    with replacing(out) as file:
-        file.write(page.encode(errors="replace"))
-    log.info("wrote %s", out)
-
-
-def _compare(subject: "Subject", path: Path, stage_codes: str | None) -> "Comparison":
-    import numpy as np
-
-    from streamsleep.formats.hypnograms import read_hypnogram
-    from streamsleep.offline.report.page import Comparison
-    from streamsleep.sleep.agreement import agreement, confusion_matrix
-    from streamsleep.stages import Stage
-
-    stages, count = list(Stage), len(subject.epochs)  # UNS is the last, so the code -1 finds it.
-    expert = read_hypnogram(path, stage_codes=stage_codes)
-    if count - len(expert) > _SLACK_EPOCHS or (expert[count + _SLACK_EPOCHS :] >= 0).any():
-        log.warning("%s has %d epochs and the night %d; they are compared from their starts", path, len(expert), count)
-    expert = np.pad(expert[:count], (0, max(0, count - len(expert))), constant_values=-1)
-    first = {label.epoch: label for label in reversed(subject.labels)}
-    final = np.array([stages.index(label.stage) for label in subject.epochs])
-    provisional = np.array([stages.index(first[epoch].stage) for epoch in range(count)])
-    both = (expert >= 0) & (final != stages.index(Stage.UNS))
-    if not both.any():
-        raise StreamsleepError(
-            f"{path} scores none of the epochs that the model scores. Check that it is this night's."
+        if model or channel or fallback:
+            log.warning(
+                "a stored night keeps its labels; for another model or channel, use `streamsleep nights rescore`"
+            )
+        night = load_night(reference, store)
+        output = report_output(out, night.file_stem, overwrite=overwrite, inputs=[hypnogram, model])
+        start, duration_s = night.start and night.start.replace(tzinfo=None), len(night.labels) * EPOCH_S
+    comparison = None
+    if hypnogram is not None:
+        expert = read_hypnogram(
+            hypnogram, stage_codes=stage_codes, stage_seconds=stage_seconds, start=start, duration_s=duration_s
         )
-    figures = (agreement(confusion_matrix(expert[both], ours[both])) for ours in (final, provisional))
-    return Comparison(path.name, [stages[code] for code in expert], int(both.sum()), *figures)
+        comparison = compare(night, expert, hypnogram)
+    tell_of_review(night)
+    output.write(render_report(night, comparison))
+    log.info("wrote %s", output.path)
+
+
+def _is_store(reference: str) -> bool:
+    from streamsleep.store.database import FILE_NAME, folder_of
+
+    folder = folder_of(reference)
+    return folder is None or (folder / FILE_NAME).is_file()
+
+
+def _recording(reference: str) -> Path | None:
+    """None if it names a stored night."""
+    path = Path(reference)
+    if reference == "last" or (reference.isdecimal() and not path.is_file()):
+        return None
+    if path.is_dir():
+        raise StreamsleepError(
+            f"{path} is a folder, and a report is of one night. Name a recording in it, or get a table of them all "
+            f"with `streamsleep score {path} --summary all.csv`."
+        )
+    return path if path.is_file() or path.suffix or len(path.parts) > 1 else None

@@ -1,29 +1,70 @@
 """Scores a whole recording, by the same steps as a live run."""
 
-import csv
-import os
+import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
 
 from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.quality import FLAT, OK
 from streamsleep.errors import StreamsleepError
+from streamsleep.offline.night import Night
+from streamsleep.offline.origins import InFile, InMemory
+from streamsleep.offline.scored_night import by_epoch
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import Track, score_epochs
-from streamsleep.stages import EPOCH_S, SCORED_STAGES, Label
+from streamsleep.sources.recording import RecordingSource
+from streamsleep.stages import EPOCH_S, Label
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage
+
+log = logging.getLogger(__name__)
 
 _EPOCHS_AT_ONCE = 64
-COLUMNS = (
-    "epoch",
-    "onset_s",
-    "stage",
-    "provisional",
-    "confidence",
-    *(f"p_{stage}" for stage in SCORED_STAGES),
-    "quality",
-)
+
+Progress = Callable[[float], None]  # It gets the seconds done.
+
+
+def score_recording(
+    path: Path | RecordingSource,
+    model: Model,
+    *,
+    channels: Sequence[str] = (),
+    fallbacks: Sequence[str] = (),
+    unit: str | None = None,
+    rate_hz: float | None = None,
+    thinned: bool = False,
+    on_progress: Progress | None = None,
+) -> Night:
+    """A file, or one that is open already, with the review that is kept beside it."""
+    if not isinstance(source := path, RecordingSource):
+        source = RecordingSource(source, channels=channels, fallbacks=fallbacks, unit=unit, rate_hz=rate_hz)
+    with naming(source.path):
+        return score_source(InFile(source, source.path), source.path, model, thinned=thinned, on_progress=on_progress)
+
+
+def score_source(
+    origin: InMemory, name: Path, model: Model, *, thinned: bool = False, on_progress: Progress | None = None
+) -> Night:
+    source = origin.source
+    montage, chunks = source.montage, source.electrode_chunks()
+    history = score_chunks(model, chunks, source.rate_hz, montage=montage, thinned=thinned, on_progress=on_progress)
+    labels, provisional = by_epoch(history)
+    _tell_of_signal(labels, montage)
+    return Night(
+        name=name.name,
+        file_stem=name.stem,
+        start=source.start,
+        rate_hz=source.rate_hz,
+        channels=montage.electrodes,
+        model=model.name,
+        labels=labels,
+        provisional=provisional,
+        origin=origin,
+        review=origin.review,
+        unit_known=source.unit is not None,
+    )
 
 
 def score_chunks(
@@ -31,11 +72,15 @@ def score_chunks(
     chunks: Iterable[Chunk],
     rate_hz: float,
     *,
+    montage: Montage | None = None,
+    unit_known: bool = True,
     thinned: bool = False,
-    on_progress: Callable[[float], None] | None = None,
+    on_progress: Progress | None = None,
 ) -> list[Label]:
-    """Every label in the order of a live run. `on_progress` gets the seconds done."""
-    epocher, track, labels = model.epocher(rate_hz, thinned=thinned), Track(model), []
+    """Every label in the order of a live run. `unit_known` is false for µV that rest on an earlier guess."""
+    epocher = model.epocher(rate_hz, thinned=thinned, montage=montage)
+    epocher.unit_known = unit_known
+    track, labels = Track(model, len(epocher.montage.derivations)), []
     epochs: list[Epoch] = []
     for chunk in chunks:
         epochs += epocher.push(chunk)
@@ -68,26 +113,17 @@ def naming(path: Path) -> Iterator[None]:
         raise StreamsleepError(f"{path}: {error}") from error
 
 
-def write_csv(labels: Sequence[Label], file: TextIO) -> None:
-    """One row per epoch: its newest label, and the stage that it was given first."""
-    first = {label.epoch: label.stage for label in reversed(labels)}
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    for epoch, label in sorted({label.epoch: label for label in labels}.items()):
-        shares = (f"{share:.4f}" for share in (label.confidence, *label.probabilities.values()))
-        writer.writerow([epoch, epoch * EPOCH_S, label.stage, first[epoch], *shares, label.quality])
+def _tell_of_signal(labels: Sequence[Label], montage: Montage) -> None:
+    fallen_back = Counter(x.channel for x in labels if x.quality == OK and x.channel != montage.channels[0])
+    if fallen_back:
+        log.info("%d of %d epochs came from another channel: %s", fallen_back.total(), len(labels), _list(fallen_back))
+    if unscored := Counter(label.quality for label in labels if label.quality != OK):
+        notice = f"{unscored.total()} of {len(labels)} epochs could not be scored: {_list(unscored)}"
+        if 2 * unscored.total() <= len(labels):
+            log.info("%s", notice)
+        else:
+            log.warning("%s. Check the %s.", notice, "unit and the channel" if unscored[FLAT] else "channel")
 
 
-def save_csv(labels: Sequence[Label], path: Path) -> None:
-    """All or nothing, so that a file that is there is a night that is done."""
-    in_place = path.exists() and not path.is_file()  # Such as /dev/stdout.
-    unfinished = path if in_place else path.with_name(f".{path.name[:100]}.{os.getpid()}")
-    try:
-        with unfinished.open("w", encoding="utf-8", newline="") as file:
-            write_csv(labels, file)
-        if not in_place:
-            unfinished.replace(path)
-    except OSError as error:
-        if not in_place and unfinished.exists():
-            unfinished.unlink()
-        raise StreamsleepError(f"cannot write {path}: {error.strerror}. Choose another --out.") from error
+def _list(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in counts.most_common())

@@ -1,40 +1,96 @@
-"""Describes, rescores and exports stored nights."""
+"""Lists, loads and rescores stored nights."""
 
-import io
-import json
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.exports import events
-from streamsleep.formats.output import replacing
 from streamsleep.messages.news import iso_time
+from streamsleep.offline.night import Night
+from streamsleep.offline.scored_night import NO_END, by_epoch
+from streamsleep.sleep.review import Review
 from streamsleep.sleep.summary import summarise
-from streamsleep.stages import STAGE_LETTERS, Label
-from streamsleep.store.archive import Archive
-from streamsleep.store.reading import StoredNight, read_firings, read_samples
+from streamsleep.stages import STAGE_LETTERS
+from streamsleep.store import reading
+from streamsleep.store.archive import Archive, NoStore, open_archive
+from streamsleep.store.database import folder_of
+from streamsleep.store.reading import StoredNight
+from streamsleep.stream.chunk import Chunk
 
 if TYPE_CHECKING:
     from streamsleep.scoring.model import Model
 
-ENDINGS = {"edf": ".edf", "bdf": ".bdf", "csv": ".csv", "bids": "_events.tsv", "yasa": ".txt"}
+_STAGE_OF = {letter: stage for stage, letter in STAGE_LETTERS.items()}
 
 
-def newest_labels(labels: Sequence[Label]) -> list[Label]:
-    """One for each epoch."""
-    return list({label.epoch: label for label in labels}.values())
+@dataclass(frozen=True, repr=False)  # An address may hold a password.
+class _InStore:
+    store: Path | str | None
+    stored: StoredNight
+    files: Sequence[Path] = ()
+
+    def chunks(self, start: int = 0, end: int = NO_END) -> Iterator[Chunk]:
+        with open_archive(self.store) as archive:
+            archive.find(self.stored.id)  # A night that has been deleted since must not pass for one long gap.
+            yield from reading.read_samples(archive.connection, self.stored, start, end)
+
+    def change_review(self, change: Callable[[Review], Review]) -> Review:
+        with open_archive(self.store) as archive:
+            return archive.change_review(self.stored, change)
 
 
-def hypnogram_of(labels: Sequence[Label]) -> str:
-    return "".join(STAGE_LETTERS[label.stage] for label in newest_labels(labels))
+def load_night(night: int | str = "last", store: Path | str | None = None) -> Night:
+    """A stored night by its number, its session, or "last".
+
+    `store` is a folder or a postgresql:// address. The default is STREAMSLEEP_STORE, or else the user's own store.
+    """
+    with open_archive(store) as archive:
+        stored, connection = archive.find(night), archive.connection
+        labels, provisional = by_epoch(archive.labels(stored))
+        if not (heard := min(len(labels), archive.heard_epochs(stored))):
+            raise StreamsleepError(
+                f"night {stored.id} is shorter than one epoch. Choose another from `streamsleep nights`."
+            )
+        info, folder = stored.night, folder_of(archive.location)
+        start = datetime.fromtimestamp(info.start).astimezone()
+        device = re.sub(r"\W+", "-", info.device)[:40].strip("-") or "device"  # Safe on every system.
+        return Night(
+            name=info.device,
+            file_stem=f"{start:%Y-%m-%d}_{device}_night{stored.id}",
+            start=start,
+            rate_hz=info.rate_hz,
+            channels=info.channels,
+            model=info.model,
+            labels=labels[:heard],
+            provisional=provisional[:heard],
+            after_signal=labels[heard:],
+            origin=_InStore(folder.absolute() if folder else archive.location, stored),
+            review=reading.read_review(connection, stored.id),
+            unit_known=stored.cursor.get("unit_known", True),
+            number=stored.id,
+            session=info.session,
+            has_samples=reading.read_samples_end(connection, stored) > 0,
+            triggers=[m | {"onset_s": stored.onset_of(m)} for m in reading.read_firings(connection, stored.id)],
+            live_events=reading.read_events(connection, stored.id),
+        )
+
+
+def list_nights(store: Path | str | None = None) -> list[dict[str, Any]]:
+    """`describe` of each night, in the order of their numbers."""
+    try:
+        with open_archive(store) as archive:
+            return [describe(archive, stored) for stored in archive.nights()]
+    except NoStore:
+        return []
 
 
 def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
-    night, hypnogram = stored.night, hypnogram_of(archive.labels_in_bed(stored))
+    """Ready for JSON. The hypnogram has the corrections, and the statistics run from lights off to lights on."""
+    night, hypnogram = stored.night, archive.hypnogram(stored)
+    review = reading.read_review(archive.connection, stored.id)
     return {
         "night": stored.id,
         "device": night.device,
@@ -44,73 +100,53 @@ def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
         "model": night.model,
         "rescored_from": stored.rescored_from,
         "epochs": len(hypnogram),
-    } | asdict(summarise(hypnogram))
+        **asdict(summarise(review.counted(hypnogram))),
+        "channels": list(night.channels),
+        "merged_from": list(stored.merged_from),
+        "corrected_epochs": len(review.corrections),
+        "lights_off_s": review.lights_off_s,
+        "lights_on_s": review.lights_on_s,
+        "hypnogram": review.corrected(hypnogram),
+    }
 
 
-def file_stem(stored: StoredNight) -> str:
-    """Safe on every system, whatever the device is called."""
-    device = re.sub(r"\W+", "-", stored.night.device)[:40].strip("-") or "device"
-    return f"{datetime.fromtimestamp(stored.night.start):%Y-%m-%d}_{device}_night{stored.id}"
+def stage_lists(store: Path | str | None) -> Iterator[bytes]:
+    """Each night as the list that is exported for YASA."""
+    with open_archive(store) as archive:
+        for stored in archive.nights():
+            yield "".join(f"{_STAGE_OF[letter]}\n" for letter in archive.hypnogram(stored)).encode()
 
 
-def trigger_onsets(archive: Archive, stored: StoredNight) -> list[tuple[float, str]]:
-    """Seconds into the night, and the rule's name."""
-    return [
-        (m.get("at_s") or max(0.0, datetime.fromisoformat(m["time"]).timestamp() - stored.night.start), m["rule"])
-        for m in read_firings(archive.connection, stored.id)
-    ]
-
-
-def rescore(archive: Archive, stored: StoredNight, model: "Model", on_progress: Callable[[float], None]) -> int:
-    """Returns the number of the new night."""
+def rescore(
+    night: Night,
+    store: Path | str | None,
+    model: "Model",
+    channels: Sequence[str] = (),
+    fallbacks: Sequence[str] = (),
+    on_progress: Callable[[float], None] | None = None,
+) -> int:
+    """Without `channels`, those of the live run are scored. Returns the number of the new night."""
     from streamsleep.offline.recording import score_chunks
+    from streamsleep.stream.montage import Montage
 
-    if archive.state(stored) == "recording":
-        raise StreamsleepError(f"night {stored.id} is being recorded. Rescore it when it is over.")
-    if (needed := model.manifest.channels) != (held := len(stored.night.channels)):
-        raise StreamsleepError(f"the model takes {needed} channel(s), and night {stored.id} has {held}. Use another.")
-    require_labels(archive.labels_in_bed(stored), stored)
-    labels = score_chunks(
-        model, read_samples(archive.connection, stored), stored.night.rate_hz, on_progress=on_progress
-    )
-    return archive.add_rescored(stored, model.name, labels)
-
-
-def require_labels(labels: list[Label], stored: StoredNight) -> list[Label]:
-    if not labels:
-        raise StreamsleepError(
-            f"night {stored.id} is shorter than one epoch. Choose another from `streamsleep nights`."
-        )
-    return labels
-
-
-def export(archive: Archive, stored: StoredNight, kind: str, path: Path) -> None:
-    """`kind` is a key of ENDINGS."""
-    night, triggers = stored.night, trigger_onsets(archive, stored)
-    epochs = newest_labels(require_labels(archive.labels_in_bed(stored), stored))
-    with replacing(path) as file:
-        if kind == "csv":
-            from streamsleep.offline.recording import write_csv
-
-            write_csv(archive.labels(stored), text := io.StringIO())
-            file.write(text.getvalue().encode())
-        elif kind == "yasa":
-            file.write(events.yasa_hypnogram(epochs).encode())
-        elif kind == "bids":
-            file.write(events.bids_events(epochs, triggers).encode())
-        else:
-            from streamsleep.formats.exports.edf import encode_night
-
-            content = encode_night(
-                read_samples(archive.connection, stored),
-                rate_hz=night.rate_hz,
-                channels=night.channels,
-                start=datetime.fromtimestamp(night.start),
-                epochs=epochs,
-                triggers=triggers,
-                bdf=kind == "bdf",
+    night.require_samples()
+    with open_archive(store) as archive:
+        stored = archive.find(str(night.number))
+        archive.refuse_while_recording(stored)
+        if not channels:
+            channels = stored.cursor.get("channels", night.channels)[: model.manifest.channels]
+            fallbacks = fallbacks or stored.cursor.get("fallbacks", ())
+        try:
+            montage = Montage.again(night.channels, channels, fallbacks)
+            labels = score_chunks(
+                model,
+                night.chunks(),
+                night.rate_hz,
+                montage=montage,
+                unit_known=night.unit_known,
+                on_progress=on_progress,
             )
-            file.write(content)
-    if kind == "bids" and path.suffix == ".tsv":
-        with replacing(path.with_suffix(".json")) as file:
-            file.write(json.dumps(events.bids_sidecar(night.model, triggers), indent=2).encode() + b"\n")
+        except StreamsleepError as error:
+            raise StreamsleepError(f"night {stored.id}: {error}") from error
+        choice = {"channels": montage.channels, "fallbacks": montage.fallbacks}
+        return archive.add_rescored(replace(stored, cursor=stored.cursor | choice), model.name, labels)

@@ -1,5 +1,6 @@
 """The public Scorer: samples in, labels out."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from streamsleep.scoring.model import Model, shared_model
 from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.stages import EPOCH_S, Label
 from streamsleep.stream.chunk import Chunk
-from streamsleep.stream.units import parse_unit
+from streamsleep.stream.units import MICROVOLTS_PER, amplitude, parse_unit, unit_doubt
 
 _EPOCHS_AT_ONCE = 128  # Bounds the memory that a push of a whole night takes.
 
@@ -38,7 +39,7 @@ class Scorer:
         self.model = model if isinstance(model, Model) else shared_model(model, accelerator)
         self._epocher = self.model.epocher(rate, thinned=thinned)
         self._track = Track(self.model)
-        self._finished = False
+        self._finished = self._unit_checked = False
 
     def push(self, samples: ArrayLike, *, index: int | None = None) -> list[Label]:
         """Take the next samples, [n] or [channels, n], and return the labels that they bring.
@@ -63,10 +64,25 @@ class Scorer:
         return self._score(self._epocher.finish()) + self._track.ledger.finish()
 
     def _score(self, epochs: list[Epoch]) -> list[Label]:
+        self._check_unit(epochs)
         return score_epochs(self.model, [(self._track, epochs)])[0] if epochs else []
+
+    def _check_unit(self, epochs: list[Epoch]) -> None:
+        """Once, on the first epoch that holds a signal."""
+        for epoch in epochs:
+            if self._unit is None or self._unit_checked:
+                return
+            if epoch.raw is not None and (spread_uv := amplitude(epoch.raw[0], self._epocher.rate_hz)):
+                self._unit_checked = True
+                if doubt := unit_doubt(spread_uv / MICROVOLTS_PER[self._unit], self._unit):
+                    warnings.warn(doubt, stacklevel=4)
 
     def _as_rows(self, samples: ArrayLike) -> np.ndarray:
         channels = self._epocher.channels
+        if hasattr(samples, "get_data") or isinstance(samples, str | Path):
+            raise StreamsleepError(
+                "push() takes an array. To score a file or an MNE Raw, call streamsleep.score on it."
+            )
         try:
             array = np.asarray(samples)
             if array.dtype != np.float32:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Stage
+from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,9 @@ class Review:
     @property
     def lights_s(self) -> tuple[float | None, float | None]:
         return self.lights_off_s, self.lights_on_s
+
+    def stage_of(self, label: Label) -> Stage:
+        return self.corrections.get(label.epoch, label.stage)
 
     def corrected(self, hypnogram: str) -> str:
         letters = list(hypnogram)

@@ -1,7 +1,9 @@
 """The usual sleep statistics of a hypnogram."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS
 
@@ -10,8 +12,11 @@ _WAKING = re.compile(r"[123R]U*W")
 
 
 @dataclass(frozen=True, slots=True)
-class Summary:
-    """Latencies are None until their stage has come. REM latency counts from sleep onset, as the AASM does."""
+class Summary(Mapping[str, Any]):
+    """Latencies are None until their stage has come. REM latency counts from sleep onset, as the AASM does.
+
+    It also reads like a dict, so that pandas takes it as a row.
+    """
 
     time_in_bed_min: float
     total_sleep_min: float
@@ -21,6 +26,17 @@ class Summary:
     wake_after_onset_min: float
     awakenings: int
     stage_min: dict[str, float]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in list(self):
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return (field.name for field in fields(self))
+
+    def __len__(self) -> int:
+        return len(fields(self))
 
 
 def summarise(hypnogram: str) -> Summary:

@@ -1,10 +1,12 @@
 """The store in the morning: finding, loading, reviewing, copying and deleting nights."""
 
+import json
 import math
+import os
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from streamsleep.dsp.quality import MISSING
@@ -27,7 +29,10 @@ class NoStore(StreamsleepError):
 
 @dataclass(frozen=True)
 class Archive:
+    """`location` opens it again. It may hold a password, so messages name `connection.location`."""
+
     connection: Connection
+    location: Path | str = field(repr=False)
 
     def nights(self) -> list[StoredNight]:
         return reading.read_nights(self.connection)
@@ -63,8 +68,7 @@ class Archive:
         """Every label, by epoch and revision. An epoch that a full disk cost us is UNS."""
         labels = reading.read_labels(self.connection, stored.id)
         lost = set(range(labels[-1].epoch if labels else 0)) - {label.epoch for label in labels}
-        nothing = {stage.value: 0.0 for stage in SCORED_STAGES}
-        labels += [Label(epoch, Stage.UNS, "final", 1, 0.0, nothing, MISSING) for epoch in lost]
+        labels += map(missing_label, lost)
         return sorted(labels, key=lambda label: (label.epoch, label.revision))
 
     def heard_epochs(self, stored: StoredNight) -> int:
@@ -76,42 +80,34 @@ class Archive:
         )
         return 0 if last is None else last + 1
 
-    def labels_in_bed(self, stored: StoredNight) -> list[Label]:
-        heard = self.heard_epochs(stored)
-        return [label for label in self.labels(stored) if label.epoch < heard]
-
-    def refuse_to_overwrite(self, out: Path) -> None:
-        if out.resolve().parent == Path(self.connection.location).resolve() and out.resolve().name.startswith(
-            FILE_NAME
-        ):
-            raise StreamsleepError(f"{out} is the night store itself. Choose another --out.")
-
     def hypnogram(self, stored: StoredNight) -> str:
         """The model's stages of the epochs that were heard. Much quicker than `labels`."""
         query = "SELECT epoch, stage FROM labels WHERE night = ? ORDER BY epoch, revision"
-        newest = {epoch: stage for epoch, stage in self.connection.query(query, [stored.id])}  # noqa: C416
+        newest = {row[0]: row[1] for row in self.connection.query(query, [stored.id])}
         return "".join(STAGE_LETTERS[newest.get(epoch, Stage.UNS)] for epoch in range(self.heard_epochs(stored)))
 
-    def save_review(self, stored: StoredNight, before: Review, after: Review) -> Review:
-        """Writes only what differs, so that two people at work on one night both keep theirs. Returns the whole."""
+    def change_review(self, stored: StoredNight, change: Callable[[Review], Review]) -> Review:
+        """Applies `change` to the review as it is stored now, since another window may be at work on it too."""
         query = self.connection.query
         with self.connection.transaction():
+            self.find(stored.id)  # It may have been deleted or merged meanwhile.
+            after = change(before := reading.read_review(self.connection, stored.id))
             for epoch in {epoch for epoch, _ in before.corrections.items() ^ after.corrections.items()}:
                 query("DELETE FROM corrections WHERE night = ? AND epoch = ?", [stored.id, epoch])
                 if epoch in after.corrections:
                     query("INSERT INTO corrections VALUES (?, ?, ?)", [stored.id, epoch, str(after.corrections[epoch])])
             if before.lights_s != after.lights_s:
                 query("UPDATE nights SET lights_off_s = ?, lights_on_s = ? WHERE id = ?", [*after.lights_s, stored.id])
-            return reading.read_review(self.connection, stored.id)
+        return after
 
     def add_rescored(self, stored: StoredNight, model: str, labels: Sequence[Label]) -> int:
         """A copy with other labels, since those that subscribers saw never change. Returns its number."""
-        kept = "device, start, rate_hz, channels, drifts, cursor, lights_off_s, lights_on_s, merged_from"
+        kept = "device, start, rate_hz, channels, drifts, lights_off_s, lights_on_s, merged_from"
         with self.connection.transaction():
             copy = self.connection.insert(
-                f"INSERT INTO nights (session, model, finished, rescored_from, {kept}) "
-                f"SELECT ?, ?, 1, id, {kept} FROM nights WHERE id = ?",
-                [uuid.uuid4().hex[:12], model, stored.id],
+                f"INSERT INTO nights (session, model, cursor, finished, rescored_from, {kept}) "
+                f"SELECT ?, ?, ?, 1, id, {kept} FROM nights WHERE id = ?",
+                [uuid.uuid4().hex[:12], model, json.dumps(stored.cursor), stored.id],
             )
             copied = {"samples": "position, microvolts", "triggers": "time, message", "corrections": "epoch, stage"}
             for table, columns in copied.items():
@@ -130,11 +126,21 @@ class Archive:
         self.connection.reclaim_space()
 
 
+def missing_label(epoch: int) -> Label:
+    return Label(epoch, Stage.UNS, "final", 1, 0.0, {stage.value: 0.0 for stage in SCORED_STAGES}, MISSING)
+
+
 @contextmanager
 def open_archive(location: Path | str | None) -> Iterator[Archive]:
     """None is the user's own store. Looking for a store in a folder never makes one."""
-    location = location or default_folder()
+    location = location or os.environ.get("STREAMSLEEP_STORE") or default_folder()
     if (folder := folder_of(location)) is not None and not (folder / FILE_NAME).exists():
         raise NoStore(f"no nights are stored in {folder}. Record one with `streamsleep run`, or check --store.")
     with closing(connect(location)) as connection:
-        yield Archive(connection)
+        yield Archive(connection, location)
+
+
+def refuse_to_overwrite_a_store(out: Path) -> None:
+    """Not even with --overwrite."""
+    if out.exists() and out.resolve().name in (FILE_NAME, f"{FILE_NAME}-wal", f"{FILE_NAME}-shm"):
+        raise StreamsleepError(f"{out} is the night store itself. Choose another --out.")

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,12 @@ class StoredNight:
     def is_as_recorded(self) -> bool:
         """Only such a night can go on."""
         return self.rescored_from is None and not self.merged_from
+
+    def onset_of(self, trigger: dict[str, Any]) -> float:
+        """Seconds into the night. An alarm that rang by the clock has only its time."""
+        if trigger.get("at_s") is not None:
+            return trigger["at_s"]
+        return max(0.0, datetime.fromisoformat(trigger["time"]).timestamp() - self.night.start)
 
     @property
     def sample_bytes(self) -> int:

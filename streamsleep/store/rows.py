@@ -41,11 +41,7 @@ def write_entry(connection: Connection, entry: Entry, scorer: str, night_id: int
 
 
 def write_labels(connection: Connection, night_id: int, labels: Iterable[Label]) -> None:
-    rows = [
-        (night_id, x.epoch, x.revision, x.status, x.stage.value, x.quality, x.confidence)  # noqa: RUF005
-        + (*x.probabilities.values(), x.channel)
-        for x in labels
-    ]
+    rows = [(night_id, x.epoch, x.revision, x.status, x.stage.value, x.quality, *_shares(x), x.channel) for x in labels]
     connection.write_many(f"INSERT INTO labels VALUES ({', '.join('?' * 13)}) ON CONFLICT DO NOTHING", rows)
 
 
@@ -61,6 +57,10 @@ def write_event(connection: Connection, message: Mapping[str, Any]) -> None:
     if (night_id := _night_of(connection, message)) is not None:
         row = [night_id, *(message[column] for column in EVENT_COLUMNS)]
         connection.query("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", row)
+
+
+def _shares(label: Label) -> tuple[float, ...]:
+    return label.confidence, *label.probabilities.values()
 
 
 def _night_of(connection: Connection, message: Mapping[str, Any]) -> int | None:

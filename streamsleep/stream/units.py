@@ -20,6 +20,7 @@ _SPELLINGS = {
 } | {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # mne-lsl writes a power of ten.
 
 _TYPICAL_EEG_UV = 20.0
+_POSSIBLE_EEG_UV = (0.2, 5000.0)
 _EPOCHS_TO_RECONSIDER = 4
 
 
@@ -42,6 +43,17 @@ def amplitude(samples: np.ndarray, rate_hz: float) -> float:
 def likeliest_unit(spread: float) -> str:
     """The unit in which a positive `amplitude` is nearest to that of EEG."""
     return min(("V", "mV", "uV"), key=lambda unit: abs(math.log(spread * MICROVOLTS_PER[unit] / _TYPICAL_EEG_UV)))
+
+
+def unit_doubt(spread: float, unit: str) -> str | None:
+    """A warning for a Python caller, if EEG in `unit` cannot have that `amplitude`."""
+    lowest_uv, highest_uv = _POSSIBLE_EEG_UV
+    if not spread or lowest_uv <= spread * MICROVOLTS_PER[unit] <= highest_uv:
+        return None
+    doubt, likeliest = f"samples that vary by {spread:.2g} cannot be EEG in {unit}.", likeliest_unit(spread)
+    if likeliest == unit:
+        return f"{doubt} Check their scale."
+    return f'{doubt} They look like {likeliest}{" (as MNE gives them)" * (likeliest == "V")}: pass unit="{likeliest}".'
 
 
 class UnitGuess:

@@ -8,10 +8,10 @@ import edfio
 import numpy as np
 import pytest
 from live_runs import EPOCH, RATE, csv_rows, eeg, final_stages, score
-from stored_nights import store_night
+from stored_nights import MUSE, muse, store_night
 from typer.testing import CliRunner
 
-from streamsleep import StreamsleepError
+from streamsleep import StreamsleepError, load_night
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
 from streamsleep.stages import Stage
@@ -174,15 +174,88 @@ def test_the_hours_after_the_last_sample_are_no_time_in_bed(store):
     assert listed()[0]["time_in_bed_min"] == 1.5
 
 
-def test_bad_requests_get_one_line_and_harm_nothing(store, night, cli, tmp_path):
+def test_bad_requests_get_one_line_and_harm_nothing(store, night, tmp_path):
     (tmp_path / "damaged").mkdir()
     (tmp_path / "damaged" / "nights.sqlite").write_bytes(b"not a database" * 100)
     for arguments, words in [
-        (["export", "--format", "csv", "--out", store / "nights.sqlite"], "the night store itself"),
-        (["export", "--out", "nowhere/night.txt"], "nowhere/night.txt: No such file"),
+        (["export", "--format", "csv", "--overwrite", "--out", store / "nights.sqlite"], "the night store itself"),
+        (["export", "--out", "nowhere/night.txt"], "there is no folder"),
         (["--store", "damaged"], "not a database"),
+        (["--store", "mysql://anna:secret@localhost/nights"], "cannot be at mysql://. Give"),
+        (["export", "9" * 30], "has no night"),
+        (["rescore", "--channel", "Oz"], 'no channel is named "Oz". Present: "AF7"'),
     ]:
-        result = cli("nights", *arguments)
-        assert (result.returncode, result.stderr.count("\n")) == (1, 1)
-        assert words in result.stderr
+        with pytest.raises(StreamsleepError, match=words):
+            nights(*arguments)
     assert len(listed()) == 1
+
+
+@pytest.mark.parametrize("name", ["night.edf", "night.bdf", "night.csv", "night_events.tsv", "night.txt"])
+def test_an_export_replaces_our_own_earlier_one_and_a_strangers_file_only_when_told_to(night, tmp_path, name):
+    (path := tmp_path / name).write_text("W\nN1\n")
+    with pytest.raises(StreamsleepError, match="--overwrite"):
+        nights("export", "--out", name)
+    assert path.read_text() == "W\nN1\n"
+    nights("export", "--out", name, "--overwrite")
+    ours = path.read_bytes()
+    load_night().correct(0, "N3")
+    nights("export", "--out", name)
+    assert path.read_bytes() != ours
+    nights("export", "--out", name)
+
+
+def test_every_export_has_the_corrections_and_the_models_labels_stay(night, tmp_path, caplog):
+    _, stages = night
+    reviewed = load_night()
+    reviewed.correct(1, "REM")
+    reviewed.set_lights(30, 600)
+    caplog.set_level("INFO", "streamsleep")
+    for name in ("night.edf", "night.csv", "night_events.tsv", "night.txt"):
+        caplog.clear()
+        nights("export", "--out", name)
+        assert read_hypnogram(name).tolist() == codes([stages[0], Stage.REM, *stages[2:]]), name
+        assert "1 corrected epoch, lights off at" in caplog.text
+    rows = csv_rows(tmp_path / "night.csv")
+    assert [row["model_stage"] for row in rows] == stages
+    assert [row["epoch"] for row in rows if row["corrected"] == "1"] == ["1"]
+    assert [int(row["epoch"]) for row in rows if row["in_bed"] == "1"] == list(range(1, 20))
+    notes = {(note.onset, note.text) for note in edfio.read_edf("night.edf").annotations}
+    assert {(30, f"corrected: from {stages[1]}"), (30, "Lights off"), (600, "Lights on")} <= notes
+    assert "corrected by a person in 1 " in (tmp_path / "night_events.json").read_text()
+    assert (listed()[0]["corrected_epochs"], listed()[0]["time_in_bed_min"]) == (1, 9.5)
+    assert "1 corrected; lights marked" in nights()
+
+
+def test_a_table_whose_name_ends_in_tsv_has_tabs(night, tmp_path):
+    nights("export", "--format", "csv", "--out", "night.tsv")
+    assert (tmp_path / "night.tsv").read_text().splitlines()[0].split("\t")[-2:] == ["quality", "channel"]
+
+
+def test_all_electrodes_are_kept_and_rescoring_repeats_the_live_choice_or_takes_another(store, tmp_path):
+    samples = muse(12)
+    samples[MUSE.index("AF7"), 6 * EPOCH :] = 0
+    live = [label for label in store_night(store, samples, channels=MUSE) if label.status == "final"]
+    assert (live[0].channel, live[-1].channel) == ("AF7-TP9", "AF8-TP10")
+    nights("export", "--out", "night.bdf")
+    exported = edfio.read_bdf("night.bdf")
+    assert exported.labels == MUSE
+    np.testing.assert_allclose([signal.data for signal in exported.signals], samples, atol=0.01)
+    assert "channel: AF8-TP10" in [note.text for note in exported.annotations]
+
+    assert load_night(int(nights("rescore", 1))).labels == live
+    other = load_night(int(nights("rescore", 1, "--channel", "TP10")))
+    assert other.stages == final_stages(score(samples[3]))
+    assert {label.channel for label in load_night(int(nights("rescore", other.number))).labels} == {"TP10"}
+
+
+def test_a_channels_name_is_no_formula_in_a_table(store, tmp_path):
+    store_night(store, eeg(1), channels=("=1+1",))
+    nights("export", "--out", "night.csv")
+    assert csv_rows(tmp_path / "night.csv")[0]["channel"] == "'=1+1"
+
+
+def test_merging_leaves_one_night_and_prints_its_number(store):
+    store_night(store, eeg(2), session="a", start=1.7e9)
+    store_night(store, eeg(3), session="b", start=1.7e9 + 120)
+    assert nights("merge", "last", 1) == "1\n"
+    assert [(row["epochs"], row["merged_from"]) for row in listed()] == [(7, [2])]

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from live_runs import EPOCH, eeg, final_stages, score, write_edf
 from scipy import signal
-from stored_nights import store_night
+from stored_nights import MUSE, muse, store_night
 from typer.testing import CliRunner
 
-from streamsleep import StreamsleepError
+from streamsleep import StreamsleepError, load_night
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
-from streamsleep.offline.report.subject import welch
+from streamsleep.offline.report.spectra import welch
 from streamsleep.stages import Stage
 
 
@@ -46,7 +46,7 @@ def test_a_stored_nights_report_is_one_file_in_which_the_name_stays_text(tmp_pat
     page = report(tmp_path)
     assert "<script" not in page
     assert "Sleep report: &lt;script&gt;" in page
-    assert "<th>flat</th><td>2 epochs" in page
+    assert figures(page, "flat") == [2]
     [source] = re.findall('(?:src|href)="([^"]*)"', page)
     assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.1
     assert_agrees_with_yasa(page, 0, stages)
@@ -77,10 +77,36 @@ def test_one_flat_epoch_still_gets_a_report_but_no_agreement(tmp_path):
 
 def test_a_report_never_overwrites_its_recording(tmp_path):
     recording = write_edf(tmp_path / "report.html", eeg(1))
-    with pytest.raises(StreamsleepError, match="would overwrite"):
-        report(tmp_path, recording)
+    with pytest.raises(StreamsleepError, match="never overwritten"):
+        report(tmp_path, recording, "--overwrite")
 
 
 def test_the_spectrogram_is_welchs():
     samples = np.random.default_rng(0).normal(size=3000)
-    np.testing.assert_allclose(welch(samples)[1:-1], signal.welch(samples, 100, nperseg=400, detrend=False)[1][1:-1])
+    np.testing.assert_allclose(welch(samples, 100)[1:-1], signal.welch(samples, 100, nperseg=400)[1][1:-1])
+
+
+def test_a_folder_is_told_apart_from_a_night(tmp_path):
+    with pytest.raises(StreamsleepError, match=r"is a folder.*--summary"):
+        report(tmp_path, tmp_path)
+
+
+def test_a_report_does_not_replace_somebody_elses_page(tmp_path):
+    (tmp_path / "report.html").write_text("<!doctype html><title>Mine</title>")
+    with pytest.raises(StreamsleepError, match="--overwrite"):
+        report(tmp_path, write_edf(tmp_path / "night.edf", eeg(1)))
+
+
+def test_a_reviewed_night_with_a_failed_electrode_says_so(tmp_path):
+    samples = muse(12)
+    samples[MUSE.index("AF7"), 6 * EPOCH :] = 0
+    stages = final_stages(store_night(tmp_path / "default-store", samples, channels=MUSE, device="x" * 60))
+    (tmp_path / "expert.txt").write_text("\n".join(stages))
+    night = load_night()
+    night.correct(2, "N3")
+    night.set_lights(60, 300)
+    page = report(tmp_path, "--hypnogram", tmp_path / "expert.txt")
+    assert "1 corrected epoch, lights off at" in page and "<th>AF8-TP10</th>" in page
+    assert figures(page, "time_in_bed_min") == [4, 4]
+    assert figures(page, "N3")[0] == figures(page, "N3")[1] + 0.5
+    assert figures(page, "accuracy")[0] == 1

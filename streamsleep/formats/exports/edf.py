@@ -9,7 +9,8 @@ from typing import Any
 import edfio
 import numpy as np
 
-from streamsleep.formats.exports.events import trigger_text
+from streamsleep.formats.exports.events import notes_of, trigger_text
+from streamsleep.sleep.review import Review
 from streamsleep.stages import EPOCH_S, Label, Stage
 from streamsleep.stream.chunk import Chunk
 
@@ -24,6 +25,7 @@ _GAP_TEXT = "BAD_missing"  # MNE leaves out what begins with BAD.
 _COARSEST_STEP_UV = 0.5
 _LARGEST_UV = 9e6  # What the header's eight characters hold, with a sign.
 _OUTLIERS_PERCENT = 0.5
+_YEARS = range(1985, 2085)  # What the header's two digits can mean.
 
 
 def encode_night(
@@ -31,18 +33,21 @@ def encode_night(
     *,
     rate_hz: float,
     channels: Sequence[str],
-    start: datetime,
+    start: datetime | None,
     epochs: Sequence[Label],
     triggers: Sequence[tuple[float, str]],
     bdf: bool = False,
+    review: Review | None = None,
 ) -> bytes:
-    """The file, from samples in µV. A gap holds the last value, and is annotated."""
+    """The file, from samples in µV and the model's labels. A gap holds the last value, and is annotated."""
+    review = review or Review()
     per_record, record_s = _record_size(rate_hz)
     samples = _join(chunks, len(channels), round(len(epochs) * EPOCH_S * rate_hz), per_record)
-    annotations = [edfio.EdfAnnotation(label.onset_s, EPOCH_S, _STAGE_TEXTS[label.stage]) for label in epochs]
+    annotations = [edfio.EdfAnnotation(x.onset_s, EPOCH_S, _STAGE_TEXTS[review.stage_of(x)]) for x in epochs]
+    annotations += [edfio.EdfAnnotation(onset_s, None, text) for onset_s, text in notes_of(epochs, review)]
     annotations += [edfio.EdfAnnotation(round(onset_s, 3), None, trigger_text(rule)) for onset_s, rule in triggers]
     missing = ~(np.abs(samples) < _LARGEST_UV)
-    edges = np.flatnonzero(np.diff(missing[0], prepend=False, append=False)).reshape(-1, 2) / rate_hz
+    edges = np.flatnonzero(np.diff(missing.all(axis=0), prepend=False, append=False)).reshape(-1, 2) / rate_hz
     annotations += [edfio.EdfAnnotation(round(a, 4), round(b - a, 4), _GAP_TEXT) for a, b in edges.tolist()]
     signal_type, file_type, steps = (edfio.BdfSignal, edfio.Bdf, 2**24) if bdf else (edfio.EdfSignal, edfio.Edf, 2**16)
     signals: list[Any] = []
@@ -61,8 +66,12 @@ def encode_night(
         )
     return file_type(
         signals,
-        recording=edfio.Recording(startdate=start.date(), equipment_code="streamsleep"),
-        starttime=start.time().replace(microsecond=0),
+        recording=edfio.Recording(
+            startdate=start.date() if start and start.year in _YEARS else None,
+            equipment_code="streamsleep",
+            additional=["corrected"] if review.corrections else [],
+        ),
+        starttime=start.time().replace(microsecond=0) if start else None,
         data_record_duration=record_s,
         annotations=annotations,
     ).to_bytes()

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.offline.recording import COLUMNS
+from streamsleep.formats.own_files import holds_model_labels
+from streamsleep.offline.batch.record import RECORD_NAME, read_records
+from streamsleep.offline.batch.summary import SUMMARY_TABLE
 
 _BINARY = (".edf", ".bdf", ".rec", ".xdf")
 _TEXT = (".csv", ".tsv", ".txt")
@@ -32,21 +34,16 @@ def find_recordings(paths: Iterable[Path]) -> list[Found]:
     return list(found.values())
 
 
-def is_result(path: Path) -> bool:
-    """Whether `score` wrote this file."""
-    header = ",".join(COLUMNS).encode()
+def _is_our_table(path: Path) -> bool:
     try:
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            return file.read(len(header)) == header
+        return path.is_file() and (holds_model_labels(path) or SUMMARY_TABLE.matches(path))
     except OSError:
         return False
 
 
 def _within(folder: Path) -> list[Found]:
     paths = [path for path in _walk(folder) if path.suffix.lower() in _BINARY + _TEXT]
-    paths = [path for path in paths if path.suffix.lower() in _BINARY or not is_result(path)]
+    paths = [path for path in paths if path.suffix.lower() in _BINARY or not _is_our_table(path)]
     if not paths:
         raise StreamsleepError(f"{folder} holds no recording. It is searched for {', '.join(_BINARY + _TEXT)}.")
     # Where the recordings are text, one that does not open is a fault; beside EDF files it is a README.
@@ -67,11 +64,14 @@ def _walk(folder: Path) -> Iterator[Path]:
     def refuse(error: OSError) -> None:
         raise StreamsleepError(f"cannot list {error.filename}: {error.strerror}. Check its permissions.") from error
 
-    seen = set()
+    seen, results = set(), set()
     for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
         if (real := os.path.realpath(parent)) in seen:
             folders.clear()
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (Path(parent, name) for name in sorted(files) if not name.startswith("."))
+        if RECORD_NAME in files:  # An EDF file that an earlier batch exported is no further recording.
+            results |= {Path(parent, record["result"]) for record in read_records(Path(parent))}
+        paths = (Path(parent, name) for name in sorted(files) if not name.startswith("."))
+        yield from (path for path in paths if path not in results)

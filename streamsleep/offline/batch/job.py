@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.offline.recording import score_chunks, write_csv
+from streamsleep.offline.batch.summary import Row, summary_row
+from streamsleep.offline.exports import encode, tell_of_review
+from streamsleep.offline.recording import score_recording
 from streamsleep.scoring.bundle import Bundle
 from streamsleep.scoring.model import Model
 from streamsleep.sources.recording import RecordingSource
@@ -19,7 +21,7 @@ _models: dict[tuple[str, str], Model] = {}  # The one that this process used las
 
 @dataclass(frozen=True)
 class Method:
-    """How recordings are scored. `digest` changes with all that can change a label."""
+    """How recordings are scored. `digest` changes with all that can change a label. `kind` is that of the export."""
 
     digest: str
     bundle: Bundle
@@ -28,13 +30,16 @@ class Method:
     unit: str | None
     rate_hz: float | None
     thinned: bool
+    fallbacks: tuple[str, ...]
+    kind: str | None
 
 
 @dataclass
 class Outcome:
-    """The CSV text, or the fault. `opened` tells a bad recording from a file that is none."""
+    """The export and the summary's row, or the fault. `opened` tells a bad recording from a file that is none."""
 
-    table: str | None = None
+    contents: list[bytes] = field(default_factory=list)
+    row: Row | None = None
     fault: str | None = None
     opened: bool = False
     notices: list[tuple[int, str]] = field(default_factory=list)
@@ -48,15 +53,23 @@ def load_model(method: Method) -> Model:
     return model
 
 
-def score_recording(path: Path, method: Method) -> Outcome:
+def score_one(path: Path, method: Method) -> Outcome:
     outcome, model = Outcome(), load_model(method)
     try:
         with _collecting(outcome.notices):
-            source = RecordingSource(path, channels=method.channels, unit=method.unit, rate_hz=method.rate_hz)
+            source = RecordingSource(
+                path,
+                channels=method.channels,
+                fallbacks=method.fallbacks,
+                unit=method.unit,
+                rate_hz=method.rate_hz,
+                keep_unscored=method.kind in ("edf", "bdf"),
+            )
             outcome.opened = True
-            labels = score_chunks(model, source.chunks(), source.rate_hz, thinned=method.thinned)
-        write_csv(labels, table := io.StringIO())
-        outcome.table = table.getvalue()
+            night = score_recording(source, model, thinned=method.thinned)
+            tell_of_review(night)
+            outcome.contents = encode(night, method.kind) if method.kind else []
+        outcome.row = summary_row(night)
     except Exception as error:  # Whatever one file does, the others are scored.
         outcome.fault = str(error) if isinstance(error, StreamsleepError) else f"it cannot be scored ({error!r})."
     return outcome

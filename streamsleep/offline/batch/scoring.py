@@ -5,12 +5,14 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 
 from streamsleep import __version__
-from streamsleep.offline.batch.finding import Found, find_recordings
-from streamsleep.offline.batch.job import Method, Outcome, load_model, score_recording
+from streamsleep.offline.batch.finding import Found
+from streamsleep.offline.batch.job import Method, Outcome, load_model, score_one
 from streamsleep.offline.batch.results import Results, stamp_of
+from streamsleep.offline.batch.summary import Row
 from streamsleep.scoring.bundle import load_bundle
 from streamsleep.transport.cluster import has_dask, spread, usable_cores
 
@@ -34,25 +36,42 @@ def choose_method(
     unit: str | None,
     rate_hz: float | None,
     thinned: bool,
+    fallbacks: Sequence[str] = (),
+    kind: str | None = "csv",
 ) -> Method:
-    bundle, reading = load_bundle(model), (tuple(channels), unit, rate_hz, thinned)
+    bundle, reading = load_bundle(model), (tuple(channels), unit, rate_hz, thinned, tuple(fallbacks), kind)
     digest = hashlib.sha256(repr((__version__, bundle.manifest, reading)).encode() + bundle.embedder + bundle.encoder)
     return Method(digest.hexdigest(), bundle, accelerator, *reading)
 
 
 class Batch:
-    """`tally` counts the files that were "scored", "done" before, "failed", or "passed over" as no recordings."""
+    """`tally` counts the files that were "scored", "done" before, "failed", or "passed over" as no recordings.
 
-    def __init__(self, paths: Sequence[Path], folder: Path, method: Method) -> None:
-        recordings, self._method = find_recordings(paths), method
-        self._results = results = Results(folder)
-        tasks = [
-            _Task(found, name, stamp_of(found.path, method.digest))
-            for found, name in zip(recordings, results.names(recordings), strict=True)
-        ]
-        self.todo = [task for task in tasks if not results.is_done(task.found.path, task.name, task.stamp)]
-        self.tally: Counter[str] = Counter(done=len(tasks) - len(self.todo))
+    Without a `folder` nothing is written or remembered, and only `rows` is left of the work.
+    """
+
+    def __init__(
+        self, recordings: Sequence[Found], folder: Path | None, method: Method, *, overwrite: bool = False
+    ) -> None:
+        self._method, self._paths = method, [found.path for found in recordings]
+        self._results = results = (
+            Results(folder, method.kind, self._paths, overwrite=overwrite) if folder and method.kind else None
+        )
+        self._rows: dict[Path, Row] = {}
+        self.todo: list[_Task] = []
+        for found, name in zip(recordings, results.names(recordings) if results else repeat(""), strict=False):
+            stamp = stamp_of(found.path, method.digest)
+            if results and (row := results.done_before(found.path, name, stamp)):
+                self._rows[found.path] = row
+            else:
+                self.todo.append(_Task(found, name, stamp))
+        self.tally: Counter[str] = Counter(done=len(self._rows))
         self._told: set[str] = set()
+
+    @property
+    def rows(self) -> list[Row]:
+        """For the summary, in the order of the recordings. One that failed has only its `error`."""
+        return [{"recording": str(path)} | self._rows[path] for path in self._paths if path in self._rows]
 
     def run(self, scheduler: str | None, workers: int | None, on_progress: Callable[[float], None]) -> None:
         for finished, (task, outcome) in enumerate(self._outcomes(scheduler, workers), 1):
@@ -62,7 +81,7 @@ class Batch:
     def summary(self) -> str:
         phrases = {"done": "done before", "failed": "failed", "passed over": "passed over"}
         rest = "".join(f", {self.tally[kind]} {phrase}" for kind, phrase in phrases.items() if self.tally[kind])
-        return f"{self.tally['scored']} scored into {self._results.folder}{rest}"
+        return f"{self.tally['scored']} scored{f' into {self._results.folder}' if self._results else ''}{rest}"
 
     def _outcomes(self, scheduler: str | None, workers: int | None) -> Iterator[tuple[_Task, Outcome]]:
         if not self.todo:
@@ -72,28 +91,31 @@ class Batch:
         if workers is None:
             workers = min(usable_cores(), len(self.todo) // _RECORDINGS_PER_WORKER) if has_dask() else 1
         if scheduler is None and workers <= 1:
-            yield from ((task, score_recording(task.found.path, self._method)) for task in self.todo)
+            yield from ((task, score_one(task.found.path, self._method)) for task in self.todo)
             return
         tasks = {task.found.path.absolute(): task for task in self.todo}
-        for path, outcome in spread(score_recording, list(tasks), scheduler, workers, shared=self._method):
+        for path, outcome in spread(score_one, list(tasks), scheduler, workers, shared=self._method):
             yield tasks[path], outcome if isinstance(outcome, Outcome) else Outcome(fault=str(outcome), opened=True)
 
     def _settle(self, task: _Task, outcome: Outcome) -> str:
         path = task.found.path
-        if outcome.table is None:
+        if outcome.row is None:
             if task.found.doubtful and not outcome.opened:
                 if self.tally["passed over"] < _MOST_NAMED:
                     log.info("passed over: %s", _naming(path, outcome.fault or ""))
                 return "passed over"
             log.error("%s", _naming(path, outcome.fault or ""))
+            self._rows[path] = {"error": outcome.fault}
             return "failed"
         for level, notice in outcome.notices:
             if level > logging.INFO or notice not in self._told:  # The choice of a channel is news only once.
                 self._told.add(notice)
                 log.log(level, "%s", _naming(path, notice))
-        self._results.save(path, task.name, task.stamp, outcome.table)
-        if Path(task.name).stem != path.stem:
-            log.info("%s is in %s, as its own name is taken", path, self._results.folder / task.name)
+        self._rows[path] = outcome.row
+        if self._results is not None:
+            self._results.save(path, task.name, task.stamp, outcome.contents, outcome.row)
+            if not self._results.is_usual(task.found, task.name):
+                log.info("%s is in %s, as its own name is taken", path, self._results.folder / task.name)
         return "scored"
 
 

@@ -1,14 +1,17 @@
-"""The night as one picture: hypnogram, probabilities, spectrogram and signal quality on a common time axis."""
+"""The night as one picture: a stack of panels on a common time axis."""
 
-import io
 import math
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamsleep.offline.report.subject import FREQUENCIES_HZ, Subject
+from streamsleep.dsp.quality import MISSING, NO_CONTACT, NOISY, OK
+from streamsleep.errors import printable
+from streamsleep.offline.report.spectra import Spectra
+from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, Stage
 
 # From Okabe and Ito's palette, which the colour-blind can tell apart. In the order of the hypnogram's rows.
@@ -20,90 +23,145 @@ COLOURS = {
     Stage.N3: "#16406b",
     Stage.UNS: "#999999",
 }
+QUALITY_COLOURS = {OK: "#9cc9b4", MISSING: "#d9d9d9", NO_CONTACT: "#d55e00", NOISY: "#f0e442"}
+OTHER_QUALITY_COLOUR = "#666666"
+WIDE_IN, NARROW_IN = 10.0, 3.7
+
 _ROWS = list(COLOURS)
 _EPOCH_MIN = EPOCH_S / 60
-_LOWEST_HZ, _HIGHEST_HZ = 0.5, 25.0
-_TICK_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 240, 720, 1440, 4320)
+_LOWEST_HZ = 0.5
+_TICK_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 720, 1440, 4320)
+_MOST_LETTERS = 12
+
+Panel = tuple[float, Callable[[Axes], None]]  # Its height in inches, and what draws it.
 
 
-def draw_night(subject: Subject, expert: list[Stage] | None) -> bytes:
-    """A PNG."""
-    heights = {"hypnogram": 1.7, "expert": 1.7, "probabilities": 1.4, "spectrogram": 2.1, "quality": 0.7}
-    if expert is None:
-        del heights["expert"]
-    figure = Figure(figsize=(10, sum(heights.values()) + 1.4), layout="constrained")
-    axes = dict(
-        zip(heights, figure.subplots(len(heights), sharex=True, height_ratios=[*heights.values()]), strict=True)
-    )
-    edges_min = np.arange(len(subject.epochs) + 1) * _EPOCH_MIN
-    _hypnogram(axes["hypnogram"], [label.stage for label in subject.epochs], "Hypnogram")
-    if subject.triggers:
-        onsets_min = [onset_s / 60 for onset_s, _ in subject.triggers]
-        axes["hypnogram"].plot(onsets_min, [-0.65] * len(onsets_min), "v", color="black", markersize=4)
-        axes["hypnogram"].set_title("▼ trigger", loc="right", fontsize=9)
+def draw_night(
+    figure: Figure,
+    night: ScoredNight,
+    spectra: Spectra | None,
+    *,
+    expert: list[Stage] | None = None,
+    more: Sequence[Panel] = (),
+    width_in: float = WIDE_IN,
+) -> Figure:
+    """`more` are further panels, whose time axis is in minutes from the start."""
+    narrow = width_in < WIDE_IN
+    channels = list(dict.fromkeys(label.channel for label in night.labels if label.quality == OK))
+    panels: list[Panel] = [(1.7, lambda axes: _our_hypnogram(axes, night))]
     if expert is not None:
-        _hypnogram(axes["expert"], expert, "Expert's hypnogram")
-    _probabilities(axes["probabilities"], subject, edges_min)
-    _spectrogram(figure, axes["spectrogram"], subject, edges_min[-1])
-    _quality(axes["quality"], subject, edges_min)
-    _time_axis(axes["quality"], subject.start, edges_min[-1])
-    for panel in axes.values():
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=9)
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=170)
-    return picture.getvalue()
+        panels.append((1.7, lambda axes: _hypnogram(axes, expert, "Expert's hypnogram")))
+    panels.append((1.2, lambda axes: _probabilities(axes, night)))
+    if spectra is not None:
+        panels.append((2.0, lambda axes: _spectrogram(axes, spectra, with_scale=not narrow)))
+    panels += [*more, (0.5, lambda axes: _quality(axes, night, spectra))]
+    if len(channels) > 1:
+        panels.append((0.25 * len(channels), lambda axes: _channels(axes, night, channels)))
+
+    heights = [height * (0.7 if narrow else 1) for height, _ in panels]
+    figure.set_size_inches(width_in, sum(heights) + 0.35 * len(panels))
+    figure.set_layout_engine("constrained")
+    stack = figure.subplots(len(panels), sharex=True, height_ratios=heights)
+    for axes, (_, draw) in zip(stack, panels, strict=True):
+        draw(axes)
+        style(axes)
+    _time_axis(stack[-1], night.start, len(night.labels) * _EPOCH_MIN, most_ticks=5 if narrow else 10)
+    for axes in stack[: 1 + (expert is not None)]:
+        axes.tick_params(labelbottom=True)  # The axis at the foot is a screen away from the hypnogram.
+    return figure
+
+
+def style(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
 
 
 def _title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=10, fontweight="bold")
 
 
+def _runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's value, and the edges of the runs in minutes."""
+    starts = np.flatnonzero(np.diff(rows, prepend=rows[0] - 1))
+    return rows[starts], np.append(starts, len(rows)) * _EPOCH_MIN
+
+
 def _hypnogram(axes: Axes, stages: list[Stage], title: str) -> None:
-    rows = np.array([_ROWS.index(stage) for stage in stages])
-    starts = np.flatnonzero(np.diff(rows, prepend=-1))
-    edges_min = np.append(starts, len(rows)) * _EPOCH_MIN
-    axes.stairs(rows[starts], edges_min, baseline=None, color="#b5b5b5", linewidth=0.6)
-    colours = [COLOURS[_ROWS[row]] for row in rows[starts]]
-    axes.hlines(rows[starts], edges_min[:-1], edges_min[1:], colors=colours, linewidth=7)
+    rows, edges_min = _runs(np.array([_ROWS.index(stage) for stage in stages]))
+    axes.stairs(rows, edges_min, baseline=None, color="#b5b5b5", linewidth=0.6)
+    axes.hlines(rows, edges_min[:-1], edges_min[1:], colors=[COLOURS[_ROWS[row]] for row in rows], linewidth=7)
     axes.set_yticks(range(len(_ROWS)), _ROWS)
     axes.set_ylim(len(_ROWS) - 0.5, -0.9)
     _title(axes, title)
 
 
-def _probabilities(axes: Axes, subject: Subject, edges_min: np.ndarray) -> None:
+def _our_hypnogram(axes: Axes, night: ScoredNight) -> None:
+    _hypnogram(axes, night.stages, "Hypnogram")
+    keys = []
+    if night.triggers:
+        onsets_min = [trigger["onset_s"] / 60 for trigger in night.triggers]
+        axes.plot(onsets_min, [-0.65] * len(onsets_min), "v", color="black", markersize=3.5)
+        keys.append("▼ trigger")
+    if corrections := night.corrections:
+        middles_min = [(epoch + 0.5) * _EPOCH_MIN for epoch in corrections]
+        axes.plot(middles_min, [_ROWS.index(stage) for stage in corrections.values()], "k.", markersize=3)
+        keys.append("• corrected")
+    for first, end in ((0, night.in_bed.start), (night.in_bed.stop, len(night.labels))):
+        if first < end:
+            axes.axvspan(first * _EPOCH_MIN, end * _EPOCH_MIN, color="#fff3c4", linewidth=0, zorder=0)
+            axes.text((first + end) / 2 * _EPOCH_MIN, 4, "lights on", rotation=90, ha="center", va="center", size=7)
+    axes.set_title("  ".join(keys), loc="right", fontsize=8)
+
+
+def _probabilities(axes: Axes, night: ScoredNight) -> None:
     stages = sorted(SCORED_STAGES, key=_ROWS.index, reverse=True)
-    shares = np.array([[label.probabilities[stage] for label in subject.epochs] for stage in stages])
-    colours = [COLOURS[stage] for stage in stages]
-    axes.stackplot(edges_min, np.pad(shares, [(0, 0), (0, 1)]), step="post", colors=colours, labels=stages, linewidth=0)
+    shares = np.array([[label.probabilities[stage] for label in night.labels] for stage in stages])
+    edges_min, colours = np.arange(len(night.labels) + 1) * _EPOCH_MIN, [COLOURS[stage] for stage in stages]
+    axes.stackplot(edges_min, np.pad(shares, [(0, 0), (0, 1)]), step="post", colors=colours, linewidth=0)
     axes.set_ylim(0, 1)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8, handlelength=1, reverse=True)
-    _title(axes, "Probabilities")
+    _title(axes, "The model's probabilities")
 
 
-def _spectrogram(figure: Figure, axes: Axes, subject: Subject, end_min: float) -> None:
-    highest_hz = min(_HIGHEST_HZ, subject.rate_hz / 2)
-    shown = (FREQUENCIES_HZ >= _LOWEST_HZ) & (highest_hz >= FREQUENCIES_HZ)
-    decibels = 10 * np.log10(subject.spectra[:, shown].T + 1e-12)
+def _spectrogram(axes: Axes, spectra: Spectra, *, with_scale: bool) -> None:
+    shown = spectra.frequencies_hz >= _LOWEST_HZ
+    decibels = 10 * np.log10(spectra.power[:, shown].T + 1e-12)
     low, high = np.nanpercentile(decibels, [2, 98]) if np.isfinite(decibels).any() else (0, 1)
-    extent = (0, end_min, _LOWEST_HZ, highest_hz)
+    extent = (0, len(spectra.power) * _EPOCH_MIN, _LOWEST_HZ, spectra.frequencies_hz[-1])
     image = axes.imshow(decibels, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=low, vmax=high)
-    scale = figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.012, 1)))
-    scale.set_label("dB re 1 µV²/Hz", fontsize=8)
-    scale.ax.tick_params(labelsize=8)
-    axes.set_ylabel("Hz", fontsize=9)
-    _title(axes, "Spectrogram")
+    if with_scale:
+        scale = axes.figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.012, 1)))
+        scale.set_label("dB re 1 µV²/Hz", fontsize=8)
+        scale.ax.tick_params(labelsize=8)
+    _title(axes, "Spectrogram (Hz)")
 
 
-def _quality(axes: Axes, subject: Subject, edges_min: np.ndarray) -> None:
-    unscored = np.array([label.stage is Stage.UNS for label in subject.epochs])
-    axes.stairs(np.where(unscored, 0, 100 - 100 * subject.unusable_s / EPOCH_S), edges_min, fill=True, color="#9cc9b4")
-    axes.set_ylim(0, 100)
-    axes.set_yticks([0, 100], ["0", "100%"])
-    _title(axes, "Signal quality: the usable share of each epoch")
+def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None) -> None:
+    qualities = np.array([label.quality for label in night.labels])
+    edges_min = np.arange(len(qualities) + 1) * _EPOCH_MIN
+    for quality in dict.fromkeys(qualities):
+        shares = spectra.usable if spectra is not None and quality == OK else 1.0 * (qualities == quality)
+        colour = QUALITY_COLOURS.get(quality, OTHER_QUALITY_COLOUR)
+        axes.stairs(shares, edges_min, fill=True, color=colour, label=quality.replace("_", " "))
+    axes.set_ylim(0, 1)
+    axes.set_yticks([])
+    _title(axes, "Signal quality")
+    if axes.figure.get_figwidth() >= WIDE_IN:  # On a phone, the table of qualities is the key.
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0.2}
+        axes.legend(ncols=7, frameon=False, fontsize=8, handlelength=1, **place)
 
 
-def _time_axis(axes: Axes, start: datetime | None, end_min: float) -> None:
-    step_min = next((step for step in _TICK_STEPS_MIN if end_min / step <= 10), _TICK_STEPS_MIN[-1])
+def _channels(axes: Axes, night: ScoredNight, channels: list[str]) -> None:
+    rows, edges_min = _runs(np.array([channels.index(x.channel) if x.quality == OK else -1 for x in night.labels]))
+    used = rows >= 0
+    axes.hlines(rows[used], edges_min[:-1][used], edges_min[1:][used], colors="#59636f", linewidth=5)
+    names = [printable(name)[:_MOST_LETTERS] for name in channels]
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    _title(axes, "Channel scored")
+
+
+def _time_axis(axes: Axes, start: datetime | None, end_min: float, most_ticks: int) -> None:
+    step_min = next((step for step in _TICK_STEPS_MIN if end_min / step <= most_ticks), _TICK_STEPS_MIN[-1])
     past_midnight_min = 0.0 if start is None else start.hour * 60 + start.minute + start.second / 60
     first_min = math.ceil(past_midnight_min / step_min) * step_min - past_midnight_min
     ticks_min = np.arange(first_min, end_min + 1e-9, step_min).tolist()
@@ -114,6 +172,6 @@ def _time_axis(axes: Axes, start: datetime | None, end_min: float) -> None:
         moments = [start + timedelta(minutes=tick, seconds=1) for tick in ticks_min]
         # A stored night knows its zone, so its clock follows a change to or from summer time.
         moments = [moment.astimezone() if moment.tzinfo else moment for moment in moments]
-        texts = [moment.strftime("%H:%M" if step_min < 720 else "%d %b %H:%M") for moment in moments]
+        texts = [moment.strftime("%H:%M" if step_min < 720 else "%d %b\n%H:%M") for moment in moments]
     axes.set_xticks(ticks_min, texts)
     axes.set_xlim(0, end_min)

@@ -1,51 +1,83 @@
 """Fills the report's template."""
 
 import base64
+import io
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from streamsleep import __version__
-from streamsleep.offline.report.figure import COLOURS, draw_night
-from streamsleep.offline.report.subject import Subject
-from streamsleep.offline.stored import hypnogram_of
+from streamsleep.dsp import quality
+from streamsleep.formats import own_files
+from streamsleep.formats.output import Output
+from streamsleep.offline.report import figure
+from streamsleep.offline.report.comparison import Comparison
+from streamsleep.offline.report.spectra import measure_spectra
+from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.sleep.summary import summarise
-from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Stage
+from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS
+from streamsleep.store.archive import refuse_to_overwrite_a_store
+
+_DOTS_PER_INCH = {figure.WIDE_IN: 170, figure.NARROW_IN: 220}
+_ADVICE = {
+    quality.MISSING: "No samples came. Check the headband's battery, and keep it nearer to the computer.",
+    quality.NO_CONTACT: "The signal was not from a brain. The headband may have slipped; wear it a little tighter.",
+    quality.NOISY: "Noise drowned the EEG. Moisten the electrodes, and keep chargers away from the bed.",
+    quality.FLAT: "The signal stood still. Check the electrode, and that the unit is right.",
+    quality.RAILED: "The amplifier was at its limit, as it is when an electrode has come off.",
+    quality.NOT_FINITE: "The device sent values that are no numbers.",
+}
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """`stages` are the expert's, one for each of our epochs. `final` and `provisional` are figures of agreement."""
-
-    name: str
-    stages: list[Stage]
-    compared: int
-    final: Mapping[str, Any]
-    provisional: Mapping[str, Any]
+def report_output(out: Path, stem: str, *, overwrite: bool = False, inputs: Iterable[Path | None] = ()) -> Output:
+    """`out` is the file, or a folder in which it is named after `stem`."""
+    refuse_to_overwrite_a_store(out)
+    path = out / f"{stem}.html" if out.is_dir() else out
+    return Output(path, own_files.REPORT, overwrite=overwrite, inputs=inputs, private=True)
 
 
-def render_report(subject: Subject, comparison: Comparison | None = None) -> str:
-    hypnograms = [hypnogram_of(subject.labels)]
-    if comparison is not None:
-        hypnograms.append("".join(STAGE_LETTERS[stage] for stage in comparison.stages))
+def save_report(night: ScoredNight, out: Path, overwrite: bool = False) -> Path:
+    output = report_output(out, night.file_stem, overwrite=overwrite, inputs=night.origin.files)
+    output.write(render_report(night))
+    return output.path
+
+
+def render_report(night: ScoredNight, comparison: Comparison | None = None) -> str:
+    """One HTML page that needs no other file."""
+    summaries, expert = [night.summary], comparison.stages if comparison else None
+    if expert is not None:
+        summaries.append(summarise("".join(STAGE_LETTERS[expert[epoch]] for epoch in night.in_bed)))
+    spectra = measure_spectra(night)
+    pictures = [
+        _data_url(figure.draw_night(Figure(), night, spectra, expert=expert, width_in=width_in), dots)
+        for width_in, dots in _DOTS_PER_INCH.items()
+    ]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"minutes": _minutes, "hours": _hours}
     return environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
-        subject=subject,
+        night=night,
         comparison=comparison,
-        summaries=[summarise(hypnogram) for hypnogram in hypnograms],
-        picture=base64.b64encode(draw_night(subject, comparison.stages if comparison else None)).decode(),
-        qualities=Counter(label.quality for label in subject.epochs).most_common(),
-        open_epochs=sum(label.status != "final" for label in subject.epochs),
-        triggers=Counter(rule for _, rule in subject.triggers),
+        summaries=summaries,
+        pictures=pictures,
+        qualities=Counter(label.quality for label in night.labels).most_common(),
+        channels=Counter(label.channel for label in night.labels if label.quality == quality.OK and label.channel),
+        open_epochs=sum(label.status != "final" for label in night.labels),
+        triggers=Counter(trigger["rule"] for trigger in night.triggers),
+        shams=Counter(trigger["rule"] for trigger in night.triggers if trigger.get("sham")),
+        advice=_ADVICE,
         stages=SCORED_STAGES,
-        colours=COLOURS,
+        colours=figure.COLOURS | figure.QUALITY_COLOURS,
+        other_colour=figure.OTHER_QUALITY_COLOUR,
         version=__version__,
     )
+
+
+def _data_url(drawn: Figure, dots_per_inch: int) -> str:
+    drawn.savefig(picture := io.BytesIO(), format="png", dpi=dots_per_inch)
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
 def _minutes(minutes: float | None) -> str:

@@ -8,9 +8,14 @@ import numpy as np
 import pytest
 from clusters import DaskCluster
 from live_runs import RATE, Command, csv_rows, eeg, final_stages, score, write_edf
+from typer.testing import CliRunner
 
+import streamsleep
+from streamsleep.cli.main import build_app
 from streamsleep.errors import StreamsleepError
-from streamsleep.offline.batch.results import RECORD_NAME
+from streamsleep.formats.hypnograms import read_hypnogram
+from streamsleep.offline.batch.finding import find_recordings
+from streamsleep.offline.batch.record import RECORD_NAME
 from streamsleep.offline.batch.scoring import Batch, choose_method
 from streamsleep.transport import cluster
 
@@ -31,7 +36,7 @@ def record_text(name, epochs=2):
 
 
 def batch(*paths, out="out", unit=None):
-    work = Batch([Path(path) for path in paths], Path(out), choose_method(None, "cpu", (), unit, None, False))
+    work = Batch(find_recordings(map(Path, paths)), Path(out), choose_method(None, "cpu", (), unit, None, False))
     work.run(None, 1, lambda _: None)
     return dict(+work.tally)
 
@@ -148,13 +153,86 @@ def test_a_scheduler_that_cannot_be_reached_is_named(form, free_port, monkeypatc
         list(cluster.spread(pow, [2], form.format(free_port), None, 3))
 
 
-def test_one_recording_is_scored_into_its_file_whatever_is_there(cli):
+def command(*arguments):
+    return CliRunner().invoke(build_app("score"), ["score", *map(str, arguments)], catch_exceptions=False).exit_code
+
+
+def test_one_recording_replaces_our_own_table_and_an_experts_only_when_told_to():
     record("a.edf")
-    Path("a.csv").write_text("old")
-    assert cli("score", "a.edf", "--out", "a.csv").returncode == 0
-    assert len(csv_rows(Path("a.csv"))) == 2
+    Path("a.csv").write_text("W\nN1\n")
+    with pytest.raises(StreamsleepError, match="--overwrite"):
+        command("a.edf", "--out", "a.csv")
+    assert Path("a.csv").read_text() == "W\nN1\n"
+    assert command("a.edf", "--out", "a.csv", "--overwrite") == command("a.edf", "--out", "a.csv") == 0
+    assert [row["channel"] for row in csv_rows(Path("a.csv"))] == ["EEG Fpz-Cz"] * 2
     assert sorted(path.name for path in Path().iterdir()) == ["a.csv", "a.edf"]
 
 
-def test_several_recordings_do_not_go_into_one_file(cli):
-    assert cli("score", "a.edf", "b.edf", "--out", "both.csv").returncode == 2
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "a.edf b.edf --out both.csv",
+        "a.edf b.edf",
+        "a.edf --format edf",
+        "a.edf --out a.edf --overwrite",
+        "a.edf --out x.csv --summary x.csv",
+    ],
+)
+def test_an_output_that_cannot_be_meant_is_a_usage_error(arguments):
+    before = record("a.edf").read_bytes()
+    assert command(*arguments.split()) == 2
+    assert Path("a.edf").read_bytes() == before
+
+
+def test_a_result_that_somebody_has_edited_is_kept():
+    batch(record("a.edf"))
+    edited = Path("out/a.csv").read_text().replace(",ok,", ",checked,")
+    Path("out/a.csv").write_text(edited)
+    assert batch("a.edf") == {"scored": 1}
+    assert Path("out/a.csv").read_text() == edited
+    assert len(results()) == 2
+
+
+def test_the_summary_has_a_row_for_each_recording_and_a_rerun_gives_the_same():
+    record("study/a.edf", 12), record("study/=b.edf", 3), Path("study/broken.edf").write_bytes(bytes(range(256)))
+    assert command("study", "--summary", "study/all.csv") == 1
+    first = Path("study/all.csv").read_text()
+    b, a, broken = csv_rows(Path("study/all.csv"))
+    summary = streamsleep.score("study/a.edf").summary
+    assert (a["recording"], a["epochs"], b["time_in_bed_min"]) == ("study/a.edf", "12", "1.5")
+    assert (float(a["total_sleep_min"]), float(a["N2_min"])) == (summary.total_sleep_min, summary.stage_min["N2"])
+    assert (broken["total_sleep_min"], "broken.edf" in broken["error"], a["error"]) == ("", True, "")
+    for _ in range(2):
+        command("study", "--out", "out", "--summary", "study/all.csv")
+        assert Path("study/all.csv").read_text() == first
+    command("study/a.edf", "--out", "a.tsv", "--summary", "one.tsv")
+    assert all("\t" in Path(name).read_text() for name in ("a.tsv", "one.tsv"))
+
+
+def test_the_summary_never_replaces_a_recording():
+    Path("study").mkdir(), record_text("study/a.csv")
+    with pytest.raises(StreamsleepError, match="is an input"):
+        command("study", "--summary", "study/a.csv", "--overwrite")
+
+
+def test_a_correction_reaches_a_cohort_that_was_done_before():
+    record("study/a.edf")
+    command("study", "--out", "out")
+    streamsleep.score("study/a.edf").correct(0, "N3")
+    command("study", "--out", "out", "--summary", "all.csv")
+    assert csv_rows(Path("out/a.csv"))[0]["stage"] == "N3"
+    assert [(row["N3_min"], row["corrected_epochs"]) for row in csv_rows(Path("all.csv"))] == [("0.5", "1")]
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("edf", "study_a_eeg.edf"), ("bdf", "a_eeg.bdf"), ("bids", "a_events.tsv"), ("yasa", "a_eeg.txt")],
+)
+def test_a_cohort_is_exported_beside_its_recordings_and_no_export_is_scored_again(kind, name):
+    before = record("study/a_eeg.edf", 8).read_bytes()
+    for _ in range(2):
+        assert command("study", "--out", "study", "--format", kind, "--summary", "all.csv", "--overwrite") == 0
+        assert len(csv_rows(Path("all.csv"))) == 1
+    result = Path("study", name)
+    assert [list(streamsleep.Stage)[code] for code in read_hypnogram(result)] == final_stages(score(eeg(8)))
+    assert Path("study/a_eeg.edf").read_bytes() == before

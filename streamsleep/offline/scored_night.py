@@ -1,0 +1,214 @@
+"""A night that has been scored: the model's labels, a person's corrections, and the samples."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.sleep.review import Review
+from streamsleep.sleep.summary import Summary, summarise
+from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
+from streamsleep.stream.channels import pick_channels
+from streamsleep.stream.chunk import Chunk
+
+if TYPE_CHECKING:
+    from streamsleep.sleep.events.event import Event
+
+NO_END = 1 << 62
+
+
+class Origin(Protocol):
+    """Where a night's samples are, and where its review is kept."""
+
+    @property
+    def files(self) -> Sequence[Path]:
+        """Those that it is read from, which no export may replace."""
+
+    def chunks(self, start: int = 0, end: int = NO_END) -> Iterable[Chunk]:
+        """In µV and in order: at least those that reach between the two positions."""
+
+    def change_review(self, change: Callable[[Review], Review]) -> Review:
+        """Saves what `change` makes of the review as it is kept now, and returns that."""
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ScoredNight:
+    """`labels` are the model's newest, one for each epoch; `provisional` is the stage that each was given first.
+
+    `after_signal` are the labels of the time between the last sample and the moment that a live scorer stopped.
+    """
+
+    name: str
+    file_stem: str
+    start: datetime | None
+    rate_hz: float
+    channels: tuple[str, ...]
+    model: str
+    labels: list[Label]
+    provisional: list[Stage]
+    origin: Origin
+    review: Review = field(default_factory=Review)
+    unit_known: bool = True
+    number: int | None = None
+    session: str | None = None
+    has_samples: bool = True
+    triggers: Sequence[dict[str, Any]] = ()
+    live_events: Sequence[dict[str, Any]] = ()
+    after_signal: Sequence[Label] = ()
+
+    @property
+    def stages(self) -> list[Stage]:
+        """One for each epoch: a person's correction, or else the model's final stage."""
+        return [self.review.stage_of(label) for label in self.labels]
+
+    @property
+    def hypnogram(self) -> str:
+        return "".join(STAGE_LETTERS[stage] for stage in self.stages)
+
+    @property
+    def in_bed(self) -> range:
+        """The epochs from lights off to lights on, or all of them."""
+        return self.review.in_bed(len(self.labels))
+
+    @property
+    def summary(self) -> Summary:
+        """The sleep statistics of `stages`, from lights off to lights on."""
+        return summarise(self.hypnogram[self.in_bed.start : self.in_bed.stop])
+
+    @property
+    def corrections(self) -> dict[int, Stage]:
+        return {epoch: stage for epoch, stage in sorted(self.review.corrections.items()) if epoch < len(self.labels)}
+
+    @property
+    def lights_off_s(self) -> float | None:
+        return self.review.lights_off_s
+
+    @property
+    def lights_on_s(self) -> float | None:
+        return self.review.lights_on_s
+
+    def correct(self, epoch: int, stage: Stage | str | None) -> None:
+        """Set an epoch's stage, or with None go back to the model's. It is saved at once."""
+        epoch = self._checked(epoch)
+        if stage is not None and stage not in list(Stage):
+            raise StreamsleepError(f'"{stage}" is no stage. Use one of {", ".join(Stage)}.')
+
+        def change(review: Review) -> Review:
+            others = {other: theirs for other, theirs in review.corrections.items() if other != epoch}
+            return replace(review, corrections=others if stage is None else others | {epoch: Stage(stage)})
+
+        self.review = self.origin.change_review(change)
+
+    def set_lights(self, off_s: float | None = None, on_s: float | None = None) -> None:
+        """Mark lights off and lights on, in seconds from the start; None removes a mark. It is saved at once."""
+        end_s = len(self.labels) * EPOCH_S
+        off_s, on_s = (None if moment_s is None else float(moment_s) for moment_s in (off_s, on_s))
+        if not 0 <= (off_s or 0) < (end_s if on_s is None else on_s) <= end_s:
+            raise StreamsleepError(f"lights off must come before lights on, and both within the night's {end_s} s.")
+        self.review = self.origin.change_review(lambda review: Review(review.corrections, off_s, on_s))
+
+    def chunks(self) -> Iterable[Chunk]:
+        """All channels, unfiltered, in µV."""
+        return self.origin.chunks()
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """All channels [channels, n], unfiltered, in µV, with NaN where none came."""
+        self.require_samples()
+        chunks = list(self.chunks())
+        end = max(self._first_sample(len(self.labels)), *(chunk.end for chunk in chunks))
+        return _joined(chunks, len(self.channels), 0, end)
+
+    def scored_chunks(self, start: int = 0, end: int = NO_END, *, as_heard: bool = False) -> Iterator[Chunk]:
+        """The derivation [1, n] from which each epoch was scored, unfiltered, in µV. No chunk spans two epochs.
+
+        `as_heard` gives that of the epoch before, since a live run chooses only when an epoch has closed.
+        """
+        names = {label.channel for label in self.labels} - {""}
+        picks = {name: pick_channels(self.channels, [name])[0] for name in names}
+        for chunk in self.origin.chunks(start, end):
+            position = max(start, chunk.index)
+            while position < min(end, chunk.end):
+                epoch = self.epoch_at(position)
+                stop = min(end, chunk.end, self._first_sample(epoch + 1))
+                rows = chunk.samples[:, position - chunk.index : stop - chunk.index]
+                pick = picks.get(self.labels[max(0, min(epoch - as_heard, len(self.labels) - 1))].channel)
+                samples = rows[pick.index if pick else 0]
+                if pick and pick.reference is not None:
+                    with np.errstate(invalid="ignore", over="ignore"):
+                        samples = samples - rows[pick.reference]
+                yield Chunk(samples[None], self.rate_hz, position)
+                position = stop
+
+    def epoch_samples(self, epoch: int) -> np.ndarray:
+        """One epoch [n] of `scored_chunks`, with NaN where none came."""
+        start, end = self._first_sample(self._checked(epoch)), self._first_sample(epoch + 1)
+        return _joined(self.scored_chunks(start, end), 1, start, end)[0]
+
+    def epoch_at(self, position: int) -> int:
+        return math.floor((position + 2e-6) / self.rate_hz / EPOCH_S)  # The margin is twice that of `_first_sample`.
+
+    def require_samples(self) -> None:
+        if not self.has_samples:
+            raise StreamsleepError(
+                f"night {self.number} was stored without its samples. A fleet keeps them if given --store-samples."
+            )
+
+    def describe_review(self) -> str:
+        """What the statistics and exports owe to a person, as a phrase; empty if nothing."""
+        count = len(self.corrections)
+        parts = [f"{count} corrected epoch{'s' * (count != 1)}"] if count else []
+        marks = zip(("off", "on"), self.review.lights_s, strict=True)
+        parts += [f"lights {word} at {self._clock(moment_s)}" for word, moment_s in marks if moment_s is not None]
+        return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+    @cached_property
+    def events(self) -> "list[Event]":
+        """The spindles and slow waves: those that were stored live, or else those that the same detectors find now."""
+        from streamsleep.sleep.events.event import Event
+
+        if self.live_events:
+            return [Event(**row | {"stage": Stage(row["stage"])}) for row in self.live_events]
+        return self.detect_events()
+
+    def detect_events(self, *, invert: bool = False) -> "list[Event]":
+        from streamsleep.sleep.events.detector import find_events
+
+        self.require_samples()
+        chunks, channels = self.scored_chunks(as_heard=True), [label.channel for label in self.labels[:1] + self.labels]
+        return find_events(chunks, self.provisional, channels=channels, unit_known=self.unit_known, invert=invert)
+
+    def _clock(self, onset_s: float) -> str:
+        if self.start is None:
+            return f"{onset_s / 60:g} min"
+        moment = self.start + timedelta(seconds=onset_s)
+        return f"{moment.astimezone() if moment.tzinfo else moment:%H:%M}"
+
+    def _checked(self, epoch: int) -> int:
+        if not 0 <= operator.index(epoch) < len(self.labels):
+            raise StreamsleepError(f"there is no epoch {epoch}. This night has the epochs 0 to {len(self.labels) - 1}.")
+        return int(epoch)
+
+    def _first_sample(self, epoch: int) -> int:
+        return math.ceil(epoch * EPOCH_S * self.rate_hz - 1e-6)
+
+
+def by_epoch(history: Sequence[Label]) -> tuple[list[Label], list[Stage]]:
+    """Of all labels in the order of their revisions: each epoch's newest, and its first stage."""
+    newest = {label.epoch: label for label in history}
+    first = {label.epoch: label.stage for label in reversed(history)}
+    return [newest[epoch] for epoch in range(len(newest))], [first[epoch] for epoch in range(len(newest))]
+
+
+def _joined(chunks: Iterable[Chunk], channels: int, start: int, end: int) -> np.ndarray:
+    samples = np.full((channels, end - start), np.nan, np.float32)
+    for chunk in chunks:
+        samples[:, chunk.index - start : chunk.end - start] = chunk.samples
+    return samples
