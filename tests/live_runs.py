@@ -19,6 +19,7 @@ from streamsleep import Scorer, Stage
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.sources import simulator
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.clock import Clock
 
 RATE = 256
 EPOCH = 30 * RATE
@@ -59,6 +60,16 @@ def write_edf(path, samples, rate=RATE, label="EEG Fpz-Cz"):
 
 def unique_name():
     return f"band-{uuid.uuid4().hex[:8]}"
+
+
+class SimulatedClock(Clock):
+    moment = 0.0
+
+    def now(self):
+        return self.moment
+
+    def unix(self, moment):
+        return 1.8e9 + moment
 
 
 class Command:
@@ -133,7 +144,7 @@ class Client:
         self._ready = threading.Event()
         self._paho = paho.Client(paho.CallbackAPIVersion.VERSION2, identifier, clean_session=not identifier)
         leaves = (
-            ("stage", "revision", "hypnogram", "summary", "status", "nowcast", "trigger", "alarm")
+            ("stage", "revision", "hypnogram", "summary", "status", "nowcast", "trigger", "alarm", "contact", "event")
             if listen
             else ("none",)
         )

@@ -61,14 +61,18 @@ def demo(
 
     if recording is None:
         device, note, chunks = "simulated", "not real EEG", simulated_night(seed)
+        electrodes: tuple[str, ...] = ()
+        scored: tuple[str, ...] = ()
         log.info("the headband is simulated: this is not real EEG")
     else:
-        device, note, chunks = "recording", recording.name, open_playable(recording, channel or (), unit, rate).chunks()
+        source = open_playable(recording, channel or (), unit, rate)
+        device, note, chunks = "recording", recording.name, source.electrode_chunks()
+        electrodes, scored = source.montage.electrodes, source.montage.channels if channel else ()
     # A person will want to look at the finished night; a script wants its exit code.
     lingers = web and exit_when_idle is None and sys.stdout.isatty() and not as_json
 
     async def headband(address: BrokerAddress) -> None:
-        async with MqttSender(address, device, follow_scorer=True) as sender:
+        async with MqttSender(address, device, electrodes, follow_scorer=True) as sender:
             await sender.ready()
             await play(chunks, sender, times_faster)
         log.info("the night is over%s", "; the page stays up until Ctrl-C" if lingers else "")
@@ -88,7 +92,7 @@ def demo(
         ),
         mqtt=True,
         device=device,
-        channels=[str(row) for row in range(len(channel or ()))],
+        channels=scored,
         store=store,
         hop_s=hop,
         exit_when_idle_s=exit_when_idle,

@@ -5,7 +5,7 @@ import sqlite3
 
 import numpy as np
 import pytest
-from live_runs import EPOCH, RATE, eeg, final_stages, score
+from live_runs import EPOCH, RATE, SimulatedClock, eeg, final_stages, score
 
 from streamsleep import StreamsleepError
 from streamsleep.live.engine import Engine
@@ -16,17 +16,6 @@ from streamsleep.store.database import FILE_NAME, connect
 from streamsleep.store.reading import read_labels, read_nights, read_samples
 from streamsleep.store.writing import NightStore
 from streamsleep.stream.chunk import Chunk
-from streamsleep.stream.clock import Clock
-
-
-class SimulatedClock(Clock):
-    moment = 0.0
-
-    def now(self):
-        return self.moment
-
-    def unix(self, moment):
-        return 1.8e9 + moment
 
 
 class Bedroom(Sink):
