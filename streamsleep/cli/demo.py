@@ -37,7 +37,10 @@ def demo(
     store: Annotated[
         Path | None,
         typer.Option(
-            metavar="FOLDER", rich_help_panel=live.STORE, help="Keep the night in this store. Default: keep nothing."
+            callback=live.only_a_folder,
+            metavar="FOLDER",
+            rich_help_panel=live.STORE,
+            help="Keep the night in this store. Default: keep nothing.",
         ),
     ] = None,
     hop: live.HopOption = None,

@@ -171,9 +171,6 @@ class Session:
                 rebuild_cache(self._model, self.track, known)
             unlabelled.extend(epochs[len(known) :])
 
-        if memory.fill_cache is not None:
-            self.epocher.begin_at(labelled)
-            memory.fill_cache(self.track)
         if memory.snapshot is not None:
             self._restore(labelled, memory.snapshot)
         for chunk in memory.samples():

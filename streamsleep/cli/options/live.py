@@ -1,6 +1,7 @@
 """Options that `run`, `demo` and `replay` share."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -19,6 +20,13 @@ def parse_speed(text: str) -> float:
     if not speed > 0:
         raise typer.BadParameter(f'"{text}" is neither a positive number nor max.', param_hint="--speed")
     return speed
+
+
+def only_a_folder(store: Path | None) -> Path | None:
+    # A database's URL would become a folder that is named after its password.
+    if store is not None and re.match(r"[A-Za-z][\w+.-]+:[/\\]", str(store)):
+        raise typer.BadParameter("this command keeps nights in a folder. PostgreSQL is for `streamsleep fleet`.")
+    return store
 
 
 SpeedOption = Annotated[
@@ -105,6 +113,7 @@ StoreOption = Annotated[
     typer.Option(
         "--store",
         envvar="STREAMSLEEP_STORE",
+        callback=only_a_folder,
         metavar="FOLDER",
         rich_help_panel=STORE,
         help="Where nights are kept. Default: your data directory.",
