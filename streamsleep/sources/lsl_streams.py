@@ -7,6 +7,9 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.stream.units import parse_unit
 
 _STRING_FORMAT = 3
+# muse-lsl gives its PPG and motion streams the EEG's name, and may announce them first.
+_OTHER_TYPES = ("ppg", "acc", "accelerometer", "gyro", "gyroscope", "markers", "fft", "telemetry")
+_START_ONE = "Start the headband's app or `streamsleep bridge`."
 
 
 @dataclass(frozen=True)
@@ -21,28 +24,29 @@ def describe_stream(info: Any) -> str:
     return f'"{info.name()}" ({info.type() or "no type"}, {rate})'
 
 
+def may_be_eeg(info: Any) -> bool:
+    return info.channel_format() != _STRING_FORMAT and info.type().casefold() not in _OTHER_TYPES
+
+
 def not_found(name: str, streams: list[Any]) -> str:
     if not streams:
-        return (
-            f'no LSL stream is named "{name}", and none is in sight. Start the headband\'s app or `streamsleep bridge`.'
-        )
+        return f'no LSL stream is named "{name}", and none is in sight. {_START_ONE}'
     found = ", ".join(sorted(map(describe_stream, streams)))
     if any(info.name() == name for info in streams):
         return f'no LSL stream named "{name}" is the EEG asked for. Found: {found}. Check the app, and --lsl-id.'
-    likeliest = min(streams, key=lambda info: info.type().casefold() != "eeg")
+    if not (headbands := [info for info in streams if may_be_eeg(info)]):
+        return f'no LSL stream is named "{name}", and none is EEG. Found: {found}. {_START_ONE}'
+    likeliest = min(headbands, key=lambda info: info.type().casefold() != "eeg")
     return f'no LSL stream is named "{name}". Found: {found}. Try --lsl-stream "{likeliest.name()}".'
 
 
 def candidates(streams: list[Any], name: str, identity: str | None = None) -> list[Any]:
     """The streams called `name` that may be EEG. `identity` is a source id, a host name or a stream's uid."""
-    numeric = [info for info in streams if info.channel_format() != _STRING_FORMAT]
-    named = [info for info in numeric if info.name() == name]
-    named = named or [info for info in numeric if info.name().casefold() == name.casefold()]
+    possible = [info for info in streams if may_be_eeg(info)]
+    named = [info for info in possible if info.name() == name]
+    named = named or [info for info in possible if info.name().casefold() == name.casefold()]
     if identity is not None:
         named = [info for info in named if identity in (info.source_id(), info.hostname(), info.uid())]
-    # muse-lsl gives its PPG and motion streams the same name, and may announce them first.
-    others = ("ppg", "acc", "accelerometer", "gyro", "gyroscope", "markers", "fft", "telemetry")
-    named = [info for info in named if info.type().casefold() not in others]
     return [info for info in named if info.type().casefold() == "eeg"] or named
 
 

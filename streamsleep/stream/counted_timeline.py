@@ -54,7 +54,8 @@ class CountedTimeline(Timeline):
             chunk, arrival = self._held[0]
             hole_s = (chunk.index + self._offset - self.position) / self.rate_hz
             full = len(self._held) > _MOST_HELD or self._held_samples > _MOST_HELD_S * self.rate_hz
-            if hole_s > 0 and now - arrival < _WAIT_S and not (full and len(self._held) > 1):
+            waiting = now < max(arrival + _WAIT_S, self.patient_until)
+            if hole_s > 0 and waiting and not (full and len(self._held) > 1):
                 break
             self._held_samples -= self._held.pop(0)[0].samples.shape[1]
             if hole_s > _FAR_S and self.pace.last_arrival > arrival + _WAIT_S / 2 and self.pace.live:

@@ -24,6 +24,10 @@ class Pace:
         self._window_origin = math.inf
         self._stalled = False
 
+    @property
+    def was_live(self) -> bool:
+        return self._origin < math.inf
+
     def behind_s(self, position_s: float, now: float) -> float:
         """How much later than usual a chunk that ends at `position_s` is, if it comes `now`. 0 if never live."""
         return max(0.0, now - self._origin - position_s)

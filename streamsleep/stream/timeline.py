@@ -1,5 +1,6 @@
 """What the two ways of finding a sample's position share: by its timestamp, or by its sender's count."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -10,6 +11,8 @@ from streamsleep.stream.pace import Pace
 
 LONGEST_JUMP_S = 86_400  # A longer one is a wrong clock or count, and no dropout.
 
+_PATIENCE_S = 15.0
+
 
 class Timeline(ABC):
     """Places a live stream's samples on its session's grid. `now` is a time on the clock of `Pace`."""
@@ -18,6 +21,7 @@ class Timeline(ABC):
         self.rate_hz = rate_hz
         self.position = 0  # Just after the newest sample placed.
         self.pace = Pace()
+        self.patient_until = -math.inf  # Until then, chunks beyond a hole wait however long it takes.
 
     @abstractmethod
     def place(self, chunk: Chunk, stamps: np.ndarray | None, now: float) -> list[Chunk]:
@@ -26,6 +30,11 @@ class Timeline(ABC):
     @property
     def holding(self) -> bool:
         return False
+
+    @property
+    def patience_s(self) -> float:
+        """How long past its end an epoch waits in silence for samples that are held up."""
+        return _PATIENCE_S
 
     def has_reached(self, index: int) -> bool:
         """Whether all is placed up to the sender's `index`."""
@@ -64,9 +73,12 @@ class Timeline(ABC):
             seconds = now - self.pace.last_arrival - count / self.rate_hz
         return round(min(seconds, LONGEST_JUMP_S) * self.rate_hz) if seconds > 0.5 else 0
 
-    def _observe(self, count: int, now: float) -> int:
-        """Note that `count` samples came, and step over any that real time shows to be missing. Returns those."""
-        skipped_s = self.pace.observe(self.position / self.rate_hz, count / self.rate_hz, now)
+    def _observe(self, count: int, now: float, *, ahead_s: float = 0.0) -> int:
+        """Note that `count` samples came, and step over any that real time shows to be missing. Returns those.
+
+        The stream has come `ahead_s` further than what is placed.
+        """
+        skipped_s = self.pace.observe(self.position / self.rate_hz + ahead_s, count / self.rate_hz, now)
         skipped = round(min(skipped_s, LONGEST_JUMP_S) * self.rate_hz)
         self.position += skipped
         return skipped

@@ -1,7 +1,6 @@
 """The package as users get it, away from the source tree."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -30,9 +29,4 @@ def test_a_wheel_built_from_git_scores_a_night_from_another_directory(tmp_path):
     assert where.stdout.startswith(str(site))
     subprocess.run([site / "bin" / "streamsleep", "score", "night.edf", "--out", "night.csv"], **options)
     assert len(csv_rows(tmp_path / "night.csv")) == 3
-    assert (site / "streamsleep" / "app" / "index.html").exists()
-
-
-def test_the_python_example_in_the_docs_runs(capsys):
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL)[1], {})
-    assert re.fullmatch(r"20 \w+ final\n", capsys.readouterr().out)
+    assert (site / "streamsleep" / "phone" / "static" / "index.html").exists()

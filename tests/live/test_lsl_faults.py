@@ -8,8 +8,9 @@ from datetime import datetime
 import numpy as np
 import pylsl
 import pytest
-from live_runs import EPOCH, RATE, Client, Outlet, eeg, run, unique_name
+from live_runs import EPOCH, RATE, Client, Outlet, eeg, run, score, unique_name
 from servers import wait_until
+from stalling_link import Link
 
 from streamsleep.store.database import connect
 from streamsleep.store.reading import read_nights, read_samples
@@ -96,6 +97,22 @@ def test_eight_hours_of_a_fast_jittering_lossy_clock_keep_true_time(mosquitto, t
             client.await_epoch(part[-1, -1] // 30 - 3)
         assert scorer.stop() == 0
     assert timing_errors_s(tmp_path, 0).max() < 1 > timing_errors_s(tmp_path, 7.9 * 3600).max()
+
+
+def test_backlogs_stamped_on_arrival_lose_nothing_and_a_real_loss_is_a_gap(mosquitto):
+    name, samples = unique_name(), eeg(10)
+    stalls = ((10, 4), (40, 4), (70, 0.4), (75, 1.5), (100, 25), (125.005, 3), (128.01, 6))
+    link = Link(stalls, jitter_s=0.01, losses=((210, 25),))
+    with Client(mosquitto.port) as client, run(mosquitto, "--lsl-stream", name) as scorer:
+        outlet = Outlet(name)
+        for numbers, stamps, _ in link.arrivals(len(samples), RATE):
+            outlet.push(samples[numbers], stamps=stamps + 5000)
+        client.await_epoch(8)
+        assert scorer.stop() == 0
+    heard = client.on("stage")
+    assert [label["quality"] for label in heard[:9]] == ["ok"] * 7 + ["missing", "ok"]
+    expected = [list(label.probabilities.values()) for label in score(samples) if label.revision == 0]
+    np.testing.assert_allclose([list(label["probabilities"].values()) for label in heard[:7]], expected[:7], atol=1e-3)
 
 
 def test_clock_steps_and_an_hour_asleep_keep_true_time(mosquitto, tmp_path):

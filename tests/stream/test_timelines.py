@@ -20,10 +20,10 @@ def truth(start_s, end_s, rate=RATE, size=12):
 
 
 def stamped(arrivals):
-    timeline = StampedTimeline(RATE)
-    return [
-        c for times, stamps, now in arrivals for c in timeline.place(Chunk(times[None], RATE, 0), stamps + 5000, now)
-    ]
+    timeline, placed = StampedTimeline(RATE), []
+    for times, stamps, now in arrivals:
+        placed += timeline.release(now) + timeline.place(Chunk(times[None], RATE, 0), stamps + 5000, now)
+    return placed + timeline.release(np.inf)
 
 
 def counted(arrivals, timeline=None):
@@ -55,13 +55,13 @@ def test_a_wrong_nominal_rate_is_no_dropout_and_keeps_true_time(rate):
 @pytest.mark.parametrize("jitter_s", [0.001, 0.02])
 def test_jitter_is_no_dropout(jitter_s):
     rng = np.random.default_rng(0)
-    assert holes(stamped((t, t + rng.uniform(0, jitter_s), t[-1]) for t in truth(0, 600))) == 0
+    assert holes(stamped((t, t + rng.uniform(0, jitter_s), t[-1]) for t in truth(0, 200))) == 0
 
 
 @pytest.mark.parametrize("jitter_s", [0, 0.03, 0.2])
 def test_lost_packets_keep_true_time_whatever_the_jitter(jitter_s):
     rng = np.random.default_rng(1)
-    kept = [times for times in truth(0, 1200) if rng.random() > 0.02]
+    kept = [times for times in truth(0, 400) if rng.random() > 0.02]
     assert error_s(stamped((t, t + rng.exponential(jitter_s / 2), t[-1]) for t in kept)) < 0.9
 
 

@@ -4,7 +4,18 @@ from enum import Enum, auto
 
 from streamsleep.messages.topics import ROOT
 
-VIEWED_LEAVES = ("stage", "revision", "hypnogram", "summary", "status", "nowcast", "trigger", "alarm")
+VIEWED_LEAVES = (
+    "stage",
+    "revision",
+    "hypnogram",
+    "summary",
+    "status",
+    "nowcast",
+    "trigger",
+    "alarm",
+    "contact",
+    "event",
+)
 
 
 class Role(Enum):
