@@ -104,4 +104,4 @@ def trigger_onsets(night: ScoredNight) -> list[tuple[float, str]]:
 
 def tell_of_review(night: ScoredNight) -> None:
     if review := night.describe_review():
-        log.info("the stages and statistics take in a person's review: %s", review)
+        log.info("the stages and statistics use a person's review: %s", review)

@@ -24,7 +24,7 @@ class Night(ScoredNight):
         summary, review = self.summary, self.describe_review()
         facts = [f"{len(self.labels)} epochs", f"{summary.total_sleep_min:g} of {summary.time_in_bed_min:g} min asleep"]
         unscored = Counter(label.quality for label in self.labels if self.review.stage_of(label) is Stage.UNS)
-        facts += [f"{count} UNS ({quality})" for quality, count in unscored.most_common(1)]
+        facts += [f"{unscored.total()} UNS (mostly {quality})" for quality, _ in unscored.most_common(1)]
         return f"<Night {self.name!r}: {', '.join(facts)}{review and f'; with {review}'}>"
 
     def to_dataframe(self) -> "pandas.DataFrame":

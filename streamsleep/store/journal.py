@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from streamsleep.messages.news import NightInfo
-from streamsleep.scoring.track import Track
 from streamsleep.stages import Label
 from streamsleep.stream.chunk import Chunk
 
@@ -29,8 +28,7 @@ class Entry:
 class Memory:
     """A night as it was left. `unconfirmed` labels were written down and perhaps never published.
 
-    A journal that kept the cache gives `fill_cache`, and then `samples` need hold only the open epoch.
-    One that kept `Session.snapshot()` gives it as `snapshot`, and needs no `samples`.
+    A journal that kept `Session.snapshot()` gives it as `snapshot`, and needs no `samples`.
     """
 
     night: NightInfo
@@ -40,7 +38,6 @@ class Memory:
     open_labels: Sequence[Label]
     unconfirmed: Sequence[Label] = ()
     samples: Callable[[], Iterable[Chunk]] = field(default=tuple)
-    fill_cache: Callable[[Track], None] | None = None
     snapshot: Mapping[str, np.ndarray] | None = None
 
 

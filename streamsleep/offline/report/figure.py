@@ -31,7 +31,7 @@ _ROWS = list(COLOURS)
 _EPOCH_MIN = EPOCH_S / 60
 _LOWEST_HZ = 0.5
 _TICK_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 720, 1440, 4320)
-_MOST_LETTERS = 12
+_MOST_LETTERS = 30
 
 Panel = tuple[float, Callable[[Axes], None]]  # Its height in inches, and what draws it.
 
@@ -56,7 +56,7 @@ def draw_night(
         panels.append((2.0, lambda axes: _spectrogram(axes, spectra, with_scale=not narrow)))
     panels += [*more, (0.5, lambda axes: _quality(axes, night, spectra))]
     if len(channels) > 1:
-        panels.append((0.25 * len(channels), lambda axes: _channels(axes, night, channels)))
+        panels.append((0.35 * len(channels), lambda axes: _channels(axes, night, channels)))
 
     heights = [height * (0.7 if narrow else 1) for height, _ in panels]
     figure.set_size_inches(width_in, sum(heights) + 0.35 * len(panels))
@@ -88,7 +88,8 @@ def _runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _hypnogram(axes: Axes, stages: list[Stage], title: str) -> None:
     rows, edges_min = _runs(np.array([_ROWS.index(stage) for stage in stages]))
-    axes.stairs(rows, edges_min, baseline=None, color="#b5b5b5", linewidth=0.6)
+    joined = np.where(rows == _ROWS.index(Stage.UNS), np.nan, rows)  # A line to each would hide the stages.
+    axes.stairs(joined, edges_min, baseline=None, color="#b5b5b5", linewidth=0.6)
     axes.hlines(rows, edges_min[:-1], edges_min[1:], colors=[COLOURS[_ROWS[row]] for row in rows], linewidth=7)
     axes.set_yticks(range(len(_ROWS)), _ROWS)
     axes.set_ylim(len(_ROWS) - 0.5, -0.9)
@@ -153,10 +154,11 @@ def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None) -> None:
 def _channels(axes: Axes, night: ScoredNight, channels: list[str]) -> None:
     rows, edges_min = _runs(np.array([channels.index(x.channel) if x.quality == OK else -1 for x in night.labels]))
     used = rows >= 0
-    axes.hlines(rows[used], edges_min[:-1][used], edges_min[1:][used], colors="#59636f", linewidth=5)
-    names = [printable(name)[:_MOST_LETTERS] for name in channels]
-    axes.set_yticks(range(len(names)), names, parse_math=False)
-    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.hlines(rows[used], edges_min[:-1][used], edges_min[1:][used], colors="#59636f", linewidth=4)
+    for row, name in enumerate(channels):  # Inside, since beside the axis they would narrow every panel.
+        axes.text(0, row - 0.25, f" {printable(name)[:_MOST_LETTERS]}", size=7, parse_math=False)
+    axes.set_yticks([])
+    axes.set_ylim(len(channels) - 0.6, -0.9)
     _title(axes, "Channel scored")
 
 
