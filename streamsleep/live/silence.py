@@ -12,7 +12,6 @@ from streamsleep.stream.timeline import LONGEST_JUMP_S
 
 _END_WAIT_S = 2.0
 _DEAF_S = 10.0  # After we were away ourselves, the time that a backlog gets to arrive before silence counts.
-_GRACE_S = 15.0  # How long past its end an epoch waits for samples that are held up.
 
 
 class Silence:
@@ -44,7 +43,7 @@ class Silence:
 
     def _close_passed_epochs(self, session: Session, now: float) -> None:
         timeline, epocher = session.timeline, session.epocher
-        silent_s = min(now - session.last_heard - timeline.pace.interval_s - _GRACE_S, LONGEST_JUMP_S)
+        silent_s = min(now - session.last_heard - timeline.pace.interval_s - timeline.patience_s, LONGEST_JUMP_S)
         passed = math.floor((timeline.position / epocher.rate_hz + silent_s) / EPOCH_S)
         if silent_s > 0 and passed > epocher.epoch:
             self._pipeline.queue(session, epocher.skip_to(epocher.first_sample(passed)))

@@ -13,7 +13,6 @@ from streamsleep.scoring.track import Track, score_epochs
 from streamsleep.sources.simulator import simulated_eeg
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
-from streamsleep.stream.stamped_timeline import StampedTimeline
 
 
 def load_live_model(bundle: Bundle | Path | None, accelerator: str) -> Model:
@@ -37,4 +36,3 @@ def _warm_up(model: Model) -> None:
     watch = ContactWatch(rate_hz, [""] * model.manifest.channels)
     watch.push(eeg)
     watch.verdicts()
-    StampedTimeline(rate_hz).place(Chunk(eeg.samples[:, :8].astype(float), rate_hz, 0), np.arange(8) / rate_hz, 0.0)

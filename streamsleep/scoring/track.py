@@ -77,10 +77,15 @@ def score_aside(model: Model, track: Track, aside: Epoch, *, overlaps_newest: bo
     return model.encode(window[None], valid[None])[0, 0]
 
 
-def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """For each epoch of a night, its probabilities at each lag [n, K+1, 5], as a live run gives them."""
+def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray, *, normalised: bool = False) -> np.ndarray:
+    """For each epoch of a night, its probabilities at each lag [n, K+1, 5], as a live run gives them.
+
+    `normalised` features have been through `model.normalise` already.
+    """
     track, valid = Track(model), np.asarray(valid, bool)
-    inputs = model.normalise(features[valid], track.normaliser_state[0]) if valid.any() else np.empty(0)
+    inputs = features[valid]
+    if len(inputs) and not normalised:
+        inputs = model.normalise(inputs, track.normaliser_state[0])
     by_arrival = _advance(model, [(track, inputs, valid)])[0]
     epochs = np.arange(len(valid))[:, None]
     # The night may end before a lag is reached; the epoch then stays as it stood.
