@@ -31,6 +31,7 @@ nav:
       - sleeping/cues.md
       - sleeping/trust.md
   - Building on it:
+      - building/recordings.md
       - building/python.md
       - building/mqtt.md
       - building/packets.md
@@ -50,6 +51,7 @@ nav:
       - reference/glossary.md
       - reference/commands.md
       - reference/files.md
+      - reference/store.md
       - reference/signal.md
       - reference/quality.md
       - reference/timing.md
