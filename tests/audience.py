@@ -21,8 +21,9 @@ TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests", "contr
 class Servers:
     """In a thread. With `broker`, an outside one's address, only the page. `offered` goes to its Offer."""
 
-    def __init__(self, *, broker=None, web_port=0, **offered):
-        self.address, self.web_port, self._offered = broker, web_port, offered
+    def __init__(self, *, broker=None, web_port=0, live=True, **offered):
+        self._live = live
+        self.address, self.web_port, self.offered = broker, web_port, offered
         self._up = threading.Event()
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()], daemon=True)
 
@@ -30,7 +31,7 @@ class Servers:
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
         async with contextlib.AsyncExitStack() as stack:
             self.address = self.address or await stack.enter_async_context(embedded_broker(0))
-            page = serve_page(self.web_port, Offer(TOKENS, **{"broker": self.address} | self._offered))
+            page = serve_page(self.web_port, Offer(TOKENS, broker=self.address if self._live else None, **self.offered))
             self.web_port = await stack.enter_async_context(page)
             self.port, self.site = self.address.port, f"http://127.0.0.1:{self.web_port}/"
             self._up.set()

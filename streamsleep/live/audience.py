@@ -10,6 +10,7 @@ from streamsleep.live.acting import choose_rules, open_acting
 from streamsleep.messages.news import Sink
 from streamsleep.phone.https import Https, load_certificate
 from streamsleep.phone.invitation import invite
+from streamsleep.phone.library import Library
 from streamsleep.phone.listener import serve_page
 from streamsleep.phone.offer import Offer
 from streamsleep.phone.scope import Scope
@@ -72,12 +73,13 @@ async def open_outputs(
             stack.push_async_callback(markers.close)
         if audience.home_assistant:
             sinks.append(HomeAssistantSink(link, rules))
-        _alarms, acting = await stack.enter_async_context(open_acting(rules, audience, link, mqtt, markers, store))
+        alarms, acting = await stack.enter_async_context(open_acting(rules, audience, link, mqtt, markers, store))
         sinks += acting
         if audience.web:
             sinks.append(scope := Scope())
             certificate = None if audience.https is None else load_certificate(audience.https, lan=audience.lan)
-            offer = Offer(audience.tokens, audience.lan, certificate, broker=link.address, scope=scope)
+            library = None if store is None else Library(store)
+            offer = Offer(audience.tokens, audience.lan, certificate, link.address, scope, alarms, library)
             port = await stack.enter_async_context(serve_page(audience.web_port, offer))
             invite(port, offer, control=audience.control)
         yield sinks

@@ -16,36 +16,36 @@ from streamsleep.transport.tokens import save_private, token_path
 log = logging.getLogger(__name__)
 
 
-def invite(port: int, offer: Offer, *, control: bool) -> str:
-    """Prints the address with the viewer's token, or with the `control` token, and returns it without."""
+def invite(port: int, offer: Offer, *, control: bool, path: str = "") -> None:
+    """The address holds the viewer's token, or the `control` token."""
     host, *others = (lan_addresses() if offer.lan else []) or ["127.0.0.1"]
     if offer.lan and host == "127.0.0.1":
         log.warning("this machine is on no network, so no phone can reach it")
     if offer.lan and offer.certificate is not None and offer.certificate.host is not None:
         host, others = offer.certificate.host, []
-    site = f"{'http' if offer.certificate is None else 'https'}://{host}:{port}/"
-    # `view` in the daytime must not make `phone` forget a scorer that is running.
-    if offer.broker is not None:
-        with contextlib.suppress(OSError):
-            save_private(_site_path(), site)
+    site = f"{'http' if offer.certificate is None else 'https'}://{host}:{port}/{path}"
+    with contextlib.suppress(OSError):
+        save_private(_site_path(scoring=offer.broker is not None), site)
     if sys.stderr.isatty():
         show_address(site, offer.tokens.control if control else offer.tokens.viewer, sys.stderr)
-    elif offer.broker is None:
-        log.info("page: %s needs the token in %s", site, token_path("control"))
     else:
         holder, flag = ("control", " --control") if control else ("viewer", "")
         log.info("page: %s needs the token in %s; `streamsleep phone%s` prints both", site, token_path(holder), flag)
     if others:
         log.info("this machine is also %s", ", ".join(others))
-    return site
 
 
 def latest_site() -> str:
-    """Where the latest scorer served the page."""
-    try:
-        return _site_path().read_text().strip()
-    except FileNotFoundError:
-        raise StreamsleepError("no page has been served yet. Start `streamsleep tonight` or `run` first.") from None
+    """Where the page was last served, by a scorer or by a `view` that is still running."""
+    paths = [path for path in (_site_path(scoring=True), _site_path(scoring=False)) if path.exists()]
+    if not paths:
+        raise StreamsleepError("no page has been served yet. Start `streamsleep tonight`, `run` or `view` first.")
+    return max(paths, key=lambda path: path.stat().st_mtime_ns).read_text().strip()
+
+
+def forget_view() -> None:
+    with contextlib.suppress(OSError):
+        _site_path(scoring=False).unlink()
 
 
 def show_address(site: str, token: str, stream: TextIO) -> None:
@@ -72,5 +72,5 @@ def _qr_code(text: str, stream: TextIO) -> str:
     return "".join(f"\x1b[97;40m{line}\x1b[0m\n" for line in drawing.getvalue().splitlines())
 
 
-def _site_path() -> Path:
-    return default_folder() / "page.address"
+def _site_path(*, scoring: bool) -> Path:
+    return default_folder() / ("page.address" if scoring else "view.address")

@@ -1,17 +1,13 @@
 """Keeps the last seconds of EEG and the night's spectrogram, for a page to ask for. It sends nothing by itself."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamsleep.messages.news import NightInfo, Sink, Status
+from streamsleep.messages.news import NightInfo, Signal, Sink, Status
 from streamsleep.phone import waveform
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
-
-if TYPE_CHECKING:
-    from streamsleep.messages.news import Signal
 
 MOST_DEVICES = 8  # Of a crowd, those that were last looked at.
 TRACE_S = 10
@@ -23,6 +19,7 @@ class Screen:
     def __init__(self, night: NightInfo) -> None:
         self.night, self.channel, self.unit_known = night, "", False
         self.spectra: dict[int, bytes] = {}
+        self.joined_late = False  # After a restart, or as one of a crowd: the store may have the earlier epochs.
         self._epoch = self._end = 0
         self._current, self._previous = self._blank(0), self._blank(-1)
         self._unmeasured: list[tuple[int, np.ndarray]] = []
@@ -32,6 +29,8 @@ class Screen:
         return self._end / self.night.rate_hz
 
     def push(self, chunk: Chunk) -> None:
+        if not self._end:
+            self.joined_late = chunk.index > 0
         position = max(chunk.index, self._first_of(self._epoch))
         while position < chunk.end:
             if position >= self._first_of(self._epoch + 1):
@@ -77,7 +76,7 @@ class Scope(Sink):
     def wants_samples(self, device: str) -> bool:
         return device in self._screens or len(self._screens) < MOST_DEVICES
 
-    def samples(self, signal: "Signal") -> None:
+    def samples(self, signal: Signal) -> None:
         night = signal.night
         screen = self._screens.get(night.device)
         if screen is None or screen.night is not night:

@@ -8,10 +8,12 @@ from aiohttp import web
 
 from streamsleep.phone.mirror import Mirror
 from streamsleep.phone.offer import Offer
+from streamsleep.phone.routes.alarm import alarm_routes
 from streamsleep.phone.routes.answers import answer, explain_errors
 from streamsleep.phone.routes.eeg import eeg_routes
 from streamsleep.phone.routes.files import file_routes
 from streamsleep.phone.routes.guard import Guard
+from streamsleep.phone.routes.nights import night_routes, review_routes
 from streamsleep.phone.routes.websocket import mqtt_routes
 
 _LARGEST_BODY_BYTES = 4096
@@ -42,7 +44,7 @@ def _application(offer: Offer, mirror: Mirror | None) -> web.Application:
     guard = Guard(offer)
 
     async def describe(request: web.Request) -> web.Response:
-        parts = {"live": mirror, "eeg": offer.scope}
+        parts = {"live": mirror, "eeg": offer.scope, "alarm": offer.alarms, "nights": offer.library}
         return answer(
             {name: part is not None for name, part in parts.items()} | {"control": guard.has_control(request)}
         )
@@ -53,6 +55,10 @@ def _application(offer: Offer, mirror: Mirror | None) -> web.Application:
     if mirror is not None:
         application.add_routes(mqtt_routes(mirror, guard.admit))
     if offer.scope is not None:
-        application.add_routes(eeg_routes(offer.scope))
+        application.add_routes(eeg_routes(offer.scope, offer.library))
+    if offer.alarms is not None:
+        application.add_routes(alarm_routes(offer.alarms))
+    if offer.library is not None:
+        application.add_routes(night_routes(offer.library) + review_routes(offer.library, guard))
     application.add_routes(file_routes())
     return application

@@ -1,80 +1,20 @@
-"""The phone page in real Chromium."""
+"""Tonight's page in real Chromium."""
 
-import json
+import io
 import time
 from dataclasses import replace
 
-import pytest
-from audience import TOKENS, Peer, Servers
-from live_runs import Command, eeg, final_stages, score, write_edf
-from servers import system_program, wait_until
+import numpy as np
+from audience import TOKENS, Servers
+from live_runs import RATE, Command, eeg, final_stages, score, write_edf
+from page_visits import expect, fits_the_screen, shows_epochs, tell, tell_alarm, tell_night, visit
+from PIL import Image
 
-from streamsleep import Label, Stage
 from streamsleep.messages import news
-from streamsleep.messages.news import NightInfo, State, Status, Update, iso_time
-from streamsleep.messages.topics import topic
+from streamsleep.messages.news import Contact, Signal, State, Status, iso_time
+from streamsleep.phone.scope import Scope
+from streamsleep.stream.chunk import Chunk
 from streamsleep.transport.tokens import token_path
-
-sync_api = pytest.importorskip("playwright.sync_api")
-expect = sync_api.expect
-expect.set_options(timeout=45_000)
-
-FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-FLAGS += ["--disable-component-update", "--disable-sync"]
-SHARES = {"W": 0.01, "N1": 0.03, "N2": 0.91, "N3": 0.04, "REM": 0.01}
-COUNT_TONES = """window.tones = 0; const start = OscillatorNode.prototype.start;
-OscillatorNode.prototype.start = function (...given) { window.tones++; start.apply(this, given); };"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=system_program("chromium"), args=FLAGS)
-
-
-@pytest.fixture
-def page(browser):
-    with browser.new_context(viewport={"width": 360, "height": 740}) as context:
-        page, errors = context.new_page(), []
-        page.on("pageerror", lambda error: errors.append(error))
-        yield page
-    assert not errors
-
-
-@pytest.fixture
-def servers():
-    with Servers() as running:
-        yield running
-
-
-def tell(servers, device, **messages):
-    with Peer(servers.port) as scorer:
-        for leaf, message in messages.items():
-            scorer.publish(topic(device, leaf), json.dumps(message), retain=leaf != "trigger")
-
-
-def tell_night(servers, stages="WW1222332222", device="band", session="one", state=State.SCORING, age_s=0):
-    """Its last three epochs are open, and the first of those was revised."""
-    night = NightInfo(device, session, time.time() - 30 * len(stages), 256, ("AF7",), "model")
-    label = Label(len(stages) - 1, Stage.N2, "provisional", 0, 0.91, SHARES, "ok")
-    update = Update(night, [label], stages, len(stages) - 3, [1, 0, 0], len(stages))
-    status = news.status_json(Status(device, state, night)) | {"time": iso_time(time.time() - age_s)}
-    hypnogram, summary = news.hypnogram_json(update), news.summary_json(update)
-    tell(servers, device, stage=news.label_json(night, label), hypnogram=hypnogram, summary=summary, status=status)
-    return night
-
-
-def tell_alarm(servers, device, *, in_s, rang=None):
-    alarm = {"id": f"for {device}", "rule": "wake up", "deadline": iso_time(time.time() + in_s), "rang": rang}
-    tell(servers, device, alarm={"device": device, "alarms": [alarm]})
-
-
-def visit(page, servers):
-    page.goto(f"{servers.site}#token={TOKENS.viewer}")
-
-
-def shows_epochs(page, count):
-    expect(page.locator("#hypnogram")).to_have_attribute("aria-label", f"Hypnogram of {count} epochs")
 
 
 def test_a_whole_night_fits_360_pixels_and_open_epochs_differ_by_more_than_colour(page, servers):
@@ -90,7 +30,7 @@ def test_a_whole_night_fits_360_pixels_and_open_epochs_differ_by_more_than_colou
     assert [cell.evaluate(style) for cell in cells] == ["solid,false", "solid,true", "dashed,false"]
     expect(page.locator("#hypnogram .revised")).to_have_attribute("data-epochs", "1")
     expect(page.locator("#hypnogram .provisional")).to_have_attribute("data-epochs", "2")
-    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert fits_the_screen(page)
 
 
 def test_a_wrong_token_shows_nothing_until_the_right_one_is_pasted(page, servers):
@@ -113,7 +53,6 @@ def test_every_kind_of_staleness_shows_whatever_the_phones_clock_says(page, serv
     for options, words in [
         ({}, "Live"),
         ({"state": State.NO_SIGNAL}, "Stale: no signal"),
-        ({"state": State.OFFLINE}, "Offline"),
         ({"age_s": 120}, "Stale: no news since"),
         ({}, "Live"),
     ]:
@@ -156,51 +95,86 @@ def test_devices_can_be_chosen_and_their_names_stay_text(page, servers):
         page.select_option("#device", label=name)
         shows_epochs(page, count)
     assert page.locator("body img, body script").count() == 0
-    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert fits_the_screen(page)
 
 
-def test_the_page_rings_at_the_deadline_though_the_scorer_has_died(page, servers):
-    page.add_init_script(COUNT_TONES)
-    page.clock.install()
-    tell_alarm(servers, "scorer", in_s=300)
+def test_noise_is_never_called_good_and_each_kind_has_its_own_advice(page, servers):
     visit(page, servers)
-    page.click("#sound")
-    expect(page.locator("#alarm-advice")).to_contain_text("Sound is on")
-    tones = page.evaluate("tones")
-    servers.stop()
-    expect(page.locator("#ringing")).to_be_hidden()
-    page.clock.fast_forward(300_000)
-    expect(page.locator("#ringing")).to_contain_text("wake up")
-    assert page.evaluate("tones") > tones
+    for quality, advice in [("no_contact", "Put the band back on"), ("noisy", "Lie still"), ("novel", "unusable")]:
+        tell_night(servers, quality=quality)
+        expect(page.locator("#signal")).to_contain_text(advice)
+        assert "good" not in page.inner_text("#tonight").lower()
 
 
-def test_an_alarm_rings_once_for_its_own_sleeper_even_if_the_phone_was_away(page, servers):
-    tell_night(servers)
-    tell_alarm(servers, "partner", in_s=-1)
+def test_each_electrode_shows_its_contact_and_the_page_names_the_channel_that_took_over(page, servers):
+    night = tell_night(servers)
     visit(page, servers)
     shows_epochs(page, 12)
-    expect(page.locator("#ringing")).to_be_hidden()
-    page.goto("about:blank")
-    tell_alarm(servers, "band", in_s=900, rang=iso_time(time.time() - 5))
+
+    def tell_contact(channel, **poor):
+        electrodes = dict.fromkeys(["TP9", "AF7", "AF8", "TP10"], "ok") | poor
+        tell(servers, "band", contact=news.contact_json(Contact(night, electrodes, channel)))
+
+    tell_contact("AF7-TP9", AF7="no_contact")  # The last label was good, and is 30 s old.
+    expect(page.locator("#electrodes span")).to_have_text(["Good", "No contact", "Good", "Good"])
+    expect(page.locator("#signal")).to_contain_text("Adjust AF7 (left brow)")
+    tell_contact("AF8-TP10", AF7="no_contact")
+    expect(page.locator("#channel")).to_have_text("Scoring AF8-TP10, without AF7")
+    expect(page.locator("#signal")).to_have_text("Signal good")
+    tell_contact("AF8-TP10", TP9="noisy", AF7="noisy", AF8="noisy", TP10="noisy")
+    expect(page.locator("#signal")).to_contain_text("too noisy")
+    assert fits_the_screen(page)
+
+
+def test_a_night_that_ended_says_good_morning_even_once_the_scorer_has_gone_but_a_crash_does_not(page, servers):
+    stages = "W" * 20 + "2" * 900
+    tell_night(servers, stages)
+    tell(servers, "band", status={"device": "band", "status": "offline"})  # The last will.
     visit(page, servers)
-    page.click("#stop")
-    wait_until(lambda: page.evaluate("localStorage.stopped"))
-    page.reload()
-    shows_epochs(page, 12)
-    expect(page.locator("#ringing")).to_be_hidden()
+    expect(page.locator("#state")).to_contain_text("Offline")
+    expect(page.locator("#morning")).to_be_hidden()
+    tell_night(servers, stages, state=State.OFFLINE)
+    expect(page.locator("#slept")).to_have_text("You slept 7 h 30")
+    with page.expect_websocket():  # Its attempt to connect again.
+        servers.stop()
+    expect(page.locator("#morning h2")).to_have_text("Good morning")
+    expect(page.locator("#state")).to_be_hidden()
+    expect(page.locator("#hypnogram")).to_be_visible()
 
 
-def test_the_alarm_of_a_band_that_never_came_or_has_gone_rings_too(page, servers):
+def test_a_band_that_comes_off_is_a_warning_before_the_alarm_and_the_morning_after_it(page, servers):
+    tell_night(servers, "2" * 900, state=State.NO_SIGNAL)
     tell_alarm(servers, "band", in_s=900)
     visit(page, servers)
-    expect(page.locator("#alarm-time")).to_contain_text("wake up")
-    tell_night(servers)
-    shows_epochs(page, 12)
-    tell_night(servers, state=State.OFFLINE)
-    tell_night(servers, device="partner")
-    expect(page.locator("#device option")).to_have_count(2)
-    tell_alarm(servers, "band", in_s=-1)
-    expect(page.locator("#ringing")).to_be_visible()
+    expect(page.locator("#state")).to_contain_text("no signal")
+    tell_alarm(servers, "band", in_s=-3000, rang=iso_time(time.time() - 3000))
+    expect(page.locator("#morning")).to_contain_text("the scorer is still running")
+
+
+def test_the_trace_and_spectrogram_go_only_to_a_page_that_shows_them_and_night_mode_is_red(page):
+    with Servers(scope=(scope := Scope())) as servers:
+        night, asked = tell_night(servers, "2" * 8), []
+        servers.call(scope.samples, Signal(night, Chunk(eeg(8)[None], RATE, 0), "AF7", True, 0.0))
+        page.clock.install()
+        page.on("request", lambda request: asked.append(request.url))
+        page.set_viewport_size({"width": 360, "height": 120})
+        visit(page, servers)
+        shows_epochs(page, 8)
+        page.wait_for_timeout(600)  # Over two turns of the trace.
+        assert not [url for url in asked if "api/trace" in url or "api/spectrogram" in url]
+        page.click("#night-mode")
+        page.set_viewport_size({"width": 360, "height": 1200})
+        page.reload()
+        expect(page.locator("#trace")).to_have_attribute("data-samples", "1000")
+        expect(page.locator("#spectrogram")).to_have_attribute("data-epochs", "7")
+        pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
+        assert pixels[..., 0].max() > 150
+        assert pixels[..., 1:].max() < 48
+        page.clock.fast_forward(61_000)
+        expect(page.locator("#trace")).not_to_have_attribute("data-samples", "1000")
+        page.clock.set_system_time(time.time())  # Or the status would be stale.
+        page.click("#clock")
+        expect(page.locator("#trace")).to_have_attribute("data-samples", "1000")
 
 
 def test_the_installed_page_opens_without_the_scorer(page, servers):

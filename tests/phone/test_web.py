@@ -1,12 +1,17 @@
 import http.client
+import json
 import re
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from audience import TOKENS, Peer, Servers
 from servers import wait_until
 
 import streamsleep
+from streamsleep.cues.firing import TriggerSink
+from streamsleep.phone.scope import Scope
 from streamsleep.transport.address import BrokerAddress
 
 BAND = "streamsleep/v1/band"
@@ -22,7 +27,8 @@ UPGRADE = {
 
 @pytest.fixture(scope="module")
 def servers():
-    with Servers() as running:
+    alarms = TriggerSink([], SimpleNamespace(earlier=[]), lambda _: None, lambda _: None)
+    with Servers(alarms=alarms, scope=Scope()) as running:
         yield running
 
 
@@ -35,19 +41,30 @@ def get(servers, path, headers=()):
     return response.status, body
 
 
+def post(servers, path, body, token, headers=()):
+    connection = http.client.HTTPConnection("127.0.0.1", servers.web_port, timeout=60)
+    connection.request("POST", path, body, {"Authorization": f"Bearer {token}"} | dict(headers))
+    status = connection.getresponse().status
+    connection.close()
+    return status
+
+
 def viewer(servers, password=TOKENS.viewer, **options):
     return Peer(servers.web_port, password, websocket=True, **options)
 
 
 def test_every_file_of_the_page_is_served_and_none_names_another_host(servers):
-    for path in APP.iterdir():
-        assert get(servers, f"/{path.name}") == (200, path.read_bytes())
+    for path in APP.rglob("*.*"):
+        assert get(servers, f"/{path.relative_to(APP).as_posix()}") == (200, path.read_bytes())
         assert set(re.findall(rb"https?://[\w.]+", path.read_bytes())) <= {b"http://www.w3.org"}
 
 
-def test_the_worker_keeps_every_script_of_the_page():
-    kept = set(re.findall(r'"([\w.]+\.(?:js|css))"', (APP / "worker.js").read_text()))
-    assert kept == {path.name for path in APP.iterdir() if path.suffix in (".js", ".css")} - {"worker.js"}
+def test_the_worker_keeps_all_that_tonights_page_loads():
+    kept = set(re.findall(r'"([\w.]+\.(?:js|css|mp4))"', (APP / "worker.js").read_text()))
+    loaded = [
+        path for path in APP.rglob("*") if path.suffix in (".js", ".css", ".mp4") and path.parent.name != "review"
+    ]
+    assert kept == {path.name for path in loaded} - {"worker.js"}
 
 
 @pytest.mark.parametrize(
@@ -74,6 +91,41 @@ def test_no_path_leaves_the_static_folder(servers, path):
 def test_a_foreign_host_or_origin_is_refused(servers, headers):
     assert get(servers, "/", headers)[0] in (400, 403)
     assert get(servers, "/mqtt", UPGRADE | headers)[0] in (400, 403)
+
+
+def test_only_the_control_token_on_our_own_page_changes_the_alarm(servers):
+    alarms, moment = servers.offered["alarms"].alarms, time.time() + 600
+    body = json.dumps({"device": None, "opens": moment, "deadline": moment, "id": "any"})
+    for path in ("/api/alarm/set", "/api/alarm/snooze", "/api/alarm/cancel"):
+        tokens = ["", "wrong", TOKENS.device, TOKENS.viewer]
+        assert [post(servers, path, body, token) for token in tokens] == [401, 401, 401, 403]
+        for foreign in ({"Origin": "http://other.example"}, {"Origin": "null"}, {"Host": "other.example"}):
+            assert post(servers, path, body, TOKENS.control, foreign) == 403
+        assert get(servers, path, {"Authorization": f"Bearer {TOKENS.control}"})[0] == 404
+    assert not list(alarms)
+    assert post(servers, "/api/alarm/set", body, TOKENS.control) == 200
+    assert [alarm.deadline for alarm in alarms] == [moment]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "",
+        "[]",
+        '{"device": null, "opens": 0}',
+        '{"device": null, "opens": NaN, "deadline": NaN}',
+        '{"device": null, "opens": true, "deadline": "07:00"}',
+        '{"device": null, "opens": 1e300, "deadline": 1e300}',
+        '{"device": null, "opens": 0, "deadline": 0}',
+    ],
+)
+def test_an_alarm_that_makes_no_sense_is_refused(servers, body):
+    assert post(servers, "/api/alarm/set", body, TOKENS.control) == 400
+
+
+@pytest.mark.parametrize("path", ["/api/site", "/api/trace?device=band", "/api/spectrogram?device=band"])
+def test_the_data_routes_need_a_token_even_on_loopback(servers, path):
+    assert get(servers, path)[0] == get(servers, path, {"Authorization": f"Bearer {TOKENS.device}"})[0] == 401
 
 
 def test_the_pages_own_origin_is_let_in(servers):

@@ -1,4 +1,4 @@
-"""Options of every command that serves the page over HTTPS."""
+"""Options of the commands that serve the page."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +10,15 @@ if TYPE_CHECKING:
 
 _PHONE = "Phone"
 
+LanOption = Annotated[
+    bool,
+    typer.Option(
+        "--lan",
+        envvar="STREAMSLEEP_LAN",
+        rich_help_panel=_PHONE,
+        help="Let phones on the local network in, with a token.",
+    ),
+]
 HttpsOption = Annotated[
     bool,
     typer.Option(

@@ -1,5 +1,6 @@
 """JSON in and out. A refusal is one sentence of plain text, which the page shows as it is."""
 
+import logging
 from types import UnionType
 from typing import Any
 
@@ -8,6 +9,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamsleep.errors import StreamsleepError
+
+log = logging.getLogger(__name__)
 
 PRIVATE = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer", "Cache-Control": "no-store"}
 
@@ -32,11 +35,21 @@ async def fields_of(request: web.Request, **kinds: type | UnionType) -> list[Any
     return [body[name] for name in kinds]
 
 
+def number_in(request: web.Request, name: str) -> int:
+    """A count from the query, or 0."""
+    text = request.query.get(name, "")
+    return int(text) if text.isdecimal() and len(text) < 9 else 0
+
+
 @web.middleware
 async def explain_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except StreamsleepError as error:
         raise web.HTTPBadRequest(text=str(error).encode(errors="replace").decode(), headers=PRIVATE) from error
-    except OSError as error:
-        raise web.HTTPInternalServerError(text=f"{error.strerror or error}.", headers=PRIVATE) from error
+    except (web.HTTPException, ConnectionError):
+        raise
+    except Exception as error:  # The web server's own log is muted, and scoring goes on.
+        log.warning("the page could not be given %s: %r", request.path, error)
+        reason = error.strerror if isinstance(error, OSError) else None
+        raise web.HTTPInternalServerError(text=f"{reason or 'The terminal says why'}.", headers=PRIVATE) from error

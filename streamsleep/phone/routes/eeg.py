@@ -1,15 +1,19 @@
 """Tonight's trace and spectrogram. A page asks for them only while they are on its screen."""
 
 import base64
+import contextlib
+from asyncio import to_thread
 
 from aiohttp import web
 
-from streamsleep.phone.routes.answers import answer
+from streamsleep.errors import StreamsleepError
+from streamsleep.phone.library import Library
+from streamsleep.phone.routes.answers import answer, number_in
 from streamsleep.phone.scope import Scope, Screen
 from streamsleep.phone.waveform import SPECTRUM_BINS, TRACE_RATE_HZ
 
 
-def eeg_routes(scope: Scope) -> list[web.RouteDef]:
+def eeg_routes(scope: Scope, library: Library | None) -> list[web.RouteDef]:
     def screen_of(request: web.Request) -> Screen:
         if (screen := scope.look_at(request.query.get("device", ""))) is None:
             raise web.HTTPNotFound(text="This scorer has no samples of that device.")
@@ -22,10 +26,12 @@ def eeg_routes(scope: Scope) -> list[web.RouteDef]:
 
     async def spectrogram(request: web.Request) -> web.Response:
         screen = screen_of(request)
+        if screen.joined_late and library is not None:
+            screen.joined_late = False
+            with contextlib.suppress(StreamsleepError):
+                screen.spectra |= await to_thread(library.spectra, screen.night)
         screen.measure()
-        since = request.query.get("since", "")
-        first = int(since) if since.isdecimal() and len(since) < 9 else 0
-        epochs = range(first, max(screen.spectra, default=-1) + 1)
+        epochs = range(number_in(request, "since"), max(screen.spectra, default=-1) + 1)
         columns = b"".join(screen.spectra.get(epoch, bytes(SPECTRUM_BINS)) for epoch in epochs)
         return answer(
             {"session": screen.night.session, "bins": SPECTRUM_BINS, "columns": base64.b64encode(columns).decode()}

@@ -40,9 +40,13 @@ class Guard:
         if request.path.startswith("/api/"):
             if self.admit(_bearer(request)) is None:
                 raise web.HTTPUnauthorized(text="The token was refused.", headers={"WWW-Authenticate": "Bearer"})
-            if request.method != "GET" and not self.has_control(request):
-                raise web.HTTPForbidden(text="This address only reads. Use `streamsleep phone --control`.")
+            if request.method != "GET":
+                self.require_control(request)
         return await handler(request)
+
+    def require_control(self, request: web.Request) -> None:
+        if not self.has_control(request):
+            raise web.HTTPForbidden(text="This needs the address that `streamsleep phone --control` shows.")
 
     def has_control(self, request: web.Request) -> bool:
         return is_token(_bearer(request), self._tokens.control)

@@ -1,11 +1,22 @@
 // Lets the installed page open while the scorer is away, to say so. It keeps the page's files and no sleep data.
 
-const FILES = [".", "style.css", "main.js", "alarm.js", "hypnogram.js", "memory.js", "mqtt.js", "time.js", "view.js"];
+const SHARED = ["api.js", "dom.js", "hypnogram.js", "main.js", "memory.js", "stages.js", "style.css", "theme.js", "time.js"];
+const NIGHTS = ["nights.css", "nights.js", "trends.js"];
+const TONIGHT = [
+  ...["alarm.js", "awake.js", "awake.mp4", "contact.js", "eeg.js", "live.js"],
+  ...["morning.js", "mqtt.js", "ringing.js", "tonight.css", "view.js"],
+];
+const FILES = [".", ...SHARED, ...NIGHTS.map((name) => `nights/${name}`), ...TONIGHT.map((name) => `tonight/${name}`)];
+const KEPT = FILES.map((name) => new URL(name, location.href).href);
 
-self.addEventListener("install", (event) => event.waitUntil(caches.open("page").then((cache) => cache.addAll(FILES))));
+self.addEventListener("install", (event) => {
+  self.skipWaiting(); // An earlier version kept every answer.
+  event.waitUntil(caches.delete("page").then(() => caches.open("page")).then((cache) => cache.addAll(FILES)));
+});
 
 self.addEventListener("fetch", (event) => {
-  if (event.request.method === "GET") event.respondWith(freshOrKept(event.request.url.split("#")[0]));
+  const url = event.request.url.split(/[?#]/)[0];
+  if (event.request.method === "GET" && KEPT.includes(url)) event.respondWith(freshOrKept(url));
 });
 
 async function freshOrKept(url) {

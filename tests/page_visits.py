@@ -1,0 +1,52 @@
+"""Tells the phone page what a scorer would, and visits it."""
+
+import json
+import time
+
+import pytest
+from audience import TOKENS, Peer
+
+from streamsleep import Label, Stage
+from streamsleep.messages import news
+from streamsleep.messages.news import NightInfo, State, Status, Update, iso_time
+from streamsleep.messages.topics import topic
+
+expect = pytest.importorskip("playwright.sync_api").expect
+
+SHARES = {"W": 0.01, "N1": 0.03, "N2": 0.91, "N3": 0.04, "REM": 0.01}
+
+
+def tell(servers, device, **messages):
+    with Peer(servers.port) as scorer:
+        for leaf, message in messages.items():
+            scorer.publish(topic(device, leaf), json.dumps(message), retain=leaf not in ("trigger", "contact"))
+
+
+def tell_night(
+    servers, stages="WW1222332222", device="band", session="one", state=State.SCORING, age_s=0, quality="ok"
+):
+    """Its last three epochs are open, and the first of those was revised."""
+    night = NightInfo(device, session, time.time() - 30 * len(stages), 256, ("AF7",), "model")
+    label = Label(len(stages) - 1, Stage.N2 if quality == "ok" else Stage.UNS, "provisional", 0, 0.91, SHARES, quality)
+    update = Update(night, [label], stages, len(stages) - 3, [1, 0, 0], len(stages))
+    status = news.status_json(Status(device, state, night)) | {"time": iso_time(time.time() - age_s)}
+    hypnogram, summary = news.hypnogram_json(update), news.summary_json(update)
+    tell(servers, device, stage=news.label_json(night, label), hypnogram=hypnogram, summary=summary, status=status)
+    return night
+
+
+def tell_alarm(servers, device, *, in_s, rang=None):
+    alarm = {"id": f"for {device}", "rule": "wake up", "deadline": iso_time(time.time() + in_s), "rang": rang}
+    tell(servers, device, alarm={"device": device, "alarms": [alarm]})
+
+
+def visit(page, servers, token=TOKENS.viewer, path=""):
+    page.goto(f"{servers.site}{path}#token={token}")
+
+
+def fits_the_screen(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def shows_epochs(page, count):
+    expect(page.locator("#hypnogram")).to_have_attribute("aria-label", f"Hypnogram of {count} epochs")

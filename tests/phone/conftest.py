@@ -1,0 +1,31 @@
+import pytest
+from audience import Servers
+from servers import system_program
+
+FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+FLAGS += ["--disable-component-update", "--disable-sync"]
+FLAGS += ["--host-resolver-rules=MAP laptop.test 127.0.0.1"]  # Plain HTTP to a name is no secure context, as on a LAN.
+
+
+@pytest.fixture(scope="module")  # Not longer: while Playwright runs, no test can call asyncio.run.
+def browser():
+    sync_api = pytest.importorskip("playwright.sync_api")
+    sync_api.expect.set_options(timeout=45_000)
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=system_program("chromium"), args=FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    options = {"viewport": {"width": 360, "height": 740}, "locale": "en-GB", "timezone_id": "Asia/Tokyo"}
+    with browser.new_context(**options, ignore_https_errors=True) as context:
+        page, errors = context.new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+    assert not errors
+
+
+@pytest.fixture
+def servers():
+    with Servers() as running:
+        yield running

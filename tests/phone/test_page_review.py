@@ -1,0 +1,119 @@
+"""Past nights and review, in real Chromium."""
+
+import re
+import shutil
+
+import pytest
+from audience import TOKENS, Servers
+from live_runs import Command, eeg, write_edf
+from page_visits import expect, fits_the_screen, visit
+from stored_nights import store_night
+
+import streamsleep
+from streamsleep.phone.invitation import latest_site
+from streamsleep.phone.library import Library
+from streamsleep.transport.tokens import token_path
+
+EPOCHS = 20
+DEVICE = "<img src=x>"
+
+
+@pytest.fixture(scope="module")
+def scored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scored")
+    store_night(folder, eeg(EPOCHS), device=DEVICE)
+    return folder
+
+
+@pytest.fixture
+def store(scored, tmp_path):
+    return shutil.copytree(scored, tmp_path / "store")
+
+
+@pytest.fixture
+def servers(store):
+    with Servers(library=Library(store), live=False) as running:
+        yield running
+
+
+def review(page, servers, epoch=0):
+    visit(page, servers, TOKENS.control, f"review.html?night=1&epoch={epoch}")
+    expect(page.locator("#wave")).to_have_attribute("aria-label", re.compile(f"EEG of epoch {epoch}"))
+
+
+def press(page, *keys):
+    for key in keys:
+        page.keyboard.press(key)
+
+
+def test_a_viewer_sees_past_nights_trends_and_reports_but_no_review(page, servers):
+    visit(page, servers)
+    expect(page.locator("#night-list li")).to_have_count(1)
+    titles = ["Sleep time", "Efficiency", "Deep sleep", "REM sleep", "Regularity"]
+    expect(page.locator("#charts figcaption span")).to_have_text(titles)
+    expect(page.locator("#night-list a")).to_have_text(["Report"])
+    assert fits_the_screen(page)
+    link = page.locator("#night-list a").evaluate("link => link.href")
+    assert TOKENS.viewer not in link
+    for forged in (link.partition("?")[0], link.replace("reports/1", "reports/2")):
+        assert page.request.get(forged).status == 403
+    for path in ("", "/epochs/0", "/events"):
+        asked = page.request.get(
+            f"{servers.site}api/nights/1{path}", headers={"Authorization": f"Bearer {TOKENS.viewer}"}
+        )
+        assert asked.status == 403
+    page.click("#night-list a")
+    expect(page.locator("body")).to_contain_text(DEVICE)
+    assert page.title().startswith("Sleep report")
+
+
+def test_keys_correct_stages_and_mark_the_lights_and_the_models_labels_stay(page, servers, store):
+    before = streamsleep.load_night(1, store)
+    review(page, servers, 2)
+    press(page, "[", "3", "r", "u", "1", "z")
+    expect(page.locator("#epoch")).to_have_value("5")
+    press(page, "ArrowLeft", "Backspace", "End", "ArrowLeft", "]")
+    expect(page.locator("#lights-on")).to_have_attribute("aria-pressed", "true")
+    expect(page.locator("#summary-title")).to_contain_text("with 2 corrected")
+    after = streamsleep.load_night(1, store)
+    assert (after.corrections, after.lights_off_s, after.lights_on_s) == ({2: "N3", 3: "REM"}, 60, 570)
+    assert after.labels == before.labels
+    assert fits_the_screen(page)
+
+
+def test_the_least_certain_epochs_come_in_order(page, servers, store):
+    labels = [label for label in streamsleep.load_night(1, store).labels if label.stage != "UNS"]
+    first, second = (label.epoch for label in sorted(labels, key=lambda label: label.confidence)[:2])
+    review(page, servers)
+    for key, epoch in [("n", first), ("n", second), ("p", first)]:
+        press(page, key)
+        expect(page.locator("#epoch")).to_have_value(str(epoch))
+
+
+def test_a_change_that_was_not_saved_is_not_shown_as_saved(page, servers):
+    review(page, servers, 5)
+    press(page, "[", "Home", "]")
+    expect(page.locator("#problem")).to_contain_text("was not saved")
+    servers.stop()
+    press(page, "3")
+    expect(page.locator("#problem")).to_contain_text("cannot be reached")
+    expect(page.locator("#epoch")).to_have_value("0")
+    expect(page.locator("#verdict")).not_to_contain_text("You")
+
+
+def test_view_reviews_a_recording_and_leaves_it_as_it_was(page, tmp_path):
+    recording = write_edf(tmp_path / "night.edf", eeg(EPOCHS))
+    content = recording.read_bytes()
+    with Command("view", recording, "--web-port", 0) as view:
+        view.says("ready")
+        token = token_path("control").read_text().strip()
+        page.goto(f"{latest_site()}#token={token}")
+        expect(page.locator("#title")).to_have_text("night.edf")
+        page.click("#stages [data-stage=N1]")
+        expect(page.locator("#saved")).to_have_text("Saved")
+        page.click("#back")
+        expect(page.locator("#night-list")).to_contain_text("1 corrected")
+        assert view.stop() == 0
+    assert token not in view.stderr
+    assert streamsleep.score(recording).corrections == {0: "N1"}
+    assert recording.read_bytes() == content
