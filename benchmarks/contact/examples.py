@@ -18,11 +18,12 @@ _LOG_HZ = np.log(np.maximum(np.fft.rfftfreq(len(_TIME_S), 1 / _RATE_HZ), 0.1))
 _MUSE_DERIVATIONS = ((0,), (1,), (2,), (3,), (1, 0), (2, 3), (1, 3), (2, 0), (1, 2))
 # Nobody marked the Muse's loose electrodes. Amplitude, which the detector never sees, sorts out the clear cases.
 _SOUND_UV, _LOOSE_UV = 12.0, 35.0
+_STEADY_SHARE = 0.2
 _KINDS = {
     "laboratory": 0.17,
-    "sleep_edf": 0.19,
+    "sleep_edf": 0.20,
     "muse": 0.13,
-    "simulated": 0.03,
+    "simulated": 0.02,
     "noise": 0.41,
     "open_input": 0.03,
     "drowned": 0.04,
@@ -40,7 +41,6 @@ class Examples:
     def __init__(self, data: Path, rng: np.random.Generator) -> None:
         self._rng = rng
         self._laboratory = np.concatenate([r.epochs[:, 0] for r in recordings.wake_and_deep(data, left_out=False)])
-        self._laboratory = self._laboratory[np.mean(np.diff(self._laboratory) == 0, axis=1) < 0.5]
         self._open = np.concatenate([r.epochs[:, 0] for r in recordings.open_inputs(data, left_out=False)])
         self._open = self._open[self._open.std(axis=1) > 1]
         electrodes = np.concatenate([r.epochs for r in recordings.muse(data, left_out=False)])
@@ -64,8 +64,7 @@ class Examples:
         rng = self._rng
         kind = str(rng.choice(list(_KINDS), p=list(_KINDS.values())))
         if kind == "noise":
-            makers, shares = zip(*noises.FITTED, strict=True)
-            samples, rate_hz, verdict = makers[rng.choice(len(makers), p=shares)](rng, _TIME_S), _RATE_HZ, NO_CONTACT
+            samples, rate_hz, verdict = noises.any_noise(rng, _TIME_S), _RATE_HZ, NO_CONTACT
         elif kind == "open_input":
             samples, rate_hz, verdict = self._one_of(self._open), MUSE_RATE_HZ, NO_CONTACT
         elif kind == "drowned":
@@ -73,8 +72,7 @@ class Examples:
         else:
             samples, rate_hz, verdict = *self._eeg(kind), OK
         if rng.random() < (0.55 if verdict == OK else 0.45):
-            # Light sleep and wake have little power to spare for an amplifier's noise.
-            amplifier = any_amplifier(rng, float(samples.std()), 0.25 if verdict == OK else 0.05)
+            amplifier = any_amplifier(rng, float(samples.std()), 0.4 if verdict == OK else 0.05)
             samples, rate_hz = amplifier.record(samples, rate_hz, rng), amplifier.rate_hz
         return samples, rate_hz, verdict, kind
 
@@ -98,13 +96,19 @@ class Examples:
         return samples, _RATE_HZ
 
     def _sleep_edf(self) -> np.ndarray:
-        """Sleep-EDF is at hand only as descriptors: a real epoch of another laboratory gets one's spectrum."""
+        """Sleep-EDF is at hand only as descriptors: a real epoch of another laboratory gets one's spectrum.
+
+        Some of the time plain noise gets it, which stands for a person whose EEG is steadier than any that we have.
+        """
         rng = self._rng
+        density = self._densities[rng.integers(len(self._densities))]
+        if rng.random() < _STEADY_SHARE:
+            return noises.shaped(rng, _TIME_S, lambda _: np.exp(np.interp(_LOG_HZ, np.log(CENTRES_HZ), density) / 2))
         carrier = self._one_of(self._laboratory)
         spectrum = np.fft.rfft(carrier - np.linspace(carrier[0], carrier[-1], len(carrier)))
         edges = np.round((CENTRES_HZ - WIDTHS_HZ / 2) * EPOCH_S).astype(int)
         own = np.add.reduceat(np.abs(spectrum[: 50 * EPOCH_S]) ** 2, edges) / WIDTHS_HZ
-        change = self._densities[rng.integers(len(self._densities))] - np.log(own + 1e-9)
+        change = density - np.log(own + 1e-9)
         change[-3:] = change[-4]  # The carrier has a notch there.
         return np.fft.irfft(spectrum * np.exp(np.interp(_LOG_HZ, np.log(CENTRES_HZ), change) / 2))
 

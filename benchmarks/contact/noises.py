@@ -126,19 +126,52 @@ def _drift(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     return _over_noise(rng, time_s, slow)
 
 
+def _gliding_tone(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    hz = log_uniform(rng, 0.5, 20) * _swell(rng, time_s, log_uniform(rng, 1, 8), rng.uniform(0.02, 0.25))
+    if rng.random() < 0.5:
+        hz = rng.uniform(0.1, 3) + rng.uniform(3, 40) * (time_s / log_uniform(rng, 5, 60) + rng.random()) % 40
+    swell = _swell(rng, time_s, 2, rng.choice([0, 0.4]))
+    return _over_noise(rng, time_s, swell * np.sin(2 * np.pi * np.cumsum(hz) * time_s[1]))
+
+
+def _telegraph(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    switches = np.cumsum(_shots(rng, time_s, log_uniform(rng, 0.2, 6)) != 0)
+    return _over_noise(rng, time_s, switches % 2 if rng.random() < 0.5 else rng.normal(size=switches[-1] + 1)[switches])
+
+
+def _knocks(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """A swinging cable, or a moving head: each knock rings and dies away."""
+    age_s, hz = time_s[time_s < 4], log_uniform(rng, 0.4, 12)
+    ring = np.sin(2 * np.pi * hz * age_s) * np.exp(-age_s * hz / log_uniform(rng, 0.3, 6))
+    if rng.random() < 0.4:
+        ring = np.convolve(ring, ring[::-1])
+    return _over_noise(rng, time_s, fftconvolve(_shots(rng, time_s, log_uniform(rng, 0.1, 3)), ring, "same"), 0.3)
+
+
 # With each kind's share of the examples.
-FITTED: tuple[tuple[Noise, float], ...] = (
-    (any_colour, 0.40),
-    (_two_colours, 0.09),
-    (_filtered, 0.10),
-    (_tones, 0.08),
-    (_ecg, 0.08),
-    (_repeating, 0.05),
-    (_pops, 0.06),
-    (handling, 0.08),
-    (_drift, 0.04),
-    (muscle, 0.02),
-)
+_FITTED: dict[Noise, float] = {
+    any_colour: 0.35,
+    _two_colours: 0.07,
+    _filtered: 0.09,
+    _tones: 0.08,
+    _gliding_tone: 0.04,
+    _ecg: 0.07,
+    _repeating: 0.05,
+    _pops: 0.05,
+    _telegraph: 0.03,
+    _knocks: 0.05,
+    handling: 0.07,
+    _drift: 0.03,
+    muscle: 0.02,
+}
+
+
+def any_noise(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """What the weights are fitted to: one kind, or now and then two at once."""
+    first, second = (list(_FITTED)[n] for n in rng.choice(len(_FITTED), 2, p=list(_FITTED.values())))
+    noise = first(rng, time_s)
+    return noise + log_uniform(rng, 0.2, 1) * second(rng, time_s) if rng.random() < 0.06 else noise
+
 
 NAMED: dict[str, Noise] = {
     "white noise": lambda rng, time_s: rng.normal(size=len(time_s)),
@@ -151,6 +184,10 @@ NAMED: dict[str, Noise] = {
     "a 2 Hz sine": lambda rng, time_s: _sine(rng, time_s, 2) + rng.normal(0, rng.choice([0, 0.1]), len(time_s)),
     "a simulated ECG": _ecg,
     "electrode pops": _pops,
+    "a contact that opens and closes": _telegraph,
+    "a swinging cable": _knocks,
+    "a gliding tone": _gliding_tone,
+    "muscle alone": muscle,
     "a band being handled": handling,
     "flicker over a white floor": _two_colours,
     "filtered white noise": _filtered,
@@ -162,34 +199,49 @@ def _octaves(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     return unit(sum(np.repeat(rng.normal(size=len(time_s) // 2**k + 1), 2**k)[: len(time_s)] for k in range(12)))
 
 
-def _sweep(rng: Rng, time_s: np.ndarray) -> np.ndarray:
-    return _over_noise(rng, time_s, np.sin(2 * np.pi * (0.5 + rng.uniform(0.05, 0.5) * time_s) * time_s))
+def _pulse(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """An electrode that rests on an artery."""
+    age_s = np.maximum(np.arange(-1, 1, time_s[1]), 0)
+    shape = age_s**2 * np.exp(-age_s / 0.07) + 0.0008 * np.exp(-(((age_s - 0.4) / 0.08) ** 2))
+    return _over_noise(rng, time_s, _beats(rng, time_s, rng.uniform(0.7, 1.2), 0.05, shape))
 
 
-def _wandering_tone(rng: Rng, time_s: np.ndarray) -> np.ndarray:
-    hz = log_uniform(rng, 0.7, 12) * _swell(rng, time_s, 2, 0.15)
-    return _over_noise(rng, time_s, np.sin(2 * np.pi * np.cumsum(hz) * time_s[1]))
+def _chaos(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """The logistic map, stepped some tens of times a second."""
+    values = [rng.uniform(0.1, 0.9)]
+    for _ in range(int(time_s[-1] * rng.uniform(8, 60))):
+        values.append(3.9 * values[-1] * (1 - values[-1]))
+    return unit(np.interp(time_s, np.linspace(0, time_s[-1], len(values)), values))
 
 
-def _telegraph(rng: Rng, time_s: np.ndarray) -> np.ndarray:
-    return _over_noise(rng, time_s, np.cumsum(_shots(rng, time_s, rng.uniform(0.5, 5)) != 0) % 2)
+def _snoring(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    breath = _sine(rng, time_s, rng.uniform(0.2, 0.3))
+    return _over_noise(rng, time_s, breath + np.maximum(breath, 0) ** 2 * _sine(rng, time_s, rng.uniform(25, 60)))
 
 
-def _rustle(rng: Rng, time_s: np.ndarray) -> np.ndarray:
-    """A swinging cable: each knock rings and dies away."""
-    age_s = time_s[time_s < 3]
-    ring = np.sin(2 * np.pi * rng.uniform(1, 8) * age_s) * np.exp(-age_s / rng.uniform(0.2, 1))
-    return _over_noise(rng, time_s, fftconvolve(_shots(rng, time_s, 0.5), ring, "same"), 0.1)
+def _held(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """A link that repeats its last sample."""
+    every = int(rng.integers(4, 40))
+    return np.repeat(any_colour(rng, time_s)[::every], every)[: len(time_s)]
+
+
+def _radio(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """A phone's bursts, over a floating input."""
+    return unit(2 * (time_s * rng.uniform(2, 9) % 1 < 0.125) * _sine(rng, time_s, 39) + coloured(rng, time_s, 1))
 
 
 # None of these is among the examples that the weights are fitted to.
 UNSEEN: dict[str, Noise] = {
     "a square wave": lambda rng, time_s: _over_noise(rng, time_s, np.sign(_sine(rng, time_s, rng.uniform(0.5, 6)))),
     "a sawtooth": lambda rng, time_s: _over_noise(rng, time_s, sawtooth(time_s * rng.uniform(2, 20))),
-    "a frequency sweep": _sweep,
-    "a wandering tone": _wandering_tone,
-    "a contact that opens and closes": _telegraph,
-    "a swinging cable": _rustle,
+    "an artery's pulse": _pulse,
+    "a chaotic oscillator": _chaos,
+    "breathing with snores": _snoring,
+    "noise with repeated samples": _held,
+    "a phone's radio bursts": _radio,
+    "the last bit of a converter": lambda rng, time_s: np.round(
+        0.5 * any_colour(rng, time_s) + rng.normal(0, 0.3, len(time_s))
+    ),
     "heavy-tailed white noise": lambda rng, time_s: unit(rng.standard_t(2, len(time_s))),
     "a heavy-tailed random walk": lambda rng, time_s: unit(np.cumsum(rng.standard_t(2, len(time_s)))),
     "pink noise summed from octaves": _octaves,

@@ -7,10 +7,10 @@ from pathlib import Path
 import edfio
 import numpy as np
 
+from streamsleep.dsp.quality import OK, judge_samples
 from streamsleep.stages import EPOCH_S
 
 MUSE_RATE_HZ, LABORATORY_RATE_HZ = 256.0, 128.0
-MUSE_ELECTRODES = ("TP9", "AF7", "AF8", "TP10")
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,25 @@ def in_epochs(samples: np.ndarray, rate_hz: float) -> np.ndarray:
     return np.ascontiguousarray(whole.reshape(len(samples), -1, size).swapaxes(0, 1))
 
 
+def _without_the_line(epochs: np.ndarray) -> np.ndarray:
+    """Every UCDDB recording has interference at 22 Hz, by which a detector could know it. Its neighbours replace it."""
+    trend = np.linspace(epochs[..., 0], epochs[..., -1], epochs.shape[-1], axis=-1)
+    spectra = np.fft.rfft(epochs - trend)
+    low, middle, high = (int(hz * EPOCH_S) for hz in (21.1, 22.1, 23.1))
+    spectra[..., low:middle] = spectra[..., 2 * low - middle : low] * 0.95
+    spectra[..., middle:high] = spectra[..., high : 2 * high - middle] * 1.05
+    return np.asarray(np.fft.irfft(spectra) + trend, np.float32)
+
+
 def _read(path: Path) -> Recording:
     signals = edfio.read_edf(path).signals
     epochs = in_epochs(np.array([signal.data for signal in signals]), signals[0].sampling_frequency)
-    stages = np.full(len(epochs), "W")
-    if path.name.startswith("ucddb"):
-        stages = np.loadtxt(path.with_suffix(".csv"), str, delimiter=",", skiprows=1)[: len(epochs), 1]
-    scored = stages != "UNS"
-    return Recording(path.stem, epochs[: len(stages)][scored], stages[scored])
+    if not path.name.startswith("ucddb"):
+        return Recording(path.stem, epochs, np.full(len(epochs), "W"))
+    stages = np.loadtxt(path.with_suffix(".csv"), str, delimiter=",", skiprows=1, usecols=1)[: len(epochs)]
+    # Some wake epochs are flat, because the patient was unplugged. They never reach the detector.
+    kept = [n for n, stage in enumerate(stages) if stage != "UNS" and judge_samples(epochs[n, 0], 128) == OK]
+    return Recording(path.stem, _without_the_line(epochs[kept]), stages[kept])
 
 
 def _side(paths: Iterable[Path], person_letters: int, left_out: bool) -> list[Path]:
