@@ -93,6 +93,10 @@ class Examples:
             samples += log_uniform(rng, 0.1, 0.7) * noises.muscle(rng, _TIME_S)
         if rng.random() < 0.08:  # Sweat and breathing.
             samples += log_uniform(rng, 0.3, 3) * np.sin(2 * np.pi * rng.uniform(0.03, 0.35) * _TIME_S)
+        if rng.random() < 0.06:  # A narrow range cuts the tops off slow waves.
+            samples = np.clip(
+                samples, *np.quantile(samples, [log_uniform(rng, 0.002, 0.08), 1 - log_uniform(rng, 0.002, 0.08)])
+            )
         return samples, _RATE_HZ
 
     def _sleep_edf(self) -> np.ndarray:
@@ -117,6 +121,8 @@ class Examples:
         if rng.random() < 0.15:
             return self._one_of(self._loose), MUSE_RATE_HZ
         eeg = noises.unit(self._one_of(self._laboratory) if rng.random() < 0.5 else self._sleep_edf())
+        if rng.random() < 0.12:
+            return np.clip(eeg, *np.quantile(eeg, [rng.uniform(0.18, 0.3), rng.uniform(0.7, 0.82)])), _RATE_HZ
         if rng.random() < 0.7:
             return eeg + log_uniform(rng, 1.5, 5) * rng.normal(size=len(eeg)), _RATE_HZ
         return eeg + log_uniform(rng, 5, 30) * np.sin(2 * np.pi * log_uniform(rng, 2, 30) * _TIME_S), _RATE_HZ

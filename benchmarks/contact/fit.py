@@ -14,7 +14,7 @@ from streamsleep.stages import EPOCH_S
 _EXAMPLES = 160_000
 _SHORT_SHARE = 0.3
 _WIDTHS = (96, 48)
-_STEPS, _BATCH = 9000, 512
+_STEPS, _BATCH = 14_000, 512
 
 
 def measured_examples(data: Path, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -148,15 +148,28 @@ def _knocks(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     return _over_noise(rng, time_s, fftconvolve(_shots(rng, time_s, log_uniform(rng, 0.1, 3)), ring, "same"), 0.3)
 
 
+def _held(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """A link that repeats its last sample."""
+    every = int(1 + log_uniform(rng, 0.008, 0.2) / time_s[1])
+    return np.repeat(any_colour(rng, time_s)[::every], every)[: len(time_s)]
+
+
+def _clipped(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    noise = any_colour(rng, time_s) if rng.random() < 0.6 else handling(rng, time_s)
+    return unit(np.clip(noise, -rng.uniform(0.3, 2.5), rng.uniform(0.3, 2.5)))
+
+
 # With each kind's share of the examples.
 _FITTED: dict[Noise, float] = {
-    any_colour: 0.35,
+    any_colour: 0.31,
+    _clipped: 0.04,
+    _held: 0.02,
     _two_colours: 0.07,
     _filtered: 0.09,
-    _tones: 0.08,
+    _tones: 0.07,
     _gliding_tone: 0.04,
     _ecg: 0.07,
-    _repeating: 0.05,
+    _repeating: 0.04,
     _pops: 0.05,
     _telegraph: 0.03,
     _knocks: 0.05,
@@ -188,6 +201,8 @@ NAMED: dict[str, Noise] = {
     "a swinging cable": _knocks,
     "a gliding tone": _gliding_tone,
     "muscle alone": muscle,
+    "clipped noise": _clipped,
+    "noise with repeated samples": _held,
     "a band being handled": handling,
     "flicker over a white floor": _two_colours,
     "filtered white noise": _filtered,
@@ -219,12 +234,6 @@ def _snoring(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     return _over_noise(rng, time_s, breath + np.maximum(breath, 0) ** 2 * _sine(rng, time_s, rng.uniform(25, 60)))
 
 
-def _held(rng: Rng, time_s: np.ndarray) -> np.ndarray:
-    """A link that repeats its last sample."""
-    every = int(rng.integers(4, 40))
-    return np.repeat(any_colour(rng, time_s)[::every], every)[: len(time_s)]
-
-
 def _radio(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     """A phone's bursts, over a floating input."""
     return unit(2 * (time_s * rng.uniform(2, 9) % 1 < 0.125) * _sine(rng, time_s, 39) + coloured(rng, time_s, 1))
@@ -237,7 +246,6 @@ UNSEEN: dict[str, Noise] = {
     "an artery's pulse": _pulse,
     "a chaotic oscillator": _chaos,
     "breathing with snores": _snoring,
-    "noise with repeated samples": _held,
     "a phone's radio bursts": _radio,
     "the last bit of a converter": lambda rng, time_s: np.round(
         0.5 * any_colour(rng, time_s) + rng.normal(0, 0.3, len(time_s))
@@ -245,7 +253,6 @@ UNSEEN: dict[str, Noise] = {
     "heavy-tailed white noise": lambda rng, time_s: unit(rng.standard_t(2, len(time_s))),
     "a heavy-tailed random walk": lambda rng, time_s: unit(np.cumsum(rng.standard_t(2, len(time_s)))),
     "pink noise summed from octaves": _octaves,
-    "clipped pink noise": lambda rng, time_s: np.clip(coloured(rng, time_s, 1), -1.2, 1.2),
     "hum that swells and fades": lambda rng, time_s: _over_noise(
         rng, time_s, _sine(rng, time_s, 50) * _swell(rng, time_s, 1, 0.7)
     ),

@@ -15,8 +15,8 @@ from streamsleep.dsp.quality import NO_CONTACT, NOISY, OK
 CLASSES = (OK, NO_CONTACT, NOISY)
 WEIGHTS_PATH = Path(__file__).with_name("contact_weights.npz")
 
-# Log odds of a brain. Between the two, an electrode keeps the verdict that it had, so that the verdict does not flap.
-_CLEARLY_NONE, _CLEARLY_BRAIN = -2.0, 2.0
+# Log odds for a brain, or against. With less, an electrode keeps the verdict that it had, so that it does not flap.
+CLEAR_ODDS = 2.0
 _LOUDEST_HUM = 40.0  # Times the EEG's RMS. The filters would cope, but only a failing contact picks up so much.
 _AGREEING = 0.5  # A correlation that two unrelated noises do not reach.
 
@@ -28,10 +28,12 @@ def judge_contact(raw: np.ndarray, rate_hz: float, *, doubted: bool = False) -> 
     to be clearly EEG.
     """
     odds, fault = _weigh(gather_evidence(raw, rate_hz))
-    return OK if odds > (_CLEARLY_BRAIN if doubted else _CLEARLY_NONE) else fault
+    return OK if odds > (CLEAR_ODDS if doubted else -CLEAR_ODDS) else fault
 
 
-def judge_electrodes(raw: np.ndarray, rate_hz: float, doubted: Sequence[bool] | None = None) -> list[str]:
+def judge_electrodes(
+    raw: np.ndarray, rate_hz: float, doubted: Sequence[bool] | None = None, clear_odds: float = CLEAR_ODDS
+) -> list[str]:
     """`judge_contact` for each row of [electrodes, n], where the other electrodes settle an unclear case.
 
     One that moves with a clearly good electrode is on the same head. One that does not, while another is clearly
@@ -39,14 +41,14 @@ def judge_electrodes(raw: np.ndarray, rate_hz: float, doubted: Sequence[bool] | 
     """
     evidence = [gather_evidence(row, rate_hz) for row in raw]
     weighed = [_weigh(each) for each in evidence]
-    good = [each for each, (odds, _) in zip(evidence, weighed, strict=True) if each and odds > _CLEARLY_BRAIN]
-    band_is_off = not good and 2 * sum(odds <= _CLEARLY_NONE for odds, _ in weighed) > len(raw)
+    good = [each for each, (odds, _) in zip(evidence, weighed, strict=True) if each and odds > clear_odds]
+    band_is_off = not good and 2 * sum(odds <= -clear_odds for odds, _ in weighed) > len(raw)
     verdicts = []
     for own, (odds, fault), in_doubt in zip(evidence, weighed, doubted or [False] * len(raw), strict=True):
-        if own and _CLEARLY_NONE < odds <= _CLEARLY_BRAIN:
+        if own and -clear_odds < odds <= clear_odds:
             passes = any(_agree(own, other) for other in good) or not (in_doubt or band_is_off)
         else:
-            passes = odds > _CLEARLY_BRAIN
+            passes = odds > clear_odds
         verdicts.append(OK if passes else fault)
     return verdicts
 

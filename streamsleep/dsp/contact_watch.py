@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamsleep.dsp.contact import judge_electrodes
+from streamsleep.dsp.contact import CLEAR_ODDS, judge_electrodes
 from streamsleep.dsp.quality import OK, judge_samples
 from streamsleep.stream.chunk import Chunk
 
 FIRST_VERDICT_S = 4
-_WINDOW_S = 10  # Longer would be surer, and slower to show that an adjustment has helped.
+WINDOW_S = 10  # Longer would be surer, and slower to show that an adjustment has helped.
+_SLIGHT_ODDS = 0.5
 
 
 class ContactWatch:
@@ -17,10 +18,11 @@ class ContactWatch:
         self._rate_hz = float(rate_hz)
         self._names = tuple(names)
         # A ring in which NaN means that nothing came.
-        self._ring = np.full((len(names), round(_WINDOW_S * rate_hz)), np.nan, np.float32)
+        self._ring = np.full((len(names), round(WINDOW_S * rate_hz)), np.nan, np.float32)
         self._start: int | None = None
         self._end = 0
         self._doubted = [False] * len(names)
+        self._settled = False
 
     def push(self, chunk: Chunk) -> None:
         """Take a chunk with a row for each name, in any unit. It is only copied."""
@@ -45,7 +47,9 @@ class ContactWatch:
             return {}
         recent = np.roll(self._ring, -(self._end % size), axis=1)[:, size - count :]
         plain_faults = [judge_samples(row, self._rate_hz) for row in recent]
-        contacts = judge_electrodes(recent, self._rate_hz, self._doubted)
+        # What the first few seconds seemed to show has no say in the first verdict on a whole window.
+        afresh, self._settled = count == size and not self._settled, count == size
+        contacts = judge_electrodes(recent, self._rate_hz, self._doubted, _SLIGHT_ODDS if afresh else CLEAR_ODDS)
         verdicts = [contact if fault == OK else fault for fault, contact in zip(plain_faults, contacts, strict=True)]
         self._doubted = [verdict != OK for verdict in verdicts]
         return dict(zip(self._names, verdicts, strict=True))
