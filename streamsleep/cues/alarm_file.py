@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from streamsleep.cues.alarms import Alarm, AlarmClock
+from streamsleep.cues.alarms import TOO_LATE_S, Alarm, AlarmClock
 from streamsleep.formats.output import replacing
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,8 @@ class AlarmFile:
             saved, now = json.loads(self._path.read_bytes()), time.time()
             if saved["version"] == _VERSION:
                 # Only after a crash is a deadline that has passed still worth ringing for.
-                alarms.restore([alarm for alarm in saved["alarms"] if saved["running"] or alarm["deadline"] > now], now)
+                since = now - TOO_LATE_S if saved["running"] else now
+                alarms.restore([alarm for alarm in saved["alarms"] if alarm["deadline"] > since])
         except (OSError, ValueError, KeyError, TypeError):
             log.warning("cannot read the alarms in %s. Set the alarm again if you had changed it.", self._path)
 

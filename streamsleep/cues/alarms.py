@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 NO_DEVICE = "scorer"  # Holds an alarm while no device is known.
 _KEPT_S = 600.0  # After its deadline, for a page that was away.
-_TOO_LATE_S = 3600.0
+TOO_LATE_S = 3600.0
 
 
 @dataclass
@@ -31,6 +31,7 @@ class Alarm:
     set_at: float | None = None
     opens: float | None = None
     snoozed: bool = False
+    session: str | None = None  # The last one that it was set for.
 
     @property
     def id(self) -> str:
@@ -92,11 +93,11 @@ class AlarmClock:
             alarm = alarm or self._set(rule, device, now)
             if alarm is not None and night is not None:
                 # A band that restarts in the night must not push a deadline back.
-                is_first = alarm.night is None and alarm.is_pending and alarm.set_at is None
-                is_another = alarm.night not in (None, night) and not alarm.is_pending
+                is_first = alarm.session is None and alarm.is_pending and alarm.set_at is None
+                is_another = alarm.session not in (None, night.session) and not alarm.is_pending
                 if rule.closes is None and (is_first or is_another):
                     alarm = self._set(rule, device, night.start) or alarm
-                alarm.night = night
+                alarm.night, alarm.session = night, night.session
 
     def part(self, device: str) -> None:
         self._present.pop(device, None)
@@ -114,17 +115,18 @@ class AlarmClock:
             self._remove(stand_in)
         known = self._present.keys() | {alarm.device for alarm in self if alarm.rule is rule}
         for name in [device] if device not in (None, NO_DEVICE) else known or [NO_DEVICE]:
-            self._put(Alarm(rule, name, deadline, self._present.get(name), set_at=now, opens=opens))
+            night = self._present.get(name)
+            self._put(Alarm(rule, name, deadline, night, set_at=now, opens=opens, session=night and night.session))
 
     def change(self, alarm: Alarm, **changes: Any) -> Alarm:
         self._alarms[alarm.rule.name, alarm.device] = changed = replace(alarm, **changes)
         self.changed.add(alarm.device)
         return changed
 
-    def restore(self, saved: Iterable[dict[str, Any]], now: float) -> None:
+    def restore(self, saved: Iterable[dict[str, Any]]) -> None:
         rules = {_signature(rule): rule for rule in self._rules}
         for state in saved:
-            if (rule := rules.get(state["rule"])) is not None and now - state["deadline"] <= _TOO_LATE_S:
+            if (rule := rules.get(state["rule"])) is not None:
                 if (stand_in := self._stand_in_of(rule)) is not None:
                     self._remove(stand_in)
                 self._put(Alarm(**state | {"rule": rule}))
@@ -135,7 +137,7 @@ class AlarmClock:
         for alarm in [alarm for alarm in self._alarms.values() if now >= alarm.deadline]:
             # A nap's alarm stays, so that it is not set again within the same session.
             is_nap = alarm.rule.before_s < math.inf and alarm.device in self._present
-            if alarm.is_pending and now - alarm.deadline <= _TOO_LATE_S:
+            if alarm.is_pending and now - alarm.deadline <= TOO_LATE_S:
                 due.append(alarm)
             elif now - max(alarm.deadline, alarm.rang or 0) > _KEPT_S and (alarm.is_pending or not is_nap):
                 self._retire(alarm, now)

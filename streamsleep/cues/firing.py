@@ -24,11 +24,13 @@ _FARTHEST_S = 2 * 86_400
 
 
 class Firings(Protocol):
-    """Where `trigger` messages are kept. `earlier` has those of former runs."""
+    """Where triggers and events are kept. `earlier` has the triggers of former runs."""
 
     earlier: list[Message]
 
     def write(self, message: Message) -> None: ...
+
+    def write_event(self, message: Message) -> None: ...
 
 
 def readings_of(update: Update) -> list[Reading]:
@@ -52,6 +54,16 @@ def watches_for(rules: Sequence[Rule], night: NightInfo, firings: Firings) -> li
         for rule in rules
         if rule.applies_to(night.device)
     ]
+
+
+def save_watches(night: NightInfo | None, watches: Sequence[Watch]) -> Message:
+    return {"session": night and night.session, "watches": {watch.rule.name: watch.save() for watch in watches}}
+
+
+def restore_watches(night: NightInfo, watches: Sequence[Watch], saved: Message) -> None:
+    for watch in watches if night.session == saved["session"] else ():
+        if watch.rule.name in saved["watches"]:
+            watch.restore(saved["watches"][watch.rule.name])
 
 
 def trigger_message(rule: Rule, device: str, night: NightInfo | None, now: float) -> Message:
@@ -145,21 +157,13 @@ class TriggerSink(Sink):
 
     def snapshot(self, device: str) -> Message:
         """All that another scorer needs to go on with a device, as JSON values."""
-        night, watches = self._watches.get(device, (None, []))
-        return {
-            "session": night and night.session,
-            "watches": {watch.rule.name: watch.save() for watch in watches},
-            "alarms": [alarm.save() for alarm in self.alarms.all_of(device)],
-        }
+        watches = save_watches(*self._watches.get(device, (None, [])))
+        return watches | {"alarms": [alarm.save() for alarm in self.alarms.all_of(device)]}
 
     def restore(self, device: str, night: NightInfo | None, snapshot: Message) -> None:
-        self.alarms.restore(snapshot["alarms"], self._now())
+        self.alarms.restore(snapshot["alarms"])
         if night is not None:
-            for alarm in self.alarms.all_of(device):
-                alarm.night = night
-            for watch in self._watches_of(night):
-                if night.session == snapshot["session"] and watch.rule.name in snapshot["watches"]:
-                    watch.restore(snapshot["watches"][watch.rule.name])
+            restore_watches(night, self._watches_of(night), snapshot)
 
     def release(self, device: str) -> None:
         """Drop a device and its alarms without a word, because another scorer has them now."""

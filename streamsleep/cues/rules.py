@@ -11,6 +11,7 @@ from streamsleep.stages import EPOCH_S, Stage
 
 STALE_S = 10.0
 _NEVER_S = -1e9  # JSON has no infinity.
+PINK = "pink"
 OWN_ALARM = "alarm"  # The name of the alarm that needs no rules file.
 
 
@@ -31,8 +32,18 @@ class Rule:
     alarm: bool = False
     device: str | None = None
     on: str | None = None  # The kind of event that times the cue.
+    phase_deg: float = 0.0
+    invert: bool | None = None  # None follows --invert.
+    delay_s: float = 0.0
+    after_end: bool = False  # Whether the delay counts from a spindle's end, and not from its announcement.
+    latency_s: float = 0.0
+    backoff_s: float = 30.0
     sound: str | Path | None = None
+    volume: float = 0.1
+    max_volume: float = 0.3
     sham: float | None = None
+    block_cues: int = 5
+    seed: int | None = None
 
     @property
     def needs_samples(self) -> bool:

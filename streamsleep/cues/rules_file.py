@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import math
+import os
 import re
 import tomllib
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from datetime import time
 from pathlib import Path
 from typing import Any
 
-from streamsleep.cues.rules import Rule
+from streamsleep.cues.rules import PINK, Rule
 from streamsleep.cues.times import parse_time
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.limits import check_size
@@ -37,19 +38,37 @@ def _stages(value: Any) -> frozenset[Stage]:
     return frozenset(_STAGES[name] for name in names)
 
 
-def _number(most: float, factor: float = 1) -> Callable[[Any], float]:
+def _number(most: float, factor: float = 1, least: float = 0) -> Callable[[Any], float]:
     def read(value: Any) -> float:
-        if type(value) not in (int, float) or not 0 <= value <= most:
-            raise ValueError(f"a number from 0 to {most:g}, without quotes")
+        if type(value) not in (int, float) or not least <= value <= most:
+            raise ValueError(f"a number from {least:g} to {most:g}, without quotes")
         return value * factor
 
     return read
 
 
-def _count(value: Any) -> int:
-    if type(value) not in (int, float) or not 1 <= value < math.inf or value % 1:
-        raise ValueError("a whole number from 1 up, without quotes")
-    return int(value)
+def _whole(least: int) -> Callable[[Any], int]:
+    def read(value: Any) -> int:
+        if type(value) not in (int, float) or not least <= value < 2**53 or value % 1:
+            raise ValueError(f"a whole number from {least} up, without quotes")
+        return int(value)
+
+    return read
+
+
+def _one_of(meanings: dict[str, Any]) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if (word := re.sub(r"[\s-]", "_", str(value).strip().lower())) not in meanings:
+            raise ValueError(" or ".join(f'"{word}"' for word in meanings))
+        return meanings[word]
+
+    return read
+
+
+def _sound(value: Any) -> str | Path:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise ValueError('"pink" or the name of a WAV file, in single quotes if it has backslashes')
+    return PINK if value.strip().lower() == PINK else Path(value.strip())
 
 
 def _flag(value: Any) -> bool:
@@ -77,10 +96,34 @@ _KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "after_min": ("after_s", _number(_LONGEST_MIN, 60)),
     "before_min": ("before_s", _number(_LONGEST_MIN, 60)),
     "cooldown_s": ("cooldown_s", _number(_LONGEST_MIN * 60)),
-    "max_count": ("max_count", _count),
+    "max_count": ("max_count", _whole(1)),
     "alarm": ("alarm", _flag),
     "device": ("device", _text),
+    "on": ("on", _one_of({"slow_wave": "slow_wave", "spindle": "spindle"})),
+    "phase_deg": ("phase_deg", _number(360, least=-360)),
+    "invert": ("invert", _flag),
+    "delay_s": ("delay_s", _number(30)),
+    "delay_from": ("after_end", _one_of({"detection": False, "end": True})),
+    "latency_ms": ("latency_s", _number(500, 0.001)),
+    "backoff_s": ("backoff_s", _number(_LONGEST_MIN * 60)),
+    "sound": ("sound", _sound),
+    "volume": ("volume", _number(1, least=0.001)),
+    "max_volume": ("max_volume", _number(1, least=0.001)),
+    "sham": ("sham", _number(1)),
+    "block_cues": ("block_cues", _whole(1)),
+    "seed": ("seed", _whole(0)),
 }
+# Keys that would do nothing without another: the keys, what they need, and its test.
+_NEEDS: list[tuple[tuple[str, ...], str, Callable[[Rule], bool]]] = [
+    (("phase_deg", "invert"), 'on = "slow_wave"', lambda rule: rule.on == "slow_wave"),
+    (("delay_s", "delay_from"), 'on = "spindle"', lambda rule: rule.on == "spindle"),
+    (("latency_ms",), "the key on", lambda rule: rule.on is not None),
+    (("volume", "max_volume"), "a sound", lambda rule: rule.sound is not None),
+    (("block_cues", "seed"), "a sham share", lambda rule: rule.sham is not None),
+    (("backoff_s",), "on, sound or sham", lambda rule: rule.needs_samples),
+]
+_ON_A_WAVE: dict[str, Any] = {"stages": frozenset([Stage.N2, Stage.N3]), "cooldown_s": 2.5}
+_SHORTEST_COOLDOWN_S = 0.4  # Any shorter, and one wave could be cued twice.
 
 
 def read_rules(path: Path) -> list[Rule]:
@@ -107,7 +150,7 @@ def read_rules(path: Path) -> list[Rule]:
     rules: dict[str, Rule] = {}
     for number, table in enumerate(tables, 1):
         try:
-            rule = _read_rule(table)
+            rule = _read_rule(table, path.parent)
             if rules.setdefault(rule.name, rule) is not rule:
                 raise ValueError(f'another is named "{rule.name}" too. Rename one')
         except ValueError as error:
@@ -124,8 +167,8 @@ def _parse(data: bytes) -> dict[str, Any]:
         return tomllib.loads(text.translate(_PLAIN))
 
 
-def _read_rule(table: dict[str, Any]) -> Rule:
-    values = {}
+def _read_rule(table: dict[str, Any], folder: Path) -> Rule:
+    values = dict(_ON_A_WAVE) if "on" in table else {}
     for key, value in table.items():
         if key not in _KEYS:
             near = difflib.get_close_matches(key.lower(), _KEYS, 1)
@@ -136,9 +179,33 @@ def _read_rule(table: dict[str, Any]) -> Rule:
         except ValueError as error:
             raise ValueError(f"{key} is {str(value)[:60]!r}. Make it {error}") from None
     for key in ("name", "stage"):
-        if key not in table:
+        if _KEYS[key][0] not in values:
             raise ValueError(f"it has no {key}. Add one")
+    if isinstance(sound := values.get("sound"), Path):
+        values["sound"] = folder / os.path.expanduser(sound)  # noqa: PTH111 (Path's raises on an unknown user)
+    values.setdefault("volume", min(Rule.volume, values.get("max_volume", 1)))
     rule = Rule(**values)
+    _check_window(rule, table)
+    _check_cue(rule, table)
+    return rule
+
+
+def _check_cue(rule: Rule, table: dict[str, Any]) -> None:
+    for keys, need, is_met in _NEEDS:
+        for key in table.keys() & keys:
+            if not is_met(rule):
+                raise ValueError(f"{key} does nothing without {need}. Add that, or remove {key}")
+    if rule.alarm and rule.needs_samples:
+        raise ValueError("an alarm has its own chime, and takes no on, sound or sham. Remove them")
+    if rule.on is not None and not rule.stages <= {Stage.N2, Stage.N3}:
+        raise ValueError('spindles and slow waves are found only in N2 and N3. Make stage "N2", "N3" or both')
+    if rule.on is not None and rule.cooldown_s < _SHORTEST_COOLDOWN_S:
+        raise ValueError(f"it could cue one wave twice. Make cooldown_s at least {_SHORTEST_COOLDOWN_S}")
+    if rule.volume > rule.max_volume:
+        raise ValueError(f"its volume is above its ceiling of {rule.max_volume:g}. Lower it, or raise max_volume")
+
+
+def _check_window(rule: Rule, table: dict[str, Any]) -> None:
     if (rule.opens is None) != (rule.closes is None) or (rule.opens is not None and rule.opens == rule.closes):
         raise ValueError("its window is incomplete. Give both from and until, as different times")
     if rule.after_s >= rule.before_s:
@@ -147,4 +214,3 @@ def _read_rule(table: dict[str, Any]) -> Rule:
         raise ValueError("an alarm needs one deadline. Give either from and until, or before_min")
     if rule.alarm and (rule.max_count not in (1, math.inf)):
         raise ValueError("an alarm rings once in its window. Remove max_count")
-    return rule

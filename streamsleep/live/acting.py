@@ -1,6 +1,8 @@
 """Puts together the sinks that act on sleep: rules, alarms, events and sound."""
 
 import logging
+import math
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from pathlib import Path
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Announce = Callable[[Message], None]
+_PRINT_EVERY_S = 60.0  # For cues on a wave, which come every few seconds.
 
 
 class Choices(Protocol):
@@ -71,12 +74,19 @@ async def open_acting(
     """The sink that has the alarms, and all the sinks. What is not asked for is not imported."""
     publish, publish_alarms = announcers(link, mqtt)
     speaker = webhook = None
+    printed_at: dict[str, float] = {}
 
     def announce(message: Message) -> None:
         publish(message)
         if markers is not None:
             markers.trigger(message)
-        _print(message)
+        _print(message, printed_at)
+
+    def announce_event(message: Message) -> None:
+        if message["status"] != "ongoing" or link.connected.is_set():
+            mqtt.publish(message["device"], "event", message)
+        if markers is not None:
+            markers.event(message)
 
     def make_ringer() -> "Ringer":
         from streamsleep.cues.ringer import Ringer
@@ -89,7 +99,17 @@ async def open_acting(
             from streamsleep.cues.webhook import Webhook
 
             stack.push_async_callback((webhook := Webhook(choices.webhook)).close)
+        if any(rule.sound is not None for rule in rules):
+            from streamsleep.cues.speaker import Speaker
+
+            speaker = stack.enter_context(closing(Speaker(choices.speaker)))
         sinks: list[Sink] = []
+        if choices.events or any(rule.needs_samples for rule in rules):
+            from streamsleep.cues.waves import WaveSink
+
+            events = announce_event if choices.events else None
+            waves = WaveSink(rules, firings, announce, events, speaker=speaker, invert=choices.invert)
+            sinks.append(stack.enter_context(closing(waves)))
         ringer = make_ringer if choices.ring else None
         alarms = BedsideSink(
             rules, firings, announce, publish_alarms, folder=store, make_ringer=ringer, webhook=webhook
@@ -98,9 +118,10 @@ async def open_acting(
         yield alarms, [*sinks, alarms]
 
 
-def _print(trigger: Message) -> None:
+def _print(trigger: Message, printed_at: dict[str, float]) -> None:
     rule, device, why = trigger["rule"], trigger["device"], trigger.get("stage", "its deadline")
     if trigger["kind"] == "alarm":
         log.info('the alarm "%s" rings for "%s" (%s)', rule, device, why)
-    else:
+    elif trigger["reason"] == "stage" or time.monotonic() - printed_at.get(rule, -math.inf) > _PRINT_EVERY_S:
+        printed_at[rule] = time.monotonic()
         log.info('the rule "%s" fires for "%s" (%s, cue %d)', rule, device, why, trigger["count"])

@@ -1,4 +1,4 @@
-"""Labels and triggers as LSL markers, one outlet for each device."""
+"""Labels, triggers and events as LSL markers, one outlet for each device."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.messages.news import Sink, Status, Update, label_json
+from streamsleep.messages.news import NightInfo, Sink, Status, Update, label_json
 from streamsleep.transport.lsl import load_pylsl
 
 log = logging.getLogger(__name__)
@@ -23,24 +23,26 @@ class MarkerSink(Sink):
         self._pylsl = load_pylsl(lan=lan)
         self._outlets: dict[str, Any] = {}
         self._gone: dict[str, None] = {}
+        self._nights: dict[str, NightInfo] = {}
 
     def status(self, status: Status) -> None:
         self._gone.pop(status.device, None)
         self._outlet(status.device)  # Before the first label, so that a recorder can list it.
 
     def update(self, update: Update) -> None:
-        night = update.night
+        night = self._nights[update.night.device] = update.night
         for label in update.labels:
-            if night.lsl_start is None:
-                stamp = self._pylsl.local_clock() - time.time() + night.time_of(label.onset_s)
-            else:
-                stamp = night.lsl_start + label.onset_s
-            self._push(label_json(night, label), stamp)
+            self._push(label_json(night, label), self._stamp(night.device, label.onset_s))
 
     def trigger(self, message: dict[str, Any]) -> None:
-        self._push(message, self._pylsl.local_clock())
+        is_on_wave = message["reason"] not in ("stage", "deadline")
+        self._push(message, self._stamp(message["device"], message["at_s"] if is_on_wave else None))
+
+    def event(self, message: dict[str, Any]) -> None:
+        self._push(message, self._stamp(message["device"], message["onset_s"]))
 
     def forget(self, device: str) -> None:
+        self._nights.pop(device, None)
         # An outlet discards what it has not sent yet, so it stays until its place is needed.
         if self._outlets.get(device) is None:
             self._outlets.pop(device, None)
@@ -51,6 +53,14 @@ class MarkerSink(Sink):
         if any(outlet.have_consumers() for outlet in self._outlets.values() if outlet is not None):
             await asyncio.sleep(_LINGER_S)
         self._outlets.clear()
+
+    def _stamp(self, device: str, at_s: float | None) -> float:
+        """A moment of the device's night on the EEG's clock, or else the present one."""
+        if at_s is None or (night := self._nights.get(device)) is None:
+            return self._pylsl.local_clock()
+        if night.lsl_start is None:
+            return self._pylsl.local_clock() - time.time() + night.time_of(at_s)
+        return night.lsl_start + at_s
 
     def _push(self, message: dict[str, Any], stamp: float) -> None:
         if (outlet := self._outlet(message["device"])) is not None:

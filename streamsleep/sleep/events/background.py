@@ -1,0 +1,51 @@
+"""The sleeper's usual powers, which all thresholds are multiples of, and the moments that depart from them."""
+
+import numpy as np
+from numba import njit
+
+from streamsleep.sleep.events.frames import ALPHA, BROAD, CALM, FAST, RING, SIGMA, SLOW, USABLE, mean
+
+WINDOW_S = 0.4
+REMEMBERED_EPOCHS = 20
+
+_LARGEST = 60.0  # Times the background's amplitude; no slow wave comes near it.
+_FLAT = 0.02
+_MUSCLE, _MUSCLE_S = 6.0, 0.5
+_WAKING_ALPHA, _ALPHA_SHARE, _ALPHA_S = 7.0, 0.4, 3  # The AASM's shortest arousal.
+
+
+def usual_powers(frames: np.ndarray, rate_hz: float) -> np.ndarray | None:
+    """The median of each column over short windows of an epoch, or None if too little of it is usable."""
+    width = round(WINDOW_S * rate_hz)
+    windows = frames[: len(frames) // width * width].reshape(-1, width, frames.shape[1]).mean(axis=1)
+    usable = windows[windows[:, USABLE] == 1]
+    return np.median(usable, axis=0) if 2 * len(usable) > len(windows) else None
+
+
+@njit(cache=True, nogil=True)
+def mark_calm(frames: np.ndarray, first: int, end: int, rate_hz: float, usual: np.ndarray) -> int:
+    """Fill CALM: no bad signal, and no muscle or alpha of an arousal. Returns the last frame that is not, or -1."""
+    short, second, last = round(_MUSCLE_S * rate_hz), round(rate_hz), -1
+    for k in range(first, end):
+        frame = frames[k % RING]
+        frame[CALM] = (
+            frame[USABLE] > 0
+            and frame[SLOW] ** 2 < _LARGEST**2 * usual[BROAD]
+            and mean(frames, BROAD, k, short) > _FLAT * usual[BROAD]
+            # A strong spindle leaks into the fast band.
+            and mean(frames, FAST, k, short) < _MUSCLE * usual[FAST] + 0.1 * mean(frames, SIGMA, k, short)
+            and not _is_alpha(frames, k, second, usual)
+        )
+        if not frame[CALM]:
+            last = k
+    return last
+
+
+@njit(cache=True, nogil=True)
+def _is_alpha(frames: np.ndarray, k: int, second: int, usual: np.ndarray) -> bool:
+    """In each of the last seconds, since a K-complex is brief."""
+    for last in range(k, k - _ALPHA_S * second, -second):
+        alpha = mean(frames, ALPHA, last, second)
+        if alpha < _WAKING_ALPHA * usual[ALPHA] or alpha < _ALPHA_SHARE * mean(frames, BROAD, last, second):
+            return False
+    return True

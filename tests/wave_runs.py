@@ -1,0 +1,63 @@
+"""Feeds the sink of events and timed cues as a live run does, with given stages and the samples' own clock."""
+
+import math
+
+import numpy as np
+
+from streamsleep import Label, Stage
+from streamsleep.cues.rules import Rule
+from streamsleep.cues.waves import WaveSink
+from streamsleep.messages.news import NightInfo, Signal, Update
+from streamsleep.store.firings import FiringLog
+from streamsleep.stream.chunk import Chunk
+
+START = 1_800_000_000.0
+
+
+def wave_rule(on="slow_wave", **settings):
+    return Rule(**{"name": on, "on": on, "stages": frozenset([Stage.N2, Stage.N3]), "cooldown_s": 2.5} | settings)
+
+
+class WaveRun:
+    def __init__(self, rate_hz, *rules, firings=None, **options):
+        self.night = NightInfo("band", "night", START, rate_hz, ("C3",), "model")
+        self.triggers, self.events, self.now = [], [], START
+        outputs = self.triggers.append, self.events.append
+        self.sink = WaveSink(rules, firings or FiringLog(None), *outputs, now=lambda: self.now, **options)
+
+    def play(self, samples, stages, *, chunk_s=12 / 256, late_s=0.001, first_epoch=0, unit_known=True):
+        """`stages` has one for each epoch, or is one for all. With no `late_s` the samples are a replay's."""
+        rate_hz = self.night.rate_hz
+        count = int(len(samples) / rate_hz / 30)
+        stages, size = [stages] * count if isinstance(stages, str) else stages, max(1, round(chunk_s * rate_hz))
+        for epoch in range(first_epoch, count):
+            first, end = (math.ceil(number * 30 * rate_hz - 1e-6) for number in (epoch, epoch + 1))
+            for index in range(first, end, size):
+                chunk = Chunk(samples[None, index : min(end, index + size)], rate_hz, index)
+                self.now = START + chunk.end / rate_hz + late_s
+                self.sink.samples(Signal(self.night, chunk, "C3", unit_known, self.now, late_s))
+            label = Label(epoch, Stage(stages[epoch]), "provisional", 0, 0.9, {}, "ok")
+            self.sink.update(Update(self.night, [label], "", 0, [], 0, late_s))
+        self.sink.close()
+        return self
+
+    @property
+    def landings_s(self):
+        return np.array([trigger["at_s"] for trigger in self.triggers])
+
+    def complete(self, kind):
+        return [event for event in self.events if (event["kind"], event["status"]) == (kind, "complete")]
+
+
+def phase_errors(samples, rate_hz, times_s, phase_deg, band_hz=(0.5, 2.0)):
+    """In radians, against the Hilbert phase after a second-order Butterworth band-pass run both ways."""
+    from scipy import signal
+
+    wave = signal.hilbert(signal.sosfiltfilt(signal.butter(2, band_hz, "band", fs=rate_hz, output="sos"), samples))
+    landed = np.interp(np.asarray(times_s) * rate_hz, np.arange(len(wave)), wave)
+    return np.angle(landed * np.exp(-1j * np.radians(phase_deg)))
+
+
+def circular_mean_and_deviation_deg(errors):
+    resultant = np.exp(1j * errors).mean()
+    return np.degrees(np.angle(resultant)), np.degrees(np.sqrt(-2 * np.log(abs(resultant))))
