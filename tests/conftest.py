@@ -12,6 +12,7 @@ REAL_EEG = os.environ.get("STREAMSLEEP_TEST_DATA")
 # Set before liblsl loads, and inherited by every subprocess: it searches the network otherwise.
 os.environ["LSLAPICFG"] = str(TESTS / "loopback_lsl.cfg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["WAKEPY_FAKE_SUCCESS"] = "yes"  # No test changes whether the machine may sleep.
 for name in [name for name in os.environ if name.startswith("STREAMSLEEP_") and name != "STREAMSLEEP_TEST_DATA"]:
     del os.environ[name]
 

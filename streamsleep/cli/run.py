@@ -98,6 +98,7 @@ def run(
 
     from streamsleep.formats.folders import default_folder
     from streamsleep.live.audience import Audience
+    from streamsleep.live.awake import staying_awake
     from streamsleep.live.engine import Limits
     from streamsleep.live.loop import run_until_signalled
     from streamsleep.live.run import Settings, serve
@@ -155,6 +156,7 @@ def run(
         exit_when_idle_s=exit_when_idle,
         metrics=None if metrics_port is None else (metrics_host, metrics_port),
     )
-    run_until_signalled(
-        lambda stop: serve(load_live_model(model, accelerator), settings, choose_view(as_json=as_json), stop)
-    )
+    with staying_awake():
+        run_until_signalled(
+            lambda stop: serve(load_live_model(model, accelerator), settings, choose_view(as_json=as_json), stop)
+        )

@@ -13,6 +13,7 @@ from typing import Any
 from streamsleep.live.audience import Audience, open_broker, open_outputs
 from streamsleep.live.engine import Engine, Limits
 from streamsleep.live.loop import RunLoop, first_to_end
+from streamsleep.messages.news import Sink
 from streamsleep.publish.mqtt import MqttSink
 from streamsleep.publish.view import View
 from streamsleep.scoring.model import Model
@@ -47,6 +48,7 @@ class Settings:
     exit_when_idle_s: float | None = None
     exit_with_night: bool = False
     metrics: tuple[str, int] | None = None  # Host and port.
+    sinks: Sequence[Sink] = ()  # Besides those that the audience asks for.
 
 
 async def serve(
@@ -74,7 +76,7 @@ async def serve(
                 open_outputs(settings.audience, link, mqtt, store.folder if store else None)
             ),
         ]
-        engine.sinks.append(stack.enter_context(view))
+        engine.sinks += [*settings.sinks, stack.enter_context(view)]
         if settings.metrics is not None:
             from streamsleep.live.monitoring import monitoring_one  # A slow import, and seldom asked for.
 

@@ -46,7 +46,10 @@ class LslSource:
         unit: str | None = None,
         rate_hz: float | None = None,
         wait_s: float | None = None,
+        quiet: bool = False,
     ) -> None:
+        """`quiet` is for the stream of a bridge that we started, which says itself what is keeping it."""
+        self._quiet = quiet
         self._name, self._device, self._identity = name, device, identity
         self._channels, self._fallbacks = channels, fallbacks
         self._unit, self._rate_hz, self._wait_s = unit, rate_hz, wait_s
@@ -96,7 +99,7 @@ class LslSource:
             waited_s, complaint = time.monotonic() - started, not_found(self._name, streams)
             if self._wait_s is not None and waited_s >= self._wait_s:
                 raise StreamsleepError(complaint)
-            if waited_s > 1 and complaint != reported and self._wait_s is None:
+            if waited_s > 1 and complaint != reported and self._wait_s is None and not self._quiet:
                 log.warning("%s Waiting for it.", reported := complaint)
         return None
 
@@ -137,7 +140,8 @@ class LslSource:
         if rate_hz := info.nominal_srate() or self._rate_hz or self._measured_rate_hz:
             check_rate(rate_hz)
         inlet.open_stream(_CONNECT_S)
-        log.info("reading the LSL stream %s", describe_stream(info))
+        if not self._quiet:
+            log.info("reading the LSL stream %s", describe_stream(info))
         most_samples = max(64, _PULL_VALUES // info.channel_count())
         offset_s, opened, last_sync = 0.0, time.monotonic(), time.monotonic()
         while not self._stopped.is_set():
