@@ -60,6 +60,11 @@ channels:
     description: The signal of each electrode, every two seconds. Not retained.
     parameters: {device: {$ref: "#/components/parameters/device"}}
     messages: {contact: {payload: {$ref: schemas/contact.schema.json}}}
+  event:
+    address: streamsleep/v1/{device}/event
+    description: A spindle or a slow wave, with --events. Not retained.
+    parameters: {device: {$ref: "#/components/parameters/device"}}
+    messages: {event: {payload: {$ref: schemas/event.schema.json}}}
   trigger:
     address: streamsleep/v1/{device}/trigger
     description: A rule fired. Not retained.
@@ -80,6 +85,7 @@ operations:
   status: {action: send, channel: {$ref: "#/channels/status"}, bindings: {mqtt: {qos: 1, retain: true}}}
   nowcast: {action: send, channel: {$ref: "#/channels/nowcast"}, bindings: {mqtt: {qos: 1, retain: false}}}
   contact: {action: send, channel: {$ref: "#/channels/contact"}, bindings: {mqtt: {qos: 1, retain: false}}}
+  event: {action: send, channel: {$ref: "#/channels/event"}, bindings: {mqtt: {qos: 1, retain: false}}}
   trigger: {action: send, channel: {$ref: "#/channels/trigger"}, bindings: {mqtt: {qos: 1, retain: false}}}
   alarm: {action: send, channel: {$ref: "#/channels/alarm"}, bindings: {mqtt: {qos: 1, retain: true}}}
 
