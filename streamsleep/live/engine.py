@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from streamsleep.live.announcer import Announcer
 from streamsleep.live.pipeline import Pipeline
+from streamsleep.live.session import Session
 from streamsleep.live.sessions import Sessions
 from streamsleep.live.silence import Silence
 from streamsleep.messages.news import Sink, State
@@ -16,6 +17,7 @@ from streamsleep.stream.clock import Clock
 
 _SAVE_OPEN_EPOCH_S = 2.0
 _OPEN_EPOCHS_PER_TICK = 4
+_SESSIONS_PER_TICK = 500  # Looking at thousands in one go would hold up labels.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Engine:
         self._lives = Sessions(model, self._journal, pipeline, announcer, self.clock, self._limits.forget_after_s)
         self._silence = Silence(self._lives, pipeline, announcer, self._limits.forget_after_s, self.clock.now())
         self.sessions = self._lives.current
+        self._unvisited: list[Session] = []
 
     @property
     def due(self) -> bool:
@@ -90,15 +93,16 @@ class Engine:
         if delivered:
             self._journal.confirm()
         self._lives.finish_overdue_orphans()
-        for session in self.sessions.values():
+        sessions = self._next_sessions()
+        for session in sessions:
             if delivered:
                 session.confirmed = session.track.ledger.final
             if session.timeline.holding:
                 self._pipeline.push(session, session.timeline.release(now))
-        self._silence.attend(now, listening=listening)
+        self._silence.attend(sessions, now, listening=listening)
         self._pipeline.flush()
         if self._saves_open_epochs:
-            self._save_open_epochs(now)
+            self._save_open_epochs(sessions, now)
         self._announcer.tick()
         self._journal.tidy()
 
@@ -106,9 +110,19 @@ class Engine:
         """End every night: the open epochs become final as they stand."""
         self._lives.end_all()
 
-    def _save_open_epochs(self, now: float) -> None:
+    def _next_sessions(self) -> list[Session]:
+        unvisited = self._unvisited or list(self.sessions.values())
+        self._unvisited = unvisited[_SESSIONS_PER_TICK:]
+        return list(filter(self._is_current, unvisited[:_SESSIONS_PER_TICK]))
+
+    def _is_current(self, session: Session) -> bool:
+        return self.sessions.get(session.night.device) is session
+
+    def _save_open_epochs(self, sessions: list[Session], now: float) -> None:
         """So that a crash costs seconds of signal, and not an epoch."""
         saved_before = now - _SAVE_OPEN_EPOCH_S
-        if unsaved := [s for s in self.sessions.values() if s.saved_at < saved_before and s.has_unsaved_samples]:
+        if unsaved := [
+            s for s in sessions if s.saved_at < saved_before and s.has_unsaved_samples and self._is_current(s)
+        ]:
             oldest = heapq.nsmallest(_OPEN_EPOCHS_PER_TICK, unsaved, key=lambda session: session.saved_at)
             self._journal.write([session.entry([], []) for session in oldest])

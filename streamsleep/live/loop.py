@@ -16,7 +16,8 @@ from streamsleep.sources.lsl import LslSource
 from streamsleep.transport.link import Link
 
 _TICK_S = 0.25
-_BATCH_S = 0.005
+# How long an epoch may wait for others. With thousands of devices, fuller batches halve the cost of each.
+_LEAST_BATCH_S, _BATCH_S_PER_DEVICE, _MOST_BATCH_S = 0.005, 5e-6, 0.03
 _MOST_QUEUED_DELIVERIES = 20_000
 
 
@@ -96,11 +97,12 @@ class RunLoop:
         self.engine.accept(delivery)
         if self.engine.due and not self._flush_is_planned:
             # A lone epoch is scored at once; in a crowd, epochs wait a moment to share one call of the model.
-            if self._loop.time() - self._last_flush > _BATCH_S:
+            batch_s = min(max(_LEAST_BATCH_S, _BATCH_S_PER_DEVICE * len(self.engine.sessions)), _MOST_BATCH_S)
+            if self._loop.time() - self._last_flush > batch_s:
                 self._flush()
             else:
                 self._flush_is_planned = True
-                self._loop.call_later(_BATCH_S, self._flush)
+                self._loop.call_at(self._last_flush + batch_s, self._flush)
 
     async def keep_time(self, link: Link, *, hears_by_link: bool, exit_when_idle_s: float | None = None) -> None:
         """Tick until samples have come and then stopped for `exit_when_idle_s`."""

@@ -24,12 +24,13 @@ class Silence:
         self._forget_after_s = forget_after_s
         self._last_look, self._deaf_until = now, -math.inf
 
-    def attend(self, now: float, *, listening: bool) -> None:
+    def attend(self, sessions: list[Session], now: float, *, listening: bool) -> None:
         if now - self._last_look > _END_WAIT_S or not listening:
             self._deaf_until = now + _DEAF_S
         self._last_look, heard_before = now, now - _END_WAIT_S
-        for session in [s for s in self._sessions.current.values() if s.last_heard < heard_before]:
-            self._attend_to(session, now)
+        for session in sessions:
+            if session.last_heard < heard_before:
+                self._attend_to(session, now)
 
     def _attend_to(self, session: Session, now: float) -> None:
         hearing = now > self._deaf_until

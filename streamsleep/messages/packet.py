@@ -3,9 +3,8 @@
 import json
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -32,8 +31,7 @@ class BadPacket(StreamsleepError):
     """The bytes are no sample packet."""
 
 
-@dataclass(frozen=True, slots=True)
-class Packet:
+class Packet(NamedTuple):
     """`end` marks a session's last packet. `channels` names the rows; in binary, only if there are several."""
 
     session: str
@@ -72,10 +70,7 @@ def decode_packet(payload: bytes) -> Packet:
     except (struct.error, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise BadPacket(str(error)[:120]) from error
     channels, count = packet.chunk.samples.shape
-    if (
-        not 0 < len(packet.session.encode(errors="replace")) <= LONGEST_SESSION_BYTES
-        or not packet.session.isprintable()
-    ):
+    if not (packet.session.isprintable() and 0 < len(packet.session.encode()) <= LONGEST_SESSION_BYTES):
         raise BadPacket(f"its session must have 1 to {LONGEST_SESSION_BYTES} bytes of printable text")
     if not 0 <= packet.chunk.index < _LAST_INDEX:
         raise BadPacket("its index is negative or beyond any recording")

@@ -106,13 +106,17 @@ class MqttSource:
             chunk = replace(chunk, samples=chunk.samples[list(montage.rows)])
         if chunk.unit is None and self._unit:
             chunk = replace(chunk, unit=self._unit)
+        end = chunk.index + count
         if packet.session != sender.session:
             sender.allowance -= _NEW_SESSION_COST if sender.session else 0
             sender.session, sender.end = packet.session, 0
-        # A jump ahead costs what it skips, since each epoch in the hole gets a label.
-        advance_s = min(max(chunk.end - sender.end, count) / max(LOWEST_RATE_HZ, chunk.rate_hz), _ALLOWANCE / 4)
-        sender.allowance -= max(advance_s, 1.0 if chunk.end > sender.end else _USELESS_PACKET_COST)
-        sender.end = max(sender.end, chunk.end) if sender.end - chunk.end < 600 * chunk.rate_hz else chunk.end
+        if chunk.index == sender.end and 0 < count <= chunk.rate_hz:  # Nearly every packet.
+            sender.allowance, sender.end = sender.allowance - 1.0, end
+        else:
+            # A jump ahead costs what it skips, since each epoch in the hole gets a label.
+            advance_s = min(max(end - sender.end, count) / max(LOWEST_RATE_HZ, chunk.rate_hz), _ALLOWANCE / 4)
+            sender.allowance -= max(advance_s, 1.0 if end > sender.end else _USELESS_PACKET_COST)
+            sender.end = max(sender.end, end) if sender.end - end < 600 * chunk.rate_hz else end
         return Delivery(device, chunk, montage.electrodes, packet.session, end=packet.end, montage=montage)
 
     def _drop(self, device: str, sender: _Sender, reason: str, cause: str) -> None:

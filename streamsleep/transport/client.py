@@ -1,10 +1,13 @@
-"""aiomqtt's client, with incoming messages read in bulk and acknowledged when the caller says so.
+"""aiomqtt's client, with messages read and written in bulk, and acknowledged when the caller says so.
 
-paho makes several system calls for each message, which alone takes nearly half a core at 8,000 devices. So PUBLISH
-packets are taken out of the stream here, and paho reads only what is left. Numbers in brackets are MQTT 3.1.1's.
+paho makes several system calls for each message, which takes half a core at 8,000 devices. So PUBLISH and PUBACK
+packets are handled here, and paho sees only the rest. Numbers in brackets are sections of MQTT 3.1.1.
 """
 
-from collections.abc import Callable
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -13,7 +16,7 @@ import aiomqtt
 OnMessage = Callable[[str, bytes, bool], None]
 
 _PUBLISH, _PUBACK = 0x30, 0x40
-_QOS_BITS, _RETAIN_BIT = 0b110, 0b001
+_QOS_BITS, _QOS_1, _RETAIN_BIT = 0b110, 0b010, 0b001
 _PUBACK_HEADER = bytes([_PUBACK, 2])
 _READ_BYTES = 1 << 16
 
@@ -26,18 +29,51 @@ class Client(aiomqtt.Client):
         self._deliver, self._defer_acks = on_message, defer_acks
         self._unparsed, self._for_paho, self._acks = bytearray(), bytearray(), bytearray()
         self._has_ended = False
+        self._number, self._unacknowledged, self._all_acknowledged = 0, set[int](), asyncio.Event()
         paho: Any = self._client
         self._receive, paho._sock_recv = paho._sock_recv, self._feed_paho
         self._paho_read, paho.loop_read = paho.loop_read, self._read
+        self._await_writable, paho.on_socket_register_write = paho.on_socket_register_write, self._plan_write
+        self._thread, self._call_soon = threading.get_ident(), asyncio.get_running_loop().call_soon
+
+    async def publish_all(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
+        """Send topics, payloads and retain flags at QoS 1. Waits for ever if the connection breaks."""
+        data = bytearray()
+        for topic, payload, retain in messages:
+            name, self._number = topic.encode(), self._number % 0xFFFF + 1
+            self._unacknowledged.add(self._number)
+            data.append(_PUBLISH | _QOS_1 | retain)
+            length = 4 + len(name) + len(payload)
+            while length > 0x7F:
+                data.append(length & 0x7F | 0x80)
+                length >>= 7
+            data += b"".join([bytes([length]), len(name).to_bytes(2), name, self._number.to_bytes(2), payload])
+        self._all_acknowledged.clear()
+        self._send(data)
+        await self._all_acknowledged.wait()
 
     def take_acks(self) -> Callable[[], None]:
         """What to call to acknowledge the messages that have come since the last time."""
         acks, self._acks = self._acks, bytearray()
-        return partial(self._send_acks, acks)
+        return partial(self._send, acks)
 
-    def _send_acks(self, acks: bytearray) -> None:
-        if acks and self._client.socket() is not None:
-            self._client._packet_queue(_PUBACK, bytes(acks), 0, 1)
+    def _send(self, packets: bytearray) -> None:
+        if packets and self._client.socket() is not None:
+            self._client._packet_queue(_PUBACK, bytes(packets), 0, 1)  # paho does nothing more once a PUBACK is out.
+
+    def _plan_write(self, *arguments: Any) -> None:
+        """A socket nearly always has room, and asking the selector first takes four more system calls."""
+        if threading.get_ident() == self._thread:
+            self._call_soon(self._write, *arguments)
+        else:
+            self._await_writable(*arguments)
+
+    def _write(self, paho: Any, userdata: Any, socket: Any) -> None:
+        if paho.socket() is socket:
+            with contextlib.suppress(OSError):  # Reading will find that the connection has broken.
+                paho.loop_write()
+        if paho.socket() is socket and paho.want_write():
+            self._await_writable(paho, userdata, socket)
 
     def _read(self) -> None:
         try:
@@ -72,6 +108,10 @@ class Client(aiomqtt.Client):
                     self._acks += _PUBACK_HEADER + data[topic_end:payload]
                 topic = data[body + 2 : topic_end].decode(errors="replace")
                 self._deliver(topic, bytes(data[payload:end]), bool(header & _RETAIN_BIT))
+            elif header == _PUBACK:
+                self._unacknowledged.discard(int.from_bytes(data[body:end]))
+                if not self._unacknowledged:
+                    self._all_acknowledged.set()
             else:
                 self._for_paho += data[start:end]
             start = end

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 import socket
 import ssl
 import uuid
@@ -155,7 +154,6 @@ class Link:
             timeout=2 * _KEEPALIVE_S,
             on_message=self._on_message or (lambda *_: None),
             defer_acks=self._defer_acks,
-            max_inflight_messages=_IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_MUTE,
         )
@@ -185,7 +183,7 @@ class Link:
                     task.cancel()
                 await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _send_all(self, client: aiomqtt.Client, hold_s: float) -> None:
+    async def _send_all(self, client: Client, hold_s: float) -> None:
         await asyncio.sleep(hold_s)
         while True:
             while self._outbox and len(self._in_flight) < _IN_FLIGHT:
@@ -196,11 +194,8 @@ class Link:
                 self._work.clear()
                 await self._work.wait()
                 continue
-            sends = (client.publish(m.topic, m.payload, 1, m.retain, timeout=math.inf) for m in self._in_flight)
             # A broker that stops acknowledging also stops answering pings, which ends the connection.
-            for outcome in await asyncio.gather(*sends, return_exceptions=True):
-                if outcome is not None:
-                    raise outcome
+            await client.publish_all((message.topic, message.payload, message.retain) for message in self._in_flight)
             self._in_flight.clear()
 
     def _take(self) -> _Message:
