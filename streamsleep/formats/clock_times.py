@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
@@ -143,34 +142,28 @@ class ClockReader:
     """
 
     def __init__(self, first_cell: str) -> None:
-        self._dated = has_iso_date(first_cell)
+        self.dated = has_iso_date(first_cell)
         self._last_s = math.nan
 
     def seconds(self, cells: Sequence[str]) -> NDArray[np.float64]:
-        if self._dated:
-            return _dated_seconds(cells)
-        matches = map(_TIME_OF_DAY.search, cells)
-        times_s = np.array([_seconds(match) if match else math.nan for match in matches], dtype=np.float64)
+        return self.through_midnight(np.array([self.second(cell) for cell in cells], dtype=np.float64))
+
+    def second(self, cell: str) -> float:
+        """Unix time if the cells are dated, and otherwise seconds since midnight."""
+        if not self.dated:
+            return _seconds(match) if (match := _TIME_OF_DAY.search(cell)) else math.nan
+        moment = iso_datetime(cell) or next(iter(moments(cell)), None)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if isinstance(moment, datetime) else math.nan
+
+    def through_midnight(self, times_s: NDArray[np.float64]) -> NDArray[np.float64]:
+        if self.dated:
+            return times_s
         known = np.isfinite(times_s)
         if known.any():
             previous_s = times_s[known][0] if math.isnan(self._last_s) else self._last_s
             times_s[known] = np.unwrap(np.append(previous_s, times_s[known]), period=DAY_S)[1:]
             self._last_s = times_s[known][-1]
         return times_s
-
-
-def _dated_seconds(cells: Sequence[str]) -> NDArray[np.float64]:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # numpy warns as it applies a UTC offset
-            instants = np.array(cells, dtype="datetime64[us]")
-        return (instants - np.datetime64(0, "us")) / np.timedelta64(1, "s")
-    except (ValueError, OverflowError):
-        return np.array([_dated_second(cell) for cell in cells], dtype=np.float64)
-
-
-def _dated_second(cell: str) -> float:
-    moment = iso_datetime(cell) or next(iter(moments(cell)), None)
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if isinstance(moment, datetime) else math.nan
 
 
 def _seconds(time_of_day: re.Match[str]) -> float:

@@ -16,6 +16,7 @@ _BESIDE = {
     ".dat": (".hea", ".vhdr"),
     ".tsv": (".json",),
 }
+_HEADERS = (".vhdr", ".set", ".hea")
 _NAMED_IN_HEADER = {
     ".vhdr": re.compile(r"^(?:DataFile|MarkerFile)=(.+?)\s*$", re.MULTILINE),
     ".hea": re.compile(r"^([^#\s]\S*\.\w+)\s", re.MULTILINE),
@@ -31,3 +32,10 @@ def companions(path: Path) -> list[Path]:
             header = decode_text(file.read(_HEADER_BYTES)).replace("\0", "")
         found += [path.parent / name[:255] for name in _NAMED_IN_HEADER[suffix].findall(header)]
     return [other for other in dict.fromkeys(found) if other.is_file()]
+
+
+def header_of(path: Path) -> Path:
+    """The file to open when the user names another part of a recording, such as BrainVision's .eeg."""
+    if path.suffix.lower() not in _HEADERS and path.is_file():
+        return next((other for other in companions(path) if other.suffix.lower() in _HEADERS), path)
+    return path

@@ -8,6 +8,11 @@ MAX_CHANNELS = 2048
 MAX_DAYS = 31
 MAX_DURATION_S = MAX_DAYS * 86_400
 MAX_RECORDING_BYTES = 256 * 2**30
+MAX_UNPACKED_BYTES = 32 * 2**30
+# EEG as text packs to a tenth or so. Past this size, a file that packs far better holds none.
+MAX_PACKING_RATIO, _ANY_RATIO_BYTES = 200, 64 * 2**20
+MAX_WHOLE_BYTES = 2 * 2**30
+"""For a recording that can only be read all at once."""
 MAX_HYPNOGRAM_BYTES = 32 * 2**20
 MAX_JSON_BYTES = 8 * 2**20
 # These three keep the memory that a hypnogram takes to some tens of megabytes.
@@ -25,6 +30,15 @@ def check_size(path: Path, limit_bytes: int, what: str) -> None:
         raise StreamsleepError(
             f"{path} has {size_bytes / 2**20:,.0f} MiB, and the limit for {what} is "
             f"{limit_bytes / 2**20:,.0f} MiB. Check that it is the right file, or split it."
+        )
+
+
+def check_unpacked_size(path: Path, size_bytes: int) -> None:
+    packed_bytes = path.stat().st_size
+    if size_bytes > max(packed_bytes, min(MAX_UNPACKED_BYTES, max(_ANY_RATIO_BYTES, MAX_PACKING_RATIO * packed_bytes))):
+        raise StreamsleepError(
+            f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**30} GiB or {MAX_PACKING_RATIO} times "
+            "its size. Check that it is the right file, and unpack it first."
         )
 
 

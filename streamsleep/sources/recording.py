@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
@@ -10,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.recordings import BOOKKEEPING, Signal, open_recording
+from streamsleep.formats.recordings import Signal, open_recording
+from streamsleep.formats.recordings.behaviour import Behaviour, behaviours
+from streamsleep.stream.channels import eeg_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Montage, choose_montage, rows_of
 from streamsleep.stream.units import MICROVOLTS_PER, parse_unit
@@ -18,6 +21,8 @@ from streamsleep.stream.units import MICROVOLTS_PER, parse_unit
 log = logging.getLogger(__name__)
 
 _SLOWEST_EEG_HZ = 16
+_MOST_JUDGED = 24
+_MOST_ROUNDS = 4
 _NOT_VOLTAGES = {"ohm", "kohm", "ohms", "%", "g", "degc", "°c", "bpm", "s", "ms", "boolean"}
 
 
@@ -73,7 +78,7 @@ class RecordingSource:
     def _read(self, rows: Sequence[int]) -> Iterator[tuple[int, dict[int, NDArray[np.float64]]]]:
         """Each block's place in the night, and these electrodes' samples."""
         end = 0
-        try:
+        with self._explaining():
             for block in self._recording.blocks([self.montage.rows[row] for row in rows]):
                 index = max(end, round(block.onset_s * self.rate_hz))
                 count = len(block.signals[rows.index(self._lead)])
@@ -83,9 +88,6 @@ class RecordingSource:
                     samples * gain if gain != 1 else samples for samples, gain in zip(block.signals, gains, strict=True)
                 )
                 yield index, {row: _to_length(samples, count) for row, samples in zip(rows, scaled, strict=True)}
-        except OSError as error:
-            cause = error.strerror or error
-            raise StreamsleepError(f"cannot read {self.path}: {cause}. Check the file and its disk.") from error
 
     def _choose(self, channels: Sequence[str], fallbacks: Sequence[str], keep_unscored: bool) -> Montage:
         signals = self._recording.signals
@@ -93,21 +95,56 @@ class RecordingSource:
         if len(streams) > 1 and not channels:
             choices = "; ".join(f"{label} in {stream}" for stream, label in reversed(streams.items()))
             raise StreamsleepError(f"{self.path} has several EEG streams. Name a channel with --channel: {choices}.")
-        if not channels and all(signal.kind in BOOKKEEPING for signal in signals):
-            raise StreamsleepError(
-                f"{self.path} holds only a counter or a clock, and no EEG. Give a file with the samples in it."
-            )
+        kinds = [_kind(signal) for signal in signals]
+        if len(streams) == 1 and (not channels or keep_unscored):
+            kinds = self._without_bookkeeping(kinds, must_choose=not channels)
         try:
             return choose_montage(
                 [signal.label for signal in signals],
                 channels,
                 fallbacks,
-                kinds=[_kind(signal) for signal in signals],
+                kinds=kinds,
                 groups=[(signal.stream, signal.rate_hz, bool(signal.fault)) for signal in signals],
                 keep_unscored=keep_unscored,
             )
         except StreamsleepError as error:
             raise StreamsleepError(f"{self.path}: {error}") from error
+
+    def _without_bookkeeping(self, kinds: list[str | None], *, must_choose: bool) -> list[str | None]:
+        """Rules out the channels that could be EEG by their names, but hold a counter, a clock or a constant."""
+        signals = self._recording.signals
+        labels = [signal.label for signal in signals]
+        if len(labels) == 1 and not labels[0].isdecimal() and eeg_channels(labels, kinds):
+            return kinds
+        found: dict[int, Behaviour] = {}
+        # Once the likeliest are ruled out, channels with other names become the likeliest.
+        for _ in range(_MOST_ROUNDS):
+            ruled_out = [
+                "aux" if found.get(at, Behaviour.SIGNAL) is not Behaviour.SIGNAL else k for at, k in enumerate(kinds)
+            ]
+            candidates = eeg_channels(labels, ruled_out)[:_MOST_JUDGED] if found or len(labels) > 1 else [0]
+            if not (unjudged := [at for at in candidates if at not in found and not signals[at].fault]):
+                break
+            with self._explaining():
+                found |= behaviours(self._recording, unjudged)
+        if candidates or not found:
+            return ruled_out
+        # An electrode that is flat all night is scored as such, where there is no better one.
+        if any(found[at] is Behaviour.STILL and (len(signals) == 1 or not labels[at].isdecimal()) for at in found):
+            return ["aux" if found.get(at) is Behaviour.COUNTER else kind for at, kind in enumerate(kinds)]
+        if must_choose:
+            raise StreamsleepError(
+                f"{self.path} holds counters, clocks or constants, and no EEG. Check the file, or give --channel."
+            )
+        return ruled_out
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = error.strerror or error
+            raise StreamsleepError(f"cannot read {self.path}: {cause}. Check the file and its disk.") from error
 
     def _refuse_unreadable_signals(self) -> None:
         for signal in (self._signals[self._lead], *self._signals):

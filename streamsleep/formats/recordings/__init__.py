@@ -3,24 +3,38 @@
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.companions import header_of
 from streamsleep.formats.content import Content, identify
 from streamsleep.formats.limits import MAX_RECORDING_BYTES, check_size
+from streamsleep.formats.recordings.arrays import ArrayRecording
 from streamsleep.formats.recordings.edf import EdfRecording
-from streamsleep.formats.recordings.recording import BOOKKEEPING, Block, Recording, Signal
-from streamsleep.formats.recordings.text import TextRecording
+from streamsleep.formats.recordings.laboratory import MneRecording, WfdbRecording
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
 from streamsleep.formats.recordings.xdf import XdfRecording
 
-__all__ = ["BOOKKEEPING", "Block", "Recording", "Signal", "open_recording"]
+__all__ = ["Block", "Recording", "Signal", "open_recording"]
 
 
 def open_recording(path: Path, *, rate_hz: float | None = None) -> Recording:
-    """`rate_hz` is for text that has neither a stated rate nor a time column."""
+    """`rate_hz` is for arrays, and for text that has neither a stated rate nor a time column."""
+    path = header_of(path)
     content = identify(path)
     check_size(path, MAX_RECORDING_BYTES, "a recording")
-    if content is Content.EDF:
-        return EdfRecording(path)
-    if content is Content.XDF:
-        return XdfRecording(path)
-    if content is Content.TEXT:
-        return TextRecording(path, rate_hz)
-    raise StreamsleepError(f"{path} is no recording. Give an EDF, BDF, XDF or CSV file.")
+    match content:
+        case Content.EDF:
+            return EdfRecording(path)
+        case Content.XDF:
+            return XdfRecording(path)
+        case Content.BRAINVISION | Content.EEGLAB | Content.FIF | Content.GDF:
+            return MneRecording(path, content)
+        case Content.WFDB:
+            return WfdbRecording(path)
+        case Content.NUMPY:
+            return ArrayRecording(path, rate_hz)
+        case Content.TEXT:
+            from streamsleep.formats.recordings.text import TextRecording  # It loads Numba.
+
+            return TextRecording(path, rate_hz)
+    if header := {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set", ".dat": ".hea"}.get(path.suffix.lower()):
+        raise StreamsleepError(f"{path} cannot be read without its header. Put {path.stem}{header} beside it.")
+    raise StreamsleepError(f"{path} is no recording. Give a file such as EDF, BDF, XDF, BrainVision or CSV.")

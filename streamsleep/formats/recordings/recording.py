@@ -9,9 +9,6 @@ from numpy.typing import NDArray
 
 from streamsleep.formats.clock_times import Moment
 
-COUNTER, CLOCK = BOOKKEEPING = ("counter", "time")
-"""The kinds of a signal that only numbers or stamps the samples."""
-
 
 @dataclass(frozen=True)
 class Signal:

@@ -1,4 +1,4 @@
-"""Text recordings: CSV, one number a line, and the exports of the OpenBCI GUI, muse-lsl and Mind Monitor."""
+"""Text recordings: CSV, one number a line, and the exports of OpenBCI, BrainFlow, muse-lsl and Mind Monitor."""
 
 import logging
 import math
@@ -11,19 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.clock_times import ClockReader, iso_datetime, unix_datetime
+from streamsleep.formats.clock_times import DAY_S, ClockReader, Moment, moments
 from streamsleep.formats.limits import MAX_LINE_CHARACTERS, check_duration
+from streamsleep.formats.recordings import text_rows
 from streamsleep.formats.recordings.recording import Block, Signal
 from streamsleep.formats.recordings.sample_times import Stamps, Timeline
-from streamsleep.formats.recordings.text_layout import MISSING, TimeColumn, sniff_layout
+from streamsleep.formats.recordings.text_layout import MISSING, sniff_layout
 from streamsleep.formats.table import is_content
-from streamsleep.formats.text import line_blocks
+from streamsleep.formats.text import byte_blocks, decode_line, line_blocks
 
 log = logging.getLogger(__name__)
 
 _SLOWEST_EEG_HZ = 16
+_FASTEST_EEG_HZ = 20_000
 _RATES_AGREE = 0.05
+_BLOCK_VALUES = 2**18
+_MOST_OTHER_LINES = 200_000
 _TOTALS = re.compile(r"\W*(total|sum|mean|average)", re.IGNORECASE)
+_LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n)?")
 
 
 class TextRecording:
@@ -34,28 +39,31 @@ class TextRecording:
         self._layout = layout = sniff_layout(path, next(line_blocks(path, MAX_LINE_CHARACTERS)))
         if layout.time is None and not (rate_hz or layout.stated_hz):
             raise StreamsleepError(f"{path} has no time column and states no sampling rate. Give it with --rate.")
+        self._last_row, self._has_warned = "", False
         self._timeline = self._read_timeline(rate_hz)
         self.signals = [Signal(column.label, self._timeline.rate_hz, column.unit) for column in layout.signals]
-        self.start = self._start(layout.time) if layout.time else None
         self.duration_s = self._timeline.duration_s
         check_duration(path, self.duration_s)
+        self.start = self._start()
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
-        positions = [self._layout.signals[index].position for index in indices]
-        return self._timeline.place(self._numbers(rows, positions, report=True) for rows in self._row_blocks())
+        return self._timeline.place(self._columns([self._layout.signals[index].position for index in indices]))
 
     def _read_timeline(self, given_hz: float | None) -> Timeline:
         time, stated_hz = self._layout.time, given_hz or self._layout.stated_hz
         stamps = Stamps()
-        clock = ClockReader(time.first_cell) if time else None
-        for rows in self._row_blocks():
-            if time is None or clock is None:
-                stamps.add(np.full(len(rows), np.nan))
-            elif time.seconds_per_unit:
-                stamps.add(self._numbers(rows, [time.position])[0] * time.seconds_per_unit)
+        clock = ClockReader(time.first_cell) if time and not time.seconds_per_unit else None
+        for values in self._columns([time.position] if time else [], clock):
+            if time is None:
+                stamps.add(np.full(values.shape[1], np.nan))
+            elif clock is not None:
+                stamps.add(clock.through_midnight(values[0]))
             else:
-                stamps.add(clock.seconds(self._cells(rows, time.position)))
-        timeline = stamps.timeline(stated_hz, local_time=bool(time and not time.seconds_per_unit))
+                if time.is_absolute:  # Boards write 0 until they have a time.
+                    values[values == 0] = np.nan
+                stamps.add(values[0] * (time.seconds_per_unit or 1))
+            check_duration(self._path, stamps.row_count / (stated_hz or _FASTEST_EEG_HZ))
+        timeline = stamps.timeline(stated_hz, local_time=clock is not None)
         if timeline and timeline.rate_hz < _SLOWEST_EEG_HZ and (self._layout.mind_monitor or not stated_hz):
             advice = (
                 'In Mind Monitor\'s settings, set "Recording Interval" to "Constant" and record again.'
@@ -73,28 +81,76 @@ class TextRecording:
             )
         return Timeline(stated_hz, stamps.row_count)
 
-    def _start(self, time: TimeColumn) -> datetime | None:
-        if time.seconds_per_unit is None:
-            return iso_datetime(time.first_cell)
-        first_s = self._layout.dialect.number(time.first_cell) * time.seconds_per_unit
-        return unix_datetime(first_s) if 1e9 < first_s < 4e9 else None
+    def _start(self) -> Moment | None:
+        """`01/02/2024` is settled by the last row's date, if the night ran through midnight."""
+        meanings = self._layout.start
+        if len(meanings) < 2:
+            return next(iter(meanings), None)
+        ends = moments(self._layout.moment_text(self._last_row))
+        lasting = [
+            start
+            for start, end in zip(meanings, ends, strict=False)
+            if isinstance(start, datetime) and isinstance(end, datetime) and start.tzinfo == end.tzinfo
+            if abs((end - start).total_seconds() - self.duration_s) < DAY_S / 2
+        ]
+        if len(ends) == 1 and isinstance(end := ends[0], datetime):
+            near = (start for start in meanings if isinstance(start, datetime))
+            lasting = [start for start in near if 0 <= (end.date() - start.date()).days <= 1 + self.duration_s / DAY_S]
+        if len(lasting) != 1:
+            log.warning("%s has a date that can be read two ways; taking it as %s", self._path, f"{meanings[0]:%F}")
+        return lasting[0] if len(lasting) == 1 else meanings[0]
 
-    def _row_blocks(self) -> Iterator[list[str]]:
-        """The lines that hold samples. Both passes must agree on them, so they are chosen here alone."""
-        skip, is_plain_row = self._layout.first_row_line, self._plain_row_pattern().match
-        for lines in line_blocks(self._path, MAX_LINE_CHARACTERS):
-            if rows := [line for line in lines[skip:] if line and (is_plain_row(line) or self._is_row(line))]:
-                yield rows
-            skip = 0
+    def _columns(self, positions: Sequence[int], clock: ClockReader | None = None) -> Iterator[NDArray[np.float64]]:
+        """[positions, rows], with NaN for a cell that is no number. With a `clock`, the first position is its."""
+        layout = self._layout
+        # Both passes must agree on which lines are rows, so that depends on this one column.
+        key = layout.signals[0].position
+        slots = np.full(max(key, *positions, 0) + 1, -1, np.int64)
+        slots[list(positions)] = range(len(positions))
+        marks = np.isin(np.arange(256), list(layout.dialect.decimal_marks.encode()))
+        leads = np.isin(np.arange(256), list(f'0123456789+-.,; \t"{layout.first_character}'.encode()))
+        separator = {None: text_rows.BLANKS, "\n": 0x1F}.get(layout.dialect.separator) or ord(
+            layout.dialect.separator or ""
+        )
+        holds = text_rows.NUMBER if clock is None else text_rows.DATED_CLOCK if clock.dated else text_rows.CLOCK
+        most_rows = _BLOCK_VALUES // max(4, len(positions))
+        starts, states = np.empty(most_rows, np.int64), np.empty(most_rows, np.uint8)
+        other_lines = 0
+        for text in self._body():
+            if text[-1] not in b"\r\n":  # The last line, which a crash may have cut short.
+                if self._is_row(line := decode_line(bytes(text))):
+                    yield np.array(self._parse(line, positions, clock)).reshape(-1, 1)
+                return
+            while len(text):
+                values = np.empty((len(positions), most_rows))
+                data = np.frombuffer(text, np.uint8)
+                count, done = text_rows.parse_rows(
+                    data, separator, marks, leads, slots, key, holds, values, starts, states
+                )
+                is_row = states[:count] != text_rows.UNKNOWN
+                for row in np.flatnonzero(states[:count]):
+                    line = _line_at(text, starts[row])
+                    is_row[row] = is_row[row] or self._is_row(line)
+                    if is_row[row]:
+                        values[:, row] = self._parse(line, positions, clock)
+                if is_row.any():
+                    self._last_row = _line_at(text, starts[count - 1 - is_row[::-1].argmax()])
+                    other_lines = 0
+                    yield values[:, :count] if is_row.all() else values[:, :count][:, is_row]
+                elif (other_lines := other_lines + count) > _MOST_OTHER_LINES:
+                    raise StreamsleepError(
+                        f"{self._path} has more than {_MOST_OTHER_LINES:,} lines in a row that hold no samples. "
+                        "Check that it is the right file."
+                    )
+                text = text[done:]
 
-    def _plain_row_pattern(self) -> re.Pattern[str]:
-        """A short cut: a line that starts with a number, and has another in the last signal's column, is a row."""
-        layout, number = self._layout, r'[ "]*-?\d'
-        last = layout.signals[-1].position
-        if layout.dialect.separator is None:
-            return re.compile(rf"(?={number})\s*+(?:\S++\s++){{{last}}}{number}")
-        separator = re.escape(layout.dialect.separator)
-        return re.compile(rf'(?={number})(?:(?:"[^"]*+"|[^{separator}"]*+){separator}){{{last}}}{number}')
+    def _body(self) -> Iterator[memoryview]:
+        skip = self._layout.first_row_line
+        for text in byte_blocks(self._path, MAX_LINE_CHARACTERS):
+            while skip and len(text) and (line := _LINE.match(text)):
+                text, skip = text[line.end() :], skip - 1
+            if len(text):
+                yield text
 
     def _is_row(self, line: str) -> bool:
         """False for blank lines, repeated headers, Mind Monitor's events, and a last line cut short."""
@@ -112,36 +168,20 @@ class TextRecording:
         # A sample that is missing or garbled keeps its place; a line of words is a header or a note.
         return all(MISSING.fullmatch(value) or not value[0].isalpha() for value in values)
 
-    def _parse_quickly(self, rows: list[str], positions: list[int]) -> NDArray[np.float64] | None:
-        """numpy's parser, which is far faster but takes only clean rows."""
-        dialect = self._layout.dialect
-        separator = "\x1f" if dialect.separator == "\n" else dialect.separator
-        if "," in dialect.decimal_marks:
-            if separator == ",":
-                return None
-            # Dots that group thousands must not pass for decimal marks.
-            dot = "." if "." in dialect.decimal_marks else "_"
-            rows = "\n".join(rows).replace(".", dot).replace(",", ".").split("\n")
-        try:
-            values = np.loadtxt(rows, delimiter=separator, usecols=positions, comments=None, quotechar='"', ndmin=2)
-        except ValueError:
-            return None
-        return values.T if len(values) == len(rows) else None
-
-    def _numbers(self, rows: list[str], positions: list[int], *, report: bool = False) -> NDArray[np.float64]:
-        """[positions, rows], with NaN for a cell that is no number."""
-        if (values := self._parse_quickly(rows, positions)) is not None:
-            return values
-        columns = [self._cells(rows, position) for position in positions]
-        values = np.array([[self._layout.dialect.number(cell) for cell in cells] for cells in columns])
-        if report:
-            unread = (columns[column][row] for column, row in zip(*np.nonzero(np.isnan(values)), strict=True))
-            if garbled := next((cell for cell in unread if not MISSING.fullmatch(cell)), None):
-                log.warning("%s: %.40r is no number, and counts as a missing sample", self._path, garbled)
+    def _parse(self, line: str, positions: Sequence[int], clock: ClockReader | None) -> list[float]:
+        """For the rare row that is not plain, such as one with thousands marks."""
+        row = self._layout.dialect.split(line)
+        cells = [row[position] if position < len(row) else "" for position in positions]
+        if clock is not None:
+            return [clock.second(cells[0])]
+        values = [self._layout.dialect.number(cell) for cell in cells]
+        for cell, value in zip(cells, values, strict=True):
+            if math.isnan(value) and not self._has_warned and not MISSING.fullmatch(cell):
+                log.warning("%s: %.40r is no number, and counts as missing", self._path, cell)
+                self._has_warned = True
         return values
 
-    def _cells(self, rows: list[str], position: int) -> list[str]:
-        dialect = self._layout.dialect
-        if position == 0 and dialect.separator in (",", ";", "\t") and '"' not in rows[0]:
-            return [row.partition(dialect.separator)[0].strip() for row in rows]
-        return [cells[position] if position < len(cells) else "" for cells in map(dialect.split, rows)]
+
+def _line_at(text: memoryview, start: int) -> str:
+    line = _LINE.match(text, start)
+    return decode_line(bytes(line[1][:MAX_LINE_CHARACTERS])) if line else ""

@@ -9,7 +9,17 @@ from itertools import pairwise
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.clock_times import DAY_S, is_clock_time, is_spreadsheet_date
+from streamsleep.formats.clock_times import (
+    DAY_S,
+    Moment,
+    is_clock_time,
+    is_spreadsheet_date,
+    moments,
+    spreadsheet_datetime,
+    stated_start,
+    unix_datetime,
+    unix_seconds_per_unit,
+)
 from streamsleep.formats.limits import check_channel_count
 from streamsleep.formats.table import Dialect, heading_key, is_content, is_units_row, sniff_dialect, split_unit
 from streamsleep.stream.units import parse_unit
@@ -21,15 +31,21 @@ _SNIFFED_ROWS = 400
 _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]*(?:rate|freq\w*)|\bs?rate|\bfs)\W*(?:hz\W*)?(\d{1,6}(?:[.,]\d+)?)\s*(k?)", re.I
 )
+_RATE_IN_HEADING = re.compile(r"(?:time|zeit)\W+(\d{1,6}(?:\.\d+)?) ?()hz", re.IGNORECASE)  # OpenViBE's `Time:256Hz`
+_UNITS = "s|secs?|seconds|ms|msec|millis|milliseconds|us|μs|micros|microseconds|ns|nanos|nanoseconds"
 _TIME = re.compile(
-    r"(?:lsl|unix|local|utc|elapsed|date)?(?:time(?:stamp)?s?|t|ts|zeit|temps|onset|elapsed)"
-    r"(?:in)?(?P<unit>s|sec|secs|seconds|ms|us|ns)?|(?P<alone>seconds|secs?|ms|millis|milliseconds|micros)"
+    r"(?:(?:lsl|unix|local|utc|elapsed|date|epoch|posix|system|device|host|sample|rel|relative|abs|absolute)*"
+    r"(?:time(?:stamp)?s?|t|ts|zeit|zeitstempel|uhrzeit|temps|tiempo|onset|elapsed|unix|posix|utc|clock|uptime)"
+    rf"(?:unix|utc|epoch|\d+hz)?(?:in)?|(?:unix)?epoch(?!s?$))(?P<unit>{_UNITS})?"
+    r"|(?P<alone>seconds|secs?|ms|millis|milliseconds|micros|microseconds)"
 )
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
 _SECONDS_PER = (
     dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
     | dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3)
-    | dict.fromkeys(("us", "μs", "micros"), 1e-6)
-    | {"ns": 1e-9, "min": 60.0}
+    | dict.fromkeys(("us", "μs", "micros", "microseconds"), 1e-6)
+    | dict.fromkeys(("ns", "nanos", "nanoseconds"), 1e-9)
+    | {"min": 60.0}
 )
 _COUNTER = re.compile(r"|n|i|no|nr|row|idx|index|count(er)?|sample(index|number|no|nr|id|count)|unnamed0|package.*")
 _MIND_MONITOR_RAW = re.compile(r"raw(tp9|af7|af8|tp10)")
@@ -50,16 +66,23 @@ class TimeColumn:
     first_cell: str
     seconds_per_unit: float | None
     """None for dates and times of day."""
+    is_absolute: bool = False
 
 
 @dataclass(frozen=True)
 class TextLayout:
     dialect: Dialect
     first_row_line: int
+    first_character: str
     signals: list[Column]
     time: TimeColumn | None
     stated_hz: float | None
     mind_monitor: bool
+    start: Sequence[Moment]
+    """Each thing that the first row's time, or the title's, can mean."""
+
+    def moment_text(self, line: str) -> str:
+        return _moment_text(self.dialect.split(line))
 
 
 def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
@@ -74,14 +97,48 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
     table = [(number, cells) for number, cells in table if _is_row(cells, dialect) and len(cells) >= width[0][0]]
     if len(table) > 2 and _numbers_the_columns(table[0][1]):
         del table[0]
+    preamble = lines[: table[0][0]]
+    table = table[_rows_of_zeros([cells for _, cells in table], dialect) :]
     first_row_line, rows = table[0][0], [cells[: width[0][0]] for _, cells in table]
-    preamble = lines[:first_row_line]
     headings = _headings(preamble, dialect, width[0][0])
     columns = list(zip(*rows, strict=True))
     time = _time_column(headings, columns, dialect)
     signals = _signals(path, headings, columns, dialect, time, openbci="openbci" in "".join(preamble).casefold())
     mind_monitor = any(_MIND_MONITOR_RAW.fullmatch(heading_key(heading)) for heading in headings)
-    return TextLayout(dialect, first_row_line, signals, time, _stated_hz(preamble), mind_monitor)
+    start = _start(columns, time, dialect) or stated_start(preamble[:100])
+    return TextLayout(
+        dialect, first_row_line, lines[first_row_line][0], signals, time, _stated_hz(preamble), mind_monitor, start
+    )
+
+
+def _rows_of_zeros(rows: Sequence[Sequence[str]], dialect: Dialect) -> int:
+    """The OpenBCI GUI starts with a row of zeros, whose time is 0 as well. It is no sample."""
+
+    def numbers(row: Sequence[str]) -> list[float]:
+        return [value for value in map(dialect.number, row) if math.isfinite(value)]
+
+    count = next((at for at, row in enumerate(rows) if any(numbers(row))), 0)
+    return count if any(map(unix_seconds_per_unit, numbers(rows[count]))) else 0
+
+
+def _start(columns: Sequence[Sequence[str]], time: TimeColumn | None, dialect: Dialect) -> list[Moment]:
+    """From the time column; or, where that counts from 0, from another that tells the time."""
+    for cells in ([[time.first_cell]] if time and time.is_absolute else []) + list(columns):
+        first = dialect.number(cells[0])
+        if (scale := unix_seconds_per_unit(first)) and (len(cells) == 1 or _rises(list(map(dialect.number, cells)))):
+            return [unix_datetime(first * scale)]
+        if time and time.seconds_per_unit == DAY_S:
+            return [spreadsheet_datetime(first)]
+    return moments(_moment_text([cells[0] for cells in columns]))
+
+
+def _moment_text(row: Sequence[str]) -> str:
+    """A row's time of day, with its date and its AM or PM, which may have cells of their own."""
+    clock = next((at for at, cell in enumerate(row) if is_clock_time(cell)), None)
+    if clock is None:
+        return ""
+    half = [cell for cell in row[clock + 1 : clock + 2] if cell.casefold() in ("am", "pm")]
+    return " ".join([*[cell for cell in row if _DATE.fullmatch(cell)][:1], row[clock], *half])
 
 
 def _is_value(cell: str, dialect: Dialect) -> bool:
@@ -130,11 +187,13 @@ def _headings(preamble: Sequence[str], dialect: Dialect, width: int) -> list[str
 
 
 def _stated_hz(preamble: Sequence[str]) -> float | None:
-    match = _STATED_RATE.search("\n".join(preamble))
+    match = _STATED_RATE.search("\n".join(preamble)) or _RATE_IN_HEADING.search("\n".join(preamble))
     return (float(match[1].replace(",", ".")) * (1000 if match[2] else 1) or None) if match else None
 
 
 def _time_column(headings: Sequence[str], columns: Sequence[Sequence[str]], dialect: Dialect) -> TimeColumn | None:
+    """The first that says it is the time, or shows a time of our age; or else a nameless one that rises."""
+    guesses = []
     for position, cells in enumerate(columns):
         heading = headings[position] if headings else ""
         named = _TIME.fullmatch(heading_key(heading))
@@ -142,18 +201,25 @@ def _time_column(headings: Sequence[str], columns: Sequence[Sequence[str]], dial
         if len(values) < 2:
             if is_clock_time(cells[0]):
                 return TimeColumn(position, cells[0], None)
-        elif named or (not headings and len(columns) > 1 and _rises(values) and not _counts(values)):
+            continue
+        stamped = [value for value in values if value] or values
+        unix_s = unix_seconds_per_unit(stamped[0])
+        if unix_s and (named or (len(columns) > 1 and _rises(stamped) and (stamped[-1] - stamped[0]) * unix_s < DAY_S)):
+            return TimeColumn(position, next(c for c in cells if dialect.number(c) == stamped[0]), unix_s, True)
+        rises = len(columns) > 1 and _rises(values) and not _counts(values)
+        if named or (rises and (not headings or re.search("time|stamp|clock", heading.casefold()))):
             unit = split_unit(heading)[1].casefold() or (named and (named["unit"] or named["alone"])) or ""
             if scale := _SECONDS_PER.get(unit) or _likely_seconds_per_unit(values):
-                return TimeColumn(position, cells[0], scale)
-    return None
+                column = TimeColumn(position, cells[0], scale, scale == DAY_S)
+                if named:
+                    return column
+                # A packet counter is whole, and may stand still for many rows.
+                guesses.append((all(value.is_integer() for value in values), -len(set(values)), position, column))
+    return min(guesses)[-1] if guesses else None
 
 
 def _likely_seconds_per_unit(values: Sequence[float]) -> float | None:
-    """Units are a thousand apart, so only one gives a date of our time, or else a rate of EEG."""
-    for scale in (1.0, 1e-3, 1e-6, 1e-9):
-        if 1e9 < values[0] * scale < 4e9:
-            return scale
+    """Units are a thousand apart, so only one gives a rate of EEG."""
     if _counts(values):
         return None  # sample numbers, or milliseconds at 1,000 Hz, or a row a second
     step = (values[-1] - values[0]) / (len(values) - 1)

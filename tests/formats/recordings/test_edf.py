@@ -108,7 +108,7 @@ def test_an_unusable_range_matters_only_on_the_scored_channel(save, physical):
         (edf_bytes([EEG], onsets_s=[*range(59), 10**9]), "the limit is 31"),
         (edf_header([EEG] * 2049, records=1)[:256], "2,049 channels, and the limit is 2,048"),
         (b"", "is empty"),
-        (b"\x1f\x8b\x08" + bytes(99), "gzip archive"),
+        (b"\x1f\x8b\x08" + bytes(99), "damaged archive"),
         (bytes(range(256)), "is no recording"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -123,7 +123,7 @@ def test_memory_does_not_grow_with_the_file(save):
     with path.open("r+b") as file:
         file.truncate(path.stat().st_size + 7200 * 64 * 256 * 2)
     tracemalloc.start()
-    count = sum(chunk.samples.size for chunk in RecordingSource(path).chunks())
+    count = sum(chunk.samples.size for chunk in RecordingSource(path, channels=["EEG 0"]).chunks())
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 7200 * 256

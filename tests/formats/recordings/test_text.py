@@ -1,8 +1,13 @@
+import gzip
+import io
 import re
+import zipfile
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from recording_files import noise, read_whole
 
 from streamsleep.errors import StreamsleepError
@@ -94,7 +99,7 @@ def test_a_time_column_gives_the_rate_in_any_usual_form(read, heading, stamp):
 def test_a_muse_lsl_export_keeps_its_dropouts(read):
     rows = [f"{1.7e9 + n / 256:.3f},0,{value},2,3,0\n" for n, value in enumerate(VALUES)]
     source, samples = read("timestamps,TP9,AF7,AF8,TP10,Right AUX\n" + "".join(rows[:120] + rows[144:]))
-    assert (source.channel_names, source.unit, source.start) == (["AF7-TP9"], "uV", datetime.fromtimestamp(1.7e9, UTC))
+    assert (source.channel_names, source.unit, source.start) == (["AF7"], "uV", datetime.fromtimestamp(1.7e9, UTC))
     np.testing.assert_array_equal(samples[0], np.where(np.arange(640) // 24 == 5, np.nan, VALUES))
 
 
@@ -168,3 +173,151 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
     with pytest.raises(StreamsleepError, match="the limit for a recording"):
         RecordingSource(tmp_path / "huge.csv")
     (tmp_path / "huge.csv").unlink()
+
+
+@pytest.mark.parametrize(
+    "heading", ["unix_ms", "Unix Time (ms)", "epoch_ms", "timestamp_unix", "posixTimeMs", "received", "Epoch"]
+)
+def test_unix_time_is_the_clock_under_any_heading(read, heading):
+    source, samples = read(
+        f"{heading},eeg\n" + "".join(f"{1.7e12 + n / 0.256:.0f},{v}\n" for n, v in enumerate(VALUES))
+    )
+    assert (source.rate_hz, source.start) == (256, datetime.fromtimestamp(1.7e9, UTC))
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+def test_an_openvibe_export_is_read_past_its_epochs_and_events(read):
+    rows = (f"{n / 256:.10f},{n // 32},{v},{'33024,0.1,0' if n == 9 else ',,'}\n" for n, v in enumerate(VALUES))
+    source, samples = read("Time:256Hz,Epoch,Channel 1,Event Id,Event Date,Event Duration\n" + "".join(rows))
+    assert (source.rate_hz, source.montage.electrodes) == (256, ("Channel 1",))
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+def test_the_openbci_guis_first_row_of_zeros_is_no_sample(read):
+    title = (
+        "%OpenBCI Raw EEG Data\n%Sample Rate = 256 Hz\nSample Index, EXG Channel 0, Timestamp, Timestamp (Formatted)\n"
+    )
+    rows = (f"{n % 256}.0, {v}, {1.7 + n / 256e9:.13f}E9, {clock(n)}\n" for n, v in enumerate(VALUES))
+    source, samples = read(title + "0.0, 0.0, 0.0, 1970-01-01 01:00:00.000\n" + "".join(rows))
+    assert (source.rate_hz, source.start) == (256, datetime.fromtimestamp(1.7e9, UTC))
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda n: (200 + 2 * n) % 256,
+        lambda n: 2 * n,
+        lambda n: n // 12,
+        lambda n: (n + 1) // 2 % 100,
+        lambda n: 255 - n % 256,
+        lambda n: n % 4,
+        lambda n: 192,
+        lambda n: 5000 + n / 256,
+        lambda n: VALUES[n // 10],
+    ],
+    ids=["by two", "unwrapped", "stairs", "pairs", "down", "short", "constant", "clock", "held"],
+)
+def test_a_counter_a_clock_or_a_constant_is_never_among_the_electrodes(read, other):
+    rows = (f"{other(n):f}\t{v:f}\t{-v:f}\t{other(n):f}\t{1.7e9 + n / 256:f}\t0.0\n" for n, v in enumerate(VALUES))
+    source, samples = read("".join(rows))
+    assert source.rate_hz == 256
+    np.testing.assert_array_equal(next(source.electrode_chunks()).samples, [VALUES, -VALUES])
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+def test_an_electrode_that_is_flat_at_first_is_still_one(read):
+    values = np.append(np.zeros(70_000), noise(1000))
+    source, samples = read("".join(f"7,{value}\n" for value in values), rate_hz=128)
+    assert source.montage.electrodes == ("1",)
+    np.testing.assert_array_equal(samples[0], values)
+
+
+def test_a_file_of_counters_alone_is_refused(read):
+    with pytest.raises(StreamsleepError, match="no EEG"):
+        read("".join(f"{2 * n % 256},1\n" for n in range(640)), rate_hz=128)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("time", "%d.%m.%Y %H:%M:%S.%f"),
+        ("time", "%d/%m/%Y %H:%M:%S.%f"),
+        ("time", "%m/%d/%Y %H:%M:%S.%f"),
+        ("time", "%m/%d/%y %I:%M:%S.%f %p"),
+        ("time", "%Y/%m/%d %H:%M:%S.%f"),
+        ("time", "%d-%b-%Y %H:%M:%S.%f"),
+        ("time", "%a %b %d %Y %H:%M:%S.%f"),
+        ("date,time", "%d/%m/%Y,%H:%M:%S.%f"),
+    ],
+)
+def test_a_date_in_any_usual_form_gives_the_start(read, heading, form, caplog):
+    source, samples = read(f"{heading},eeg\n" + "".join(f"{clock(n):{form}},{v}\n" for n, v in enumerate(VALUES)))
+    assert (source.start, source.rate_hz, caplog.text) == (clock(0), 256, "")
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+def test_a_date_with_two_meanings_is_reported(read, caplog):
+    source, _ = read("time,eeg\n" + "".join(f"01/03/2024 {clock(n):%X.%f},{v}\n" for n, v in enumerate(VALUES[:500])))
+    assert source.start == clock(0) and "two ways" in caplog.text
+
+
+def test_a_start_in_the_title_is_the_nights(read):
+    assert read("Start time: 14.03.2024 23:40:00\n" + PLAIN)[0].start == datetime(2024, 3, 14, 23, 40)
+
+
+def zipped(**members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        gzip.compress(PLAIN.encode(), mtime=0),
+        gzip.compress(PLAIN.encode("utf-16"), mtime=0),
+        zipped(**{"night/a.csv": PLAIN, "__MACOSX/night/._a.csv": "\0", "notes.txt": "Slept well"}),
+    ],
+    ids=["gzip", "gzip of utf-16", "zip"],
+)
+def test_a_packed_table_reads_like_the_table(read, content):
+    np.testing.assert_array_equal(read(content)[1][0], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "complaint"),
+    [
+        (lambda: zipped(**{"a.csv": PLAIN, "b.csv": PLAIN}), "2 files"),
+        (lambda: zipped(**{"[Content_Types].xml": "<a/>"}), "spreadsheet"),
+        (lambda: gzip.compress(PLAIN.encode())[:-900], "damaged archive"),
+        (lambda: gzip.compress(b"0       " + bytes(300)), "Unpack it"),
+        (lambda: gzip.compress(PLAIN.encode()) + gzip.compress(b"9,1,1".ljust(2**16 - 1) + b"\n") * 1100, "unpacks to"),
+    ],
+    ids=range(5),
+)
+def test_an_archive_that_cannot_be_read_is_refused_for_its_true_reason(read, content, complaint):
+    with pytest.raises(StreamsleepError, match=complaint):
+        read(content())
+
+
+@given(
+    st.lists(st.floats(-1e9, 1e9), min_size=3, max_size=20),
+    st.sampled_from(["{!r}", "{:.3f}", "{:.18e}", "{:+.4E}", '"{:.2f}"', " {:g} ", "{:,.2f}"]),
+)
+def test_numbers_have_the_values_that_python_reads(tmp_path_factory, values, form):
+    cells = [form.format(value) for value in (1234.5, 0.25, *values)]
+    path = tmp_path_factory.getbasetemp() / "numbers.tsv"
+    path.write_text("Fp1\tFp2\n" + "".join(f"{cell}\t{cell}\n" for cell in cells))
+    expected = [float(cell.strip('"').replace(",", "")) for cell in cells]
+    np.testing.assert_allclose(read_whole(path, rate_hz=128, channels=["Fp2"])[1][0], expected, rtol=1e-15, atol=1e-290)
+
+
+@given(st.datetimes(datetime(1990, 1, 1), datetime(2090, 1, 1)), st.sampled_from(["", "Z", "+05:30", "-0800"]))
+def test_iso_times_keep_their_pace_through_any_date(tmp_path_factory, day, zone):
+    start = day.replace(day=1, hour=0, minute=0, second=0, microsecond=0) - timedelta(seconds=0.25)
+    rows = (f"{start + timedelta(seconds=n / 200):%FT%T.%f}{zone},{v}\n" for n, v in enumerate(VALUES[:100]))
+    (path := tmp_path_factory.getbasetemp() / "dated.csv").write_text("time,eeg\n" + "".join(rows)[:-1])
+    source = RecordingSource(path)
+    assert (source.duration_s, source.start.replace(tzinfo=None)) == (0.5, start)

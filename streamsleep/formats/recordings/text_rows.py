@@ -1,0 +1,185 @@
+"""Parses the plain rows of a block of text in compiled code, and points out the other lines.
+
+A general CSV parser takes three times as long, and stops at the first line of another shape.
+"""
+
+# ruff: noqa: SIM109 (Numba compiles `in` to a loop)
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+NUMBER, CLOCK, DATED_CLOCK = 0, 1, 2
+"""What a wanted column holds."""
+PARSED, ROW, UNKNOWN = 0, 1, 2
+"""What a line is: a row that is read, a row with a cell that is not, or something else."""
+BLANKS = 32
+"""As the separator: any run of spaces and tabs."""
+
+_POWERS = 10.0 ** np.arange(309)
+_NEWLINE, _RETURN, _TAB, _SPACE, _QUOTE = b'\n\r\t "'
+_PLUS, _MINUS, _DOT, _COMMA, _COLON, _ZERO = b"+-.,:0"
+_A, _E, _M, _N, _P, _Z = b"aemnpz"
+_LOWER = 32
+_ONE = np.uint64(1)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def parse_rows(
+    text: NDArray[np.uint8],
+    separator: int,
+    marks: NDArray[np.bool_],
+    leads: NDArray[np.bool_],
+    slots: NDArray[np.int64],
+    key: int,
+    clock: int,
+    values: NDArray[np.float64],
+    starts: NDArray[np.int64],
+    states: NDArray[np.uint8],
+) -> tuple[int, int]:
+    """Fill `values[slots[column], line]`, and return the counts of lines and bytes done. `text` ends in a newline.
+
+    A slot of -1 skips its column, and `clock` says what slot 0 holds. `marks[byte]` is true for a decimal mark. A line
+    is a row if `leads` is true for its first byte and column `key` holds a number. Empty lines are left out.
+    """
+    # Unsigned, so that Numba leaves out its handling of negative indices.
+    at, size, line = np.uint64(0), np.uint64(len(text)), np.uint64(0)
+    while at < size and line < np.uint64(len(states)):
+        byte = text[at]
+        if byte == _NEWLINE or byte == _RETURN:
+            at += _ONE
+            continue
+        starts[line] = at
+        may_be_row, is_row, unread = leads[byte], False, 0
+        for column in range(len(slots)):
+            slot = slots[column]
+            while byte == _SPACE or (byte == _TAB and separator != _TAB):
+                at += _ONE
+                byte = text[at]
+            quoted = byte == _QUOTE
+            if quoted:
+                at += _ONE
+                byte = text[at]
+            value, parsed, first = np.nan, False, at
+            if slot == 0 and clock != NUMBER:
+                value, at = _clock_seconds(text, at, separator, quoted, clock == DATED_CLOCK)
+                parsed, byte = value == value, text[at]
+            elif slot >= 0 or column == key:
+                negative = byte == _MINUS
+                if negative or byte == _PLUS:
+                    at += _ONE
+                    byte = text[at]
+                whole, power, begin = 0, 0, at
+                while _ZERO <= byte <= _ZERO + 9:
+                    whole = whole * 10 + (byte - _ZERO)
+                    at += _ONE
+                    byte = text[at]
+                digits = np.int64(at - begin)
+                parsed = digits <= 18
+                if digits == 19 and whole > 0 and text[begin] < _ZERO + 9:  # Unix time in nanoseconds.
+                    parsed = True
+                if marks[byte] and (byte != separator or quoted):
+                    at += _ONE
+                    byte = text[at]
+                    while _ZERO <= byte <= _ZERO + 9:
+                        if whole < 10**17:
+                            whole = whole * 10 + (byte - _ZERO)
+                            power -= 1
+                        digits += 1
+                        at += _ONE
+                        byte = text[at]
+                parsed &= digits > 0
+                if byte | _LOWER == _E and parsed:
+                    at += _ONE
+                    sign = -1 if text[at] == _MINUS else 1
+                    if text[at] == _MINUS or text[at] == _PLUS:
+                        at += _ONE
+                    exponent, after = _digits(text, at)
+                    parsed, power, at, byte = after > at, power + sign * exponent, after, text[after]
+                if parsed and -300 < power < 280:
+                    while whole > 2**53 and whole % 10 == 0:  # So that 4.800000000000000000e+01 is exactly 48.
+                        whole, power = whole // 10, power + 1
+                    value = whole / _POWERS[-power] if power < 0 else whole * _POWERS[power]
+                    value = -value if negative else value
+                elif not digits and byte | _LOWER == _N and text[at + _ONE] | _LOWER == _A:
+                    parsed = text[at + _ONE + _ONE] | _LOWER == _N
+                    at += np.uint64(3 if parsed else 0)
+                    byte = text[at]
+                else:
+                    parsed = False
+            # Whatever is left of the cell, but for padding, makes it no number.
+            while byte != _NEWLINE and byte != _RETURN:
+                if not quoted and (byte == separator or (separator == BLANKS and byte == _TAB)):
+                    break
+                quoted &= byte != _QUOTE
+                parsed &= byte == _SPACE or byte == _TAB or byte == _QUOTE
+                at += _ONE
+                byte = text[at]
+            is_row |= column == key and parsed
+            if slot >= 0:
+                values[slot, line] = value
+                unread += not parsed and at > first
+            if byte != _NEWLINE and byte != _RETURN:
+                at += _ONE
+                byte = text[at]
+        while byte != _NEWLINE and byte != _RETURN:
+            at += _ONE
+            byte = text[at]
+        states[line] = (ROW if unread else PARSED) if is_row and may_be_row else UNKNOWN
+        line += _ONE
+    return np.int64(line), np.int64(at)
+
+
+@njit(cache=True, nogil=True)
+def _digits(text: NDArray[np.uint8], at: np.uint64) -> tuple[int, np.uint64]:
+    """A whole number of at most nine digits, and where it ends."""
+    number, end = 0, at + np.uint64(9)
+    while _ZERO <= text[at] <= _ZERO + 9 and at < end:
+        number = number * 10 + (text[at] - _ZERO)
+        at += _ONE
+    return number, at
+
+
+@njit(cache=True, nogil=True)
+def _clock_seconds(
+    text: NDArray[np.uint8], at: np.uint64, separator: int, quoted: bool, dated: bool
+) -> tuple[float, np.uint64]:
+    """As `ClockReader.second`, for `[date] h:mm:ss[.fff] [PM] [zone]`; NaN for anything else."""
+    year = month = day = hours = 0
+    while text[at] != _COLON:
+        byte = text[at]
+        if byte == _NEWLINE or byte == _RETURN or byte == _QUOTE or byte == _TAB or (byte == separator and not quoted):
+            return np.nan, at
+        if _ZERO <= byte <= _ZERO + 9:
+            year, month, day = month, day, hours
+            hours, at = _digits(text, at)
+        else:
+            at += _ONE
+    minutes, at = _digits(text, at + _ONE)
+    if text[at] != _COLON or hours > 23 or (dated and not (year > 1900 and 1 <= month <= 12 and 1 <= day <= 31)):
+        return np.nan, at
+    whole, at = _digits(text, at + _ONE)
+    seconds = float(whole)
+    if text[at] == _DOT or text[at] == _COLON or (text[at] == _COMMA and (separator != _COMMA or quoted)):
+        fraction, end = _digits(text, at + _ONE)
+        seconds, at = seconds + fraction / _POWERS[end - at - _ONE], end
+    half = at + _ONE if text[at] == _SPACE and separator != BLANKS else at
+    if (text[half] | _LOWER == _A or text[half] | _LOWER == _P) and text[half + _ONE] | _LOWER == _M:
+        hours, at = hours % 12 + (12 if text[half] | _LOWER == _P else 0), half + _ONE + _ONE
+    seconds += hours * 3600 + minutes * 60
+    if not dated:
+        return seconds, at
+    if text[at] == _PLUS or text[at] == _MINUS:
+        sign = 1 if text[at] == _MINUS else -1
+        zone, end = _digits(text, at + _ONE)
+        zone_minutes = 0
+        if text[end] == _COLON:
+            zone_minutes, end = _digits(text, end + _ONE)
+        elif end - at > 3:
+            zone, zone_minutes = zone // 100, zone % 100
+        seconds, at = seconds + sign * (zone * 3600 + zone_minutes * 60), end
+    elif text[at] | _LOWER == _Z:
+        at += _ONE
+    # Days since 1970, in years that start in March so that the leap day comes last.
+    year, month = (year, month - 3) if month > 2 else (year - 1, month + 9)
+    days = year * 365 + year // 4 - year // 100 + year // 400 + (153 * month + 2) // 5 + day - 719_469
+    return days * 86_400 + seconds, at
