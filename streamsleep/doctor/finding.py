@@ -17,3 +17,6 @@ class Finding:
     detail: str
     advice: str = ""
     """Empty when all is well, or when the detail is an error that brings its own."""
+    electrode: str = ""
+    quality: str = ""
+    """For a check of contact: whose it is, and the verdict as the scorer names it."""

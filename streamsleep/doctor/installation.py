@@ -10,10 +10,12 @@ from streamsleep import __version__
 from streamsleep.doctor.finding import Finding, Verdict
 from streamsleep.errors import StreamsleepError
 
-_NEEDED = ("numpy", "numba", "pylsl", "aiomqtt", "aiohttp", "edfio")
+_NEEDED = ("numpy", "numba", "pylsl", "aiomqtt", "aiohttp", "edfio", "wakepy")
 _EXTRAS = {
     "bridge": ("pyserial", "bleak", "python-osc"),
     "brainflow": ("brainflow",),
+    "formats": ("mne", "wfdb"),
+    "sound": ("sounddevice", "soundfile"),
     "train": ("torch", "onnx"),
     "fleet": ("distributed",),
 }

@@ -4,16 +4,24 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from streamsleep.doctor.electrodes import advice_for, in_words
 from streamsleep.doctor.finding import Finding, Verdict
+from streamsleep.dsp.contact_watch import FIRST_VERDICT_S, WINDOW_S, ContactWatch
+from streamsleep.dsp.quality import FLAT, MISSING, OK, RAILED
 from streamsleep.errors import StreamsleepError
 from streamsleep.sources.delivery import Delivery
 from streamsleep.sources.lsl import LslSource
+from streamsleep.stream.channels import ChannelPick, derive
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage
 from streamsleep.stream.units import MICROVOLTS_PER, amplitude, likeliest_unit
 
-LISTEN_S = 10.0
+LISTEN_S = WINDOW_S + 1.0
+_LOOK_EVERY_S = 2
 _FIRST_SAMPLE_PATIENCE_S = 15.0
 _MOST_KEPT_S = 60
 _PIECE_S = 2
@@ -21,30 +29,42 @@ _EEG_BAND_HZ = (1, 30)
 # Rules of thumb for a person lying still, as RMS values.
 _FAINT_UV, _LOUD_UV, _IMPOSSIBLE_FACTOR = 1.5, 150.0, 30
 _LOUD_HUM_UV = 50.0
-_PRESS = "Wipe the skin and the electrodes, move hair aside, and tighten the band."
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    channel: str
+    montage: Montage
     samples: np.ndarray
+    """[electrodes, n]"""
     rate_hz: float
     unit: str | None
     arrival_hz: float
     """How fast the samples really came."""
 
 
-def check_bedtime(source: LslSource, listen_s: float = LISTEN_S) -> Iterator[Finding]:
+def check_headband(source: LslSource, listen_s: float = LISTEN_S) -> Iterator[Finding]:
     try:
-        excerpts = _listen(source, listen_s)
+        excerpt = _listen(source, listen_s)
     except StreamsleepError as error:
         yield Finding("stream", Verdict.PROBLEM, str(error))
         return
-    for excerpt in excerpts:
-        yield from examine(excerpt)
+    yield from examine(excerpt)
 
 
-def _listen(source: LslSource, listen_s: float) -> list[Excerpt]:
+def watch_headband(source: LslSource) -> Iterator[dict[str, str]]:
+    """Each electrode's verdict, every two seconds of signal, for as long as it is asked for."""
+    watch, position, looked_at = None, 0, 0
+    for delivery in source.deliveries():
+        samples, rate_hz = delivery.chunk.samples, delivery.chunk.rate_hz
+        watch = watch or ContactWatch(rate_hz, delivery.channels)
+        watch.push(Chunk(samples, rate_hz, position))
+        position += samples.shape[1]
+        if position - looked_at >= _LOOK_EVERY_S * rate_hz and (verdicts := watch.verdicts()):
+            looked_at = position
+            yield verdicts
+
+
+def _listen(source: LslSource, listen_s: float) -> Excerpt:
     deadline = threading.Timer(_FIRST_SAMPLE_PATIENCE_S, source.stop)
     deadline.start()
     kept: list[Delivery] = []
@@ -66,35 +86,54 @@ def _listen(source: LslSource, listen_s: float) -> list[Excerpt]:
     (first_s, first_count), (last_s, _) = arrivals[0], arrivals[-1]
     # A stream that stopped early is measured over the whole time, and one that comes in bursts from burst to burst.
     arrival_hz = (count - first_count) / max(last_s - first_s, 0.85 * listen_s)
-    chunk, samples = kept[0].chunk, np.hstack([delivery.chunk.samples for delivery in kept])
-    return [
-        Excerpt(channel, row, chunk.rate_hz, chunk.unit, arrival_hz)
-        for channel, row in zip(kept[0].channels, samples, strict=True)
-    ]
+    first = kept[0]
+    # A stream that came back with other channels is judged as it was at first.
+    samples = np.hstack([delivery.chunk.samples for delivery in kept if delivery.channels == first.channels])
+    montage = first.montage or Montage.plain(first.channels)
+    return Excerpt(montage, samples, first.chunk.rate_hz, first.chunk.unit, arrival_hz)
 
 
 def examine(excerpt: Excerpt) -> Iterator[Finding]:
     yield _rate(excerpt)
-    if len(excerpt.samples) < _PIECE_S * excerpt.rate_hz:
-        yield Finding("stream", Verdict.PROBLEM, "too few samples came to judge", "Restart the headband and its app.")
+    watch = ContactWatch(excerpt.rate_hz, excerpt.montage.electrodes)
+    watch.push(Chunk(excerpt.samples, excerpt.rate_hz, 0))
+    if not (verdicts := list(watch.verdicts().values())):
+        detail = f"too few samples came to judge: it takes {FIRST_VERDICT_S} s"
+        yield Finding("stream", Verdict.PROBLEM, detail, "Restart the headband and its app.")
         return
-    usable = np.abs(excerpt.samples) < 1e12
-    samples = excerpt.samples[usable]
-    if usable.mean() < 0.5 or len(samples) < _PIECE_S * excerpt.rate_hz:
-        detail = f'{1 - usable.mean():.0%} of the samples of "{excerpt.channel}" are no numbers'
-        yield Finding("contact", Verdict.PROBLEM, detail, "Move the receiver closer, or try another --channel.")
-        return
-    if (spread := amplitude(samples, excerpt.rate_hz)) == 0 or _clipped_share(samples) > 0.9:
-        yield Finding("contact", Verdict.PROBLEM, f'"{excerpt.channel}" is flat or railed', _PRESS)
+    picks = [derivation[0] for derivation in excerpt.montage.derivations]
+    scored = next((pick for pick in picks if _can_be_scored(pick, verdicts)), None)
+    for name, samples, verdict in zip(excerpt.montage.electrodes, excerpt.samples, verdicts, strict=True):
+        yield _contact(name, samples, verdict, others_will_do=scored is not None)
+    if len(verdicts) > 1:
+        yield _channel(scored, picks)
+    with np.errstate(invalid="ignore"):
+        samples = derive(excerpt.samples, [scored or picks[0]])[0]
+    yield from _measure(samples[np.abs(samples) < 1e9], excerpt)
+
+
+def _can_be_scored(pick: ChannelPick, verdicts: list[str]) -> bool:
+    # The electrode that a laboratory has recorded against is flat.
+    return verdicts[pick.index] == OK and (pick.reference is None or verdicts[pick.reference] in (OK, FLAT))
+
+
+def _channel(scored: ChannelPick | None, picks: list[ChannelPick]) -> Finding:
+    if scored is None:
+        detail = f"none of {', '.join(pick.name for pick in picks)} can be scored"
+        return Finding("channel", Verdict.PROBLEM, detail, "Adjust the band, or name another --channel.")
+    instead = "" if scored is picks[0] else f" until {picks[0].name} has contact"
+    return Finding("channel", Verdict.OK, f"{scored.name} would be scored{instead}")
+
+
+def _measure(samples: np.ndarray, excerpt: Excerpt) -> Iterator[Finding]:
+    if len(samples) < _PIECE_S * excerpt.rate_hz or (spread := amplitude(samples, excerpt.rate_hz)) == 0:
         return
     unit = excerpt.unit or likeliest_unit(spread)
     frequencies_hz, power = _spectrum(samples * MICROVOLTS_PER[unit], excerpt.rate_hz)
     eeg_uv = _rms(frequencies_hz, power, *_EEG_BAND_HZ)
-    hum = _hum(frequencies_hz, power, excerpt.rate_hz)
     yield _unit(excerpt.unit, unit, eeg_uv)
     yield _amplitude(eeg_uv)
-    yield hum
-    yield _contact(excerpt.channel, samples, float(1 - usable.mean()), eeg_uv, hum)
+    yield _hum(frequencies_hz, power, excerpt.rate_hz)
 
 
 def _rate(excerpt: Excerpt) -> Finding:
@@ -146,20 +185,19 @@ def _hum(frequencies_hz: np.ndarray, power: np.ndarray, rate_hz: float) -> Findi
     return Finding("hum", Verdict.OK, detail)
 
 
-def _contact(channel: str, samples: np.ndarray, unusable_share: float, eeg_uv: float, hum: Finding) -> Finding:
-    if (clipped := _clipped_share(samples)) > 0.05:
-        verdict = Verdict.PROBLEM if clipped > 0.25 else Verdict.WARNING
-        return Finding("contact", verdict, f'{clipped:.0%} of "{channel}" is at the amplifier\'s limits', _PRESS)
-    if unusable_share > 0.05:
-        detail = f'{unusable_share:.0%} of the samples of "{channel}" are no numbers'
-        return Finding("contact", Verdict.WARNING, detail, "Move the receiver closer.")
-    if eeg_uv > _LOUD_UV or hum.verdict is not Verdict.OK:
-        return Finding("contact", Verdict.WARNING, f'"{channel}" picks up noise, as a loose electrode does', _PRESS)
-    return Finding("contact", Verdict.OK, f'"{channel}" is neither flat, railed nor noisy')
-
-
-def _clipped_share(samples: np.ndarray) -> float:
-    return float(np.mean((samples == samples.min()) | (samples == samples.max())))
+def _contact(name: str, samples: np.ndarray, verdict: str, *, others_will_do: bool) -> Finding:
+    """The verdict is the scorer's own. Clipping and lost samples are worth a warning before they cost epochs."""
+    finding = partial(Finding, "contact", electrode=name, quality=verdict)
+    if verdict != OK:
+        return finding(
+            Verdict.WARNING if others_will_do else Verdict.PROBLEM, in_words(name, verdict), advice_for(verdict)
+        )
+    usable = samples[np.abs(samples) < 1e9]
+    if (clipped := np.mean((usable == usable.min()) | (usable == usable.max()))) > 0.05:
+        return finding(Verdict.WARNING, f'{clipped:.0%} of "{name}" is at the amplifier\'s limits', advice_for(RAILED))
+    if (lost := 1 - len(usable) / len(samples)) > 0.05:
+        return finding(Verdict.WARNING, f'{lost:.0%} of the samples of "{name}" are no numbers', advice_for(MISSING))
+    return finding(Verdict.OK, in_words(name, verdict))
 
 
 def _spectrum(samples_uv: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""`streamsleep tonight`: from finding the headband to the morning report."""

@@ -1,0 +1,82 @@
+"""When a night has ended: prints its number and summary, writes its report and says where."""
+
+import asyncio
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamsleep.errors import StreamsleepError
+from streamsleep.messages.news import Sink, Update
+from streamsleep.stages import EPOCH_S, Stage
+
+if TYPE_CHECKING:
+    from streamsleep.offline.night import Night
+
+log = logging.getLogger(__name__)
+
+
+class Morning(Sink):
+    """A night also ends when the band has long been silent. The scorer then runs on, for the alarm and the page."""
+
+    def __init__(self, store: Path, reports: Path) -> None:
+        self.has_heard_a_night = False
+        self._store, self._reports = store, reports
+        self._sessions: dict[str, str] = {}  # By device.
+        self._ended: asyncio.Queue[str] = asyncio.Queue()
+
+    def update(self, update: Update) -> None:
+        self._sessions[update.night.device] = update.night.session
+        self.has_heard_a_night = True
+
+    def forget(self, device: str) -> None:
+        if (session := self._sessions.pop(device, None)) is not None:
+            self._ended.put_nowait(session)
+
+    async def greet_as_nights_end(self) -> None:
+        while True:
+            await asyncio.to_thread(self._greet, await self._ended.get())
+
+    def greet_the_rest(self) -> None:
+        """After the scorer has stopped."""
+        for device in list(self._sessions):
+            self.forget(device)
+        while not self._ended.empty():
+            self._greet(self._ended.get_nowait())
+
+    def _greet(self, session: str) -> None:
+        from streamsleep.offline.report.page import save_report
+        from streamsleep.offline.stored import load_night
+
+        try:
+            night = load_night(session, self._store)
+            for line in summary_lines(night):
+                log.info("%s", line)
+            self._reports.mkdir(parents=True, exist_ok=True)
+            log.info("The report is %s", save_report(night, self._reports))
+            log.info("`streamsleep view` shows this night and the earlier ones, and with --lan your phone does too.")
+        except (StreamsleepError, OSError) as error:
+            log.warning("no report was written: %s", error)
+
+
+def summary_lines(night: "Night") -> list[str]:
+    summary = night.summary
+    stage_min = summary.stage_min
+    lines = [
+        f"Night {night.number}: asleep for {_duration(summary.total_sleep_min)} of "
+        f"{_duration(summary.time_in_bed_min)} in bed ({summary.efficiency_percent:.0f}%)."
+    ]
+    if summary.sleep_latency_min is not None:
+        wakings = {0: "did not wake", 1: "woke once"}.get(summary.awakenings, f"woke {summary.awakenings} times")
+        lines += [
+            f"  You fell asleep after {_duration(summary.sleep_latency_min)}, and {wakings}.",
+            f"  Light sleep {_duration(stage_min[Stage.N1] + stage_min[Stage.N2])}, "
+            f"deep sleep {_duration(stage_min[Stage.N3])}, REM {_duration(stage_min[Stage.REM])}.",
+        ]
+    if stage_min[Stage.UNS] > EPOCH_S / 60:
+        lines.append(f"  {_duration(stage_min[Stage.UNS])} had no usable signal, and count as neither sleep nor wake.")
+    return lines
+
+
+def _duration(minutes: float) -> str:
+    whole = int(minutes)
+    return f"{whole // 60} h {whole % 60:02} min" if whole >= 60 else f"{minutes:g} min"

@@ -1,0 +1,67 @@
+import os
+import re
+import signal
+import socket
+from pathlib import Path
+
+import numpy as np
+import wire_formats as wire
+from live_runs import EPOCH, RATE, Command, Outlet, eeg, unique_name
+from servers import wait_until
+
+from streamsleep.offline.stored import list_nights
+
+PORTS = ("--port", 0, "--web-port", 0)
+
+
+def children(command):
+    tasks = Path(f"/proc/{command.process.pid}/task").iterdir()
+    return [int(pid) for task in tasks for pid in (task / "children").read_text().split()]
+
+
+def has_scored(command, epoch):
+    wait_until(lambda: any(label["epoch"] >= epoch for label in command.events), what=f"epoch {epoch}")
+
+
+def test_a_second_start_needs_no_options_goes_on_with_the_night_and_ends_with_its_report():
+    name, samples = unique_name(), eeg(8)
+    with Command("tonight", "--lsl-stream", name, "--alarm", "06:30-07:00", "--json", *PORTS) as first:
+        outlet = Outlet(name)
+        outlet.push(samples[: 4 * EPOCH + RATE])
+        has_scored(first, 3)
+        first.says("your choices are saved")
+        assert first.stop(signal.SIGINT) == 0
+    outlet.close()
+    assert "Night 1: asleep for" in first.stderr and "closing its lid" in first.stderr
+
+    with Command("tonight", "--json") as second:
+        outlet = Outlet(name)
+        outlet.push(samples[4 * EPOCH + RATE :], 4 * EPOCH + RATE)
+        has_scored(second, 6)
+        assert second.stop(signal.SIGINT) == 0
+    assert "alarm: 06:30-07:00" in second.stderr
+    (night,) = list_nights(os.environ["STREAMSLEEP_STORE"])
+    assert night["epochs"] >= 7 and "Night 1:" in second.stderr
+    assert "Sleep report" in Path(re.search("The report is (.+)", second.stderr)[1]).read_text()
+
+
+def test_the_bridge_is_restarted_when_it_dies_and_never_outlives_tonight():
+    def stream_until(peer, condition):
+        """The scorer hears only what is sent after it has found the bridge's stream."""
+        assert peer.recv(99) == b"HELLO\n"
+        pieces = iter(np.tile(eeg(8), 20).reshape(-1, RATE))
+        wait_until(lambda: peer.sendall(wire.zmax_packets(next(pieces)).tobytes()) or condition(), what="signal")
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(120)
+        with Command("tonight", "--headband", "zmax", "--address", server.getsockname()[1], *PORTS) as tonight:
+            with server.accept()[0] as peer:
+                stream_until(peer, lambda: "contact: " in tonight.stderr)
+                os.kill(children(tonight)[0], signal.SIGKILL)
+                tonight.says("the bridge stopped, and is started again")
+            wait_until(lambda: "no signal" in "".join(tonight.lines), what="the silence")
+            with server.accept()[0] as peer:
+                stream_until(peer, lambda: "".join(tonight.lines).count("scoring") == 2)
+                tonight.process.kill()
+                peer.settimeout(60)
+                assert peer.recv(99) == b""
