@@ -9,6 +9,7 @@ import typer
 from streamsleep.cli.options import live, page
 from streamsleep.cli.options import scoring as options
 from streamsleep.cli.options.store import StoreOption
+from streamsleep.errors import StreamsleepError
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -33,6 +34,7 @@ def view(
     fallback: options.FallbackOption = None,
     unit: options.UnitOption = None,
     rate: options.RateOption = None,
+    thinned: options.ThinnedOption = False,
     model: options.ModelOption = None,
     accelerator: options.AcceleratorOption = options.Accelerator.auto,
 ) -> None:
@@ -46,28 +48,46 @@ def view(
 
     wanted = page.https_from(https, https_cert, https_key)
     certificate = None if wanted is None else load_certificate(wanted, lan=lan)
-    paths, first = [Path(name) for name in nights or []], None
-    if not paths or (len(paths) == 1 and not _names_a_file(paths[0])):
-        if channel or fallback or model:
-            log.warning("a stored night keeps its labels; for other ones, use `streamsleep nights rescore`")
-        library = Library(store)
-        if paths:
-            first = str(load_night(str(paths[0]), store).number)
-        elif not library.nights():  # Which also finds a store that cannot be read, before a browser does.
-            log.warning("no nights are stored yet; record one with `streamsleep tonight`, or check --store")
-    else:
+    store, stored, paths = _sort_out(nights or [], store)
+    if paths:
+        from streamsleep.cli.progress import progress_bar
         from streamsleep.offline.recording import score_recording
         from streamsleep.scoring.model import Model
+        from streamsleep.sources.recording import RecordingSource
 
         loaded, recordings = Model(model, accelerator), []
-        for path in dict.fromkeys(paths):
-            log.info("scoring %s", path)
-            recordings.append(
-                score_recording(path, loaded, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
-            )
+        for path in paths:
+            source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
+            with progress_bar(path.name, source.duration_s) as advance:
+                recordings.append(score_recording(source, loaded, thinned=thinned, on_progress=advance))
         library, first = Library(None, recordings), "file1" if len(recordings) == 1 else None
+    else:
+        if channel or fallback or model:
+            log.warning("a stored night keeps its labels; for other ones, use `streamsleep nights rescore`")
+        library, first = Library(store), None if stored is None else str(load_night(stored, store).number)
+        if first is None and not library.nights():  # Which also finds an unreadable store before a browser does.
+            log.warning("no nights are stored yet; record one with `streamsleep tonight`, or check --store")
     serve_until_interrupted(web_port, Offer(tokens_for_tonight(), lan, certificate, library=library), first)
 
 
-def _names_a_file(path: Path) -> bool:
-    return str(path) != "last" and (path.is_file() or bool(path.suffix) or len(path.parts) > 1 or path.is_dir())
+def _sort_out(names: list[str], store: str | None) -> tuple[str | None, str | None, list[Path]]:
+    """The store, the stored night and the recordings that the arguments name."""
+    from streamsleep.store.database import FILE_NAME, folder_of
+
+    paths = []
+    for name in dict.fromkeys(names):
+        path = folder_of(name)
+        is_store = path is None or (path / FILE_NAME).is_file()
+        if path is None or is_store or not (path.is_file() or path.suffix or len(path.parts) > 1 or _is_folder(name)):
+            if len(names) > 1:
+                raise typer.BadParameter("give recordings, or else one stored night.")
+            return (name, None, []) if is_store else (store, name, [])
+        if path.is_dir():
+            raise StreamsleepError(f"{path} holds no stored nights. Name the recordings in it, as in {path / '*.edf'}.")
+        paths.append(path)
+    return store, None, paths
+
+
+def _is_folder(name: str) -> bool:
+    """A folder that happens to be called 7 or last does not hide that night."""
+    return name != "last" and not name.isdecimal() and Path(name).is_dir()

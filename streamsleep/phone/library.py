@@ -57,14 +57,15 @@ class Library:
         with self._drawing:  # Matplotlib draws one figure at a time.
             return render_report(self._night(key, afresh=True))
 
-    def spectra(self, info: NightInfo) -> dict[int, bytes]:
-        """The spectrogram of what the store has of a night that is being recorded."""
-        screen = Screen(info)
+    def spectra(self, info: NightInfo, epochs: int) -> dict[int, bytes]:
+        """The spectrogram of the first `epochs` of a night that is being recorded."""
+        screen, end = Screen(info), int(epochs * EPOCH_S * info.rate_hz)
         for row in self.nights():
             if (row["device"], row["session"]) == (info.device, info.session):
-                for chunk in self._night(str(row["night"]), afresh=True).scored_chunks():
+                for chunk in self._night(str(row["night"]), afresh=True).scored_chunks(0, end):
                     screen.push(chunk)
                     screen.measure()
+        screen.finish()
         return screen.spectra
 
     def review(self, key: str) -> Json:

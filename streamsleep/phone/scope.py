@@ -19,7 +19,7 @@ class Screen:
     def __init__(self, night: NightInfo) -> None:
         self.night, self.channel, self.unit_known = night, "", False
         self.spectra: dict[int, bytes] = {}
-        self.joined_late = False  # After a restart, or as one of a crowd: the store may have the earlier epochs.
+        self.missed_epochs = 0  # Before a restart, or while it was one of a crowd. The store may have them.
         self._epoch = self._end = 0
         self._current, self._previous = self._blank(0), self._blank(-1)
         self._unmeasured: list[tuple[int, np.ndarray]] = []
@@ -30,7 +30,7 @@ class Screen:
 
     def push(self, chunk: Chunk) -> None:
         if not self._end:
-            self.joined_late = chunk.index > 0
+            self.missed_epochs = int(chunk.index / self.night.rate_hz / EPOCH_S)
         position = max(chunk.index, self._first_of(self._epoch))
         while position < chunk.end:
             if position >= self._first_of(self._epoch + 1):
@@ -38,13 +38,17 @@ class Screen:
             first = self._first_of(self._epoch)
             end = min(chunk.end, first + len(self._current))
             self._current[position - first : end - first] = chunk.samples[0, position - chunk.index : end - chunk.index]
-            position = end
-        self._end = max(self._end, chunk.end)
+            position, self._end = end, max(self._end, end)
 
     def measure(self) -> None:
         for epoch, samples in self._unmeasured:
             self.spectra[epoch] = waveform.spectrum(samples, self.night.rate_hz)
         self._unmeasured.clear()
+
+    def finish(self) -> None:
+        """Measure the epoch that is still open too."""
+        self._turn_to(self._epoch + 1)
+        self.measure()
 
     def trace(self) -> np.ndarray:
         """The last TRACE_S, filtered."""
@@ -53,7 +57,8 @@ class Screen:
         return waveform.trace(settled, self.night.rate_hz)[-TRACE_S * waveform.TRACE_RATE_HZ :]
 
     def _turn_to(self, epoch: int) -> None:
-        self._unmeasured.append((self._epoch, self._current))
+        if self._end:
+            self._unmeasured.append((self._epoch, self._current))
         self._previous = self._current if epoch == self._epoch + 1 else self._blank(epoch - 1)
         self._epoch, self._current = epoch, self._blank(epoch)
 

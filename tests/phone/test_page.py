@@ -123,6 +123,9 @@ def test_each_electrode_shows_its_contact_and_the_page_names_the_channel_that_to
     expect(page.locator("#signal")).to_have_text("Signal good")
     tell_contact("AF8-TP10", TP9="noisy", AF7="noisy", AF8="noisy", TP10="noisy")
     expect(page.locator("#signal")).to_contain_text("too noisy")
+    tell_night(servers, quality="noisy")
+    tell_contact("AF8-TP10")
+    expect(page.locator("#signal")).to_contain_text("Contact is back")
     assert fits_the_screen(page)
 
 

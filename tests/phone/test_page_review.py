@@ -1,12 +1,15 @@
 """Past nights and review, in real Chromium."""
 
+import io
 import re
 import shutil
 
+import numpy as np
 import pytest
 from audience import TOKENS, Servers
 from live_runs import Command, eeg, write_edf
 from page_visits import expect, fits_the_screen, visit
+from PIL import Image
 from stored_nights import store_night
 
 import streamsleep
@@ -88,6 +91,21 @@ def test_the_least_certain_epochs_come_in_order(page, servers, store):
     for key, epoch in [("n", first), ("n", second), ("p", first)]:
         press(page, key)
         expect(page.locator("#epoch")).to_have_value(str(epoch))
+
+
+def test_spindles_and_slow_waves_are_marked_where_the_detectors_found_them(page, servers, store):
+    events = streamsleep.load_night(1, store).events
+    page.set_viewport_size({"width": 1280, "height": 800})
+    for kind, row in [("spindle", 1), ("slow_wave", -2)]:
+        own = [event for event in events if event.kind == kind]
+        epoch = int(own[0].onset_s // 30)
+        review(page, servers, epoch)
+        expect(page.locator("#wave")).not_to_have_attribute("aria-label", re.compile("Spindles: 0. Slow waves: 0"))
+        line = np.asarray(Image.open(io.BytesIO(page.locator("#wave").screenshot())).convert("RGB"), int)[row]
+        is_marked = (line[:, 1] > 120) & (line[:, 1] > line[:, 0])  # Green or blue; the trace is amber.
+        times_s = 30 * (epoch + np.arange(len(line)) / len(line))
+        is_event = np.any([(e.onset_s <= times_s) & (times_s < e.onset_s + e.duration_s) for e in own], axis=0)
+        assert (is_marked & is_event).sum() > 0.8 * (is_marked | is_event).sum()
 
 
 def test_a_change_that_was_not_saved_is_not_shown_as_saved(page, servers):

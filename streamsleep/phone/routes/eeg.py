@@ -26,10 +26,10 @@ def eeg_routes(scope: Scope, library: Library | None) -> list[web.RouteDef]:
 
     async def spectrogram(request: web.Request) -> web.Response:
         screen = screen_of(request)
-        if screen.joined_late and library is not None:
-            screen.joined_late = False
+        if screen.missed_epochs and library is not None:
             with contextlib.suppress(StreamsleepError):
-                screen.spectra |= await to_thread(library.spectra, screen.night)
+                screen.spectra |= await to_thread(library.spectra, screen.night, screen.missed_epochs)
+            screen.missed_epochs = 0
         screen.measure()
         epochs = range(number_in(request, "since"), max(screen.spectra, default=-1) + 1)
         columns = b"".join(screen.spectra.get(epoch, bytes(SPECTRUM_BINS)) for epoch in epochs)

@@ -4,8 +4,9 @@ import { learnSite, site, token } from "./api.js";
 import { byId, say } from "./dom.js";
 import { remember } from "./memory.js";
 import { showNights } from "./nights/nights.js";
-import { startLive } from "./tonight/live.js";
+import { isConnected, startLive } from "./tonight/live.js";
 
+const RELEARN_MS = 5000;
 const root = document.documentElement;
 
 function showTab() {
@@ -38,6 +39,18 @@ function askForToken(words) {
   byId("sign-in").hidden = false;
 }
 
+function showSite() {
+  if (site.live) startLive(relearnSite);
+  showTab();
+}
+
+// A scorer and `streamsleep view` take turns at one address.
+async function relearnSite() {
+  const before = JSON.stringify(site);
+  await learnSite().catch(() => {});
+  if (JSON.stringify(site) !== before) showSite();
+}
+
 async function start() {
   if (!token) return askForToken("This page needs its token");
   try {
@@ -45,9 +58,8 @@ async function start() {
   } catch (refusal) {
     if (refusal.status === 401) return askForToken("The token was refused");
   }
-  if (site.live) startLive(showTab);
-  else say("state", "");
-  showTab();
+  showSite();
+  setInterval(() => isConnected() || document.hidden || relearnSite(), RELEARN_MS);
 }
 
 byId("sign-in").onsubmit = (event) => {

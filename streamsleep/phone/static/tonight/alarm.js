@@ -20,7 +20,8 @@ function ability() {
   return ["able", "This phone can ring. Leave this page open, with the volume up and the charger in."];
 }
 
-function others(ringsOn) {
+function others(ringsOn, isConnected) {
+  if (!isConnected) return "The scorer cannot be reached, so count on this phone alone.";
   const names = [ringsOn.includes("machine") && "the computer will ring", ringsOn.includes("webhook") && "your webhook will be called"];
   const words = names.filter(Boolean).join(", and ");
   return words ? `Also, ${words}.` : "Nothing else will ring.";
@@ -34,7 +35,7 @@ function showUpcoming(ringsOn, isConnected) {
   const name = upcoming.snoozed ? "Snoozed" : upcoming.rule !== "alarm" && upcoming.rule;
   say("alarm-name", `${name ? `${name}. ` : ""}${skipped ? "Skipped on this phone" : `Rings ${wait}`}`);
   say("alarm-advice", skipped ? "" : words);
-  say("alarm-others", skipped ? "" : others(upcoming.here ? [] : ringsOn));
+  say("alarm-others", skipped ? "" : others(upcoming.here ? [] : ringsOn, isConnected));
   byId("alarm-advice").className = kind;
   say("sound", skipped ? "" : kind === "able" ? "Test sound" : "Let it ring");
   byId("sound").classList.toggle("primary", kind !== "able");

@@ -14,6 +14,10 @@ const VERDICTS = {
   not_finite: ["Faulty", "Signal not numbers. Check the device."],
 };
 
+const RECOVERY_MS = 60e3;
+
+let failedAt = -Infinity;
+
 const verdictOf = (quality) => (Object.hasOwn(VERDICTS, quality) ? VERDICTS[quality] : ["Poor", `Signal unusable: ${quality}.`]);
 const listed = (names) => new Intl.ListFormat("en-GB").format(names);
 
@@ -44,8 +48,12 @@ export function showContact(label, contact, status) {
   const failing = used.length ? poor.find((electrode) => used.includes(electrode)) : poor.length === electrodes.length && poor[0];
   const quality = label && label.quality !== "ok" ? label.quality : failing?.[1];
   const lostS = status?.gap_s, lost = lostS >= 90 ? duration(lostS / 60) : `${Math.round(lostS)} s`;
+  if (failing) failedAt = performance.now();
+  const isBack = quality && contact && !failing && performance.now() - failedAt < RECOVERY_MS;
   let words = "";
-  if (quality && quality !== label?.quality && poor.length < electrodes.length) {
+  if (isBack) {
+    words = "Contact is back. Scoring resumes within a minute.";
+  } else if (quality && quality !== label?.quality && poor.length < electrodes.length) {
     words = `Adjust ${listed(poor.map(([name]) => (placeOf(name) ? `${name} (${placeOf(name)})` : name)))}: press the band to the skin there.`;
   } else if (quality) {
     words = verdictOf(quality)[1];
@@ -53,7 +61,7 @@ export function showContact(label, contact, status) {
     words = `Signal good${lostS >= 1 ? ` · ${lost} lost so far` : ""}`;
   }
   say("signal", words);
-  byId("signal").className = quality ? "warning" : "note";
+  byId("signal").className = quality && !isBack ? "warning" : "note";
   showElectrodes(electrodes, channel);
   const without = poor.length && !failing ? `, without ${listed(poor.map(([name]) => name))}` : "";
   say("channel", channel && !quality ? `Scoring ${channel}${without}` : "");

@@ -1,6 +1,6 @@
 // Connects, keeps the newest message of each topic, and redraws.
 
-import { learnSite, token } from "../api.js";
+import { token } from "../api.js";
 import { byId, offerChoices } from "../dom.js";
 import { recall, remember } from "../memory.js";
 import { synchronise } from "../time.js";
@@ -56,12 +56,12 @@ function tonight() {
 function watch() {
   const news = tonight(), messages = [...new Set([shown, NO_DEVICE])].flatMap((level) => alarms.get(level) ?? []);
   const own = messages.flatMap((message) => message.alarms), morning = isMorning(news, own, subscriber.state);
-  const isConnected = subscriber.state === "connected", device = news.status?.device ?? null;
-  attendToAlarms(own, { device, morning, isConnected, ringsOn: isConnected ? messages.flatMap((message) => message.rings_on ?? []) : [] });
+  const device = news.status?.device ?? null, ringsOn = messages.flatMap((message) => message.rings_on ?? []);
+  attendToAlarms(own, { device, morning, isConnected: isConnected(), ringsOn });
   showStanding(subscriber.state, news, morning);
-  showMorning(morning && news, isConnected);
+  showMorning(morning && news, isConnected());
   showContact(news.stage, performance.now() - contactAt < CONTACT_LASTS_MS ? news.contact : undefined, news.status);
-  followEeg(isConnected ? device : null, news);
+  followEeg(isConnected() ? device : null, news);
 }
 
 function draw() {
@@ -92,17 +92,18 @@ function onMessage(topic, text) {
   draw();
 }
 
-// `onSite` is called when what the server offers may have changed.
-export function startLive(onSite) {
-  let wasConnected = false;
+export const isConnected = () => subscriber?.state === "connected";
+
+// `onConnect` is called after each connection. Only the first call starts anything.
+export function startLive(onConnect) {
+  if (subscriber) return;
   function onState() {
     if (subscriber.state !== "connected") return watch();
     // The scorer may be another by now, and its retained messages follow at once.
     statuses.clear();
     alarms.clear();
     synchronise().then(watch);
-    if (wasConnected) learnSite().then(onSite, () => {});
-    wasConnected = true;
+    onConnect();
     draw();
   }
   const url = new URL("mqtt", location.href).href.replace(/^http/, "ws");
