@@ -30,10 +30,8 @@ OwnStoreOption = Annotated[
         help="The night store: a folder, or a fleet's postgresql:// address. Default: your data directory.",
     ),
 ]
-NightArgument = Annotated[str, typer.Argument(metavar="[NIGHT]", help="Its number in the list, its session, or last.")]
-NightsArgument = Annotated[
-    list[str], typer.Argument(metavar="NIGHT...", help="Their numbers in the list, or sessions.")
-]
+NightArgument = Annotated[str, typer.Argument(metavar="NIGHT", help="Its number in the list, its session, or last.")]
+NightsArgument = Annotated[list[str], typer.Argument(metavar="NIGHT", help="Their numbers in the list, or sessions.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -143,7 +141,7 @@ def merge(context: typer.Context, references: NightsArgument, store: OwnStoreOpt
     from streamsleep.store.archive import open_archive
 
     if len(references) < 2:
-        raise typer.BadParameter("name the two nights to join.", param_hint="NIGHT...")
+        raise typer.BadParameter("name the two nights to join.", param_hint="NIGHT")
     with open_archive(store or context.obj) as archive:
         parts = [archive.find(reference) for reference in references]
         number = merging.merge(archive, parts)

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 @app.command(epilog="Example: streamsleep report night.edf --hypnogram night.csv --out night.html")
 def report(
     reference: Annotated[
-        str, typer.Argument(metavar="[NIGHT]", help="A recording, or a stored night's number or session, or last.")
+        str, typer.Argument(metavar="NIGHT", help="A recording, or a stored night's number or session, or last.")
     ] = "last",
     out: Annotated[
         Path,

@@ -23,7 +23,7 @@ _SIGNAL_FORMATS = (Format.edf, Format.bdf)
 @app.command(epilog="Example: streamsleep score study/ --out scored/ --summary all.csv")
 def score(
     recordings: Annotated[
-        list[Path], typer.Argument(metavar="RECORDING...", help="Recordings, or folders that hold them.")
+        list[Path], typer.Argument(metavar="RECORDING", help="Recordings, or folders that hold them.")
     ],
     out: Annotated[
         str | None,

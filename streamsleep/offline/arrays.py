@@ -40,7 +40,9 @@ class ArraySource:
     def of_raw(cls, raw: Any, choice: Choice, unit: str | None) -> Self:
         """Channels that are marked as bad are scored only if they are named."""
         types = zip(raw.ch_names, raw.get_channel_types(), strict=True)
-        kinds = [kind if kind in ("eeg", "misc") and name not in raw.info["bads"] else "aux" for name, kind in types]
+        # MNE calls every sensor of an EDF file EEG, so that type says no more than a channel's name does.
+        eeg = "eeg" if "eeg" in raw.get_channel_types() else "misc"
+        kinds = [None if kind == eeg and name not in raw.info["bads"] else "aux" for name, kind in types]
         montage, count, measured = (
             choose_montage(raw.ch_names, *choice, kinds=kinds),
             raw.n_times,

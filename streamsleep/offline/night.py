@@ -41,7 +41,11 @@ class Night(ScoredNight):
         """One for each epoch, named after its stage, and counted from the first sample: for `raw.set_annotations`."""
         mne = _library("mne", "to_annotations")
         onsets_s = [label.onset_s for label in self.labels]
-        return mne.Annotations(onsets_s, EPOCH_S, [stage.value for stage in self.stages])
+        annotations = mne.Annotations(onsets_s, EPOCH_S, [stage.value for stage in self.stages])
+        if hasattr(annotations, "extras"):  # From MNE 1.10 on.
+            for epoch in self.corrections:
+                annotations.extras[epoch]["corrected_from"] = self.labels[epoch].stage.value
+        return annotations
 
     def to_yasa(self) -> "yasa.Hypnogram":
         """All epochs, so that it lines up with the samples. Its `scorer` says whether a person has corrected it."""

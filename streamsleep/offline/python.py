@@ -37,7 +37,8 @@ def score(
     """
     choice, loaded = (_listed(channel), _listed(fallback)), shared_model(model, accelerator)
     if isinstance(recording, str | os.PathLike):
-        if (path := Path(recording).expanduser()).is_dir():
+        # Absolute, since the samples are read again later, when a notebook may be in another folder.
+        if (path := Path(recording).expanduser().absolute()).is_dir():
             raise StreamsleepError(f"{path} is a folder. Call streamsleep.score for each recording in it.")
         return score_recording(
             path, loaded, channels=choice[0], fallbacks=choice[1], unit=unit, rate_hz=rate, thinned=thinned

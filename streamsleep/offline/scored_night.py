@@ -1,6 +1,5 @@
 """A night that has been scored: the model's labels, a person's corrections, and the samples."""
 
-import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +16,7 @@ from streamsleep.sleep.summary import Summary, summarise
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 from streamsleep.stream.channels import pick_channels
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.epoch_grid import epoch_at, first_sample
 
 if TYPE_CHECKING:
     from streamsleep.sleep.events.event import Event
@@ -123,7 +123,7 @@ class ScoredNight:
         """All channels [channels, n], unfiltered, in µV, with NaN where none came."""
         self.require_samples()
         chunks = list(self.chunks())
-        end = max(self._first_sample(len(self.labels)), *(chunk.end for chunk in chunks))
+        end = max(first_sample(len(self.labels), self.rate_hz), *(chunk.end for chunk in chunks))
         return _joined(chunks, len(self.channels), 0, end)
 
     def scored_chunks(self, start: int = 0, end: int = NO_END, *, as_heard: bool = False) -> Iterator[Chunk]:
@@ -137,7 +137,7 @@ class ScoredNight:
             position = max(start, chunk.index)
             while position < min(end, chunk.end):
                 epoch = self.epoch_at(position)
-                stop = min(end, chunk.end, self._first_sample(epoch + 1))
+                stop = min(end, chunk.end, first_sample(epoch + 1, self.rate_hz))
                 rows = chunk.samples[:, position - chunk.index : stop - chunk.index]
                 pick = picks.get(self.labels[max(0, min(epoch - as_heard, len(self.labels) - 1))].channel)
                 samples = rows[pick.index if pick else 0]
@@ -149,11 +149,11 @@ class ScoredNight:
 
     def epoch_samples(self, epoch: int) -> np.ndarray:
         """One epoch [n] of `scored_chunks`, with NaN where none came."""
-        start, end = self._first_sample(self._checked(epoch)), self._first_sample(epoch + 1)
+        start, end = first_sample(self._checked(epoch), self.rate_hz), first_sample(epoch + 1, self.rate_hz)
         return _joined(self.scored_chunks(start, end), 1, start, end)[0]
 
     def epoch_at(self, position: int) -> int:
-        return math.floor((position + 2e-6) / self.rate_hz / EPOCH_S)  # The margin is twice that of `_first_sample`.
+        return epoch_at(position, self.rate_hz)
 
     def require_samples(self) -> None:
         if not self.has_samples:
@@ -195,9 +195,6 @@ class ScoredNight:
         if not 0 <= operator.index(epoch) < len(self.labels):
             raise StreamsleepError(f"there is no epoch {epoch}. This night has the epochs 0 to {len(self.labels) - 1}.")
         return int(epoch)
-
-    def _first_sample(self, epoch: int) -> int:
-        return math.ceil(epoch * EPOCH_S * self.rate_hz - 1e-6)
 
 
 def by_epoch(history: Sequence[Label]) -> tuple[list[Label], list[Stage]]:

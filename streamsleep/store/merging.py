@@ -11,6 +11,7 @@ from streamsleep.store import reading
 from streamsleep.store.archive import Archive, missing_label
 from streamsleep.store.reading import StoredNight
 from streamsleep.store.rows import write_labels
+from streamsleep.stream.epoch_grid import epoch_at, first_sample
 
 _LONGEST_PAUSE_S = 6 * 3600
 _TOLERATED_OVERLAP_S = EPOCH_S  # Two clocks, and a backlog that a new scorer is handed, can account for this much.
@@ -43,7 +44,7 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
     query("DELETE FROM labels WHERE night = ? AND epoch >= ?", [first.id, seam])
     write_labels(archive.connection, first.id, labels + _closing(labels))
 
-    positions = math.ceil(shift_s * first.night.rate_hz - 1e-6)
+    positions = first_sample(shift, first.night.rate_hz)
     query("DELETE FROM corrections WHERE night = ? AND epoch < ?", [second.id, theirs.start])
     for table, column, step in (("samples", "position", positions), ("corrections", "epoch", shift)):
         query(f"UPDATE {table} SET night = ?, {column} = {column} + ? WHERE night = ?", [first.id, step, second.id])
@@ -116,9 +117,12 @@ def _span(archive: Archive, stored: StoredNight) -> range:
     query = archive.connection.query
     [(position,)] = query("SELECT min(position) FROM samples WHERE night = ?", [stored.id])
     [(labelled,)] = query("SELECT min(epoch) FROM labels WHERE night = ? AND quality <> ?", [stored.id, MISSING])
-    first = (labelled or 0) if position is None else math.floor((position + 2e-6) / stored.night.rate_hz / EPOCH_S)
-    end = math.ceil((_end_s(archive, stored) - 1 / stored.night.rate_hz) / EPOCH_S)
-    return range(first if labelled is None else min(first, labelled), end)
+    first, end = labelled or 0, archive.heard_epochs(stored)
+    if position is None:
+        return range(first, end)
+    last = reading.read_samples_end(archive.connection, stored) - 1
+    sampled = [epoch_at(sample, stored.night.rate_hz) for sample in (position, last)]
+    return range(sampled[0] if labelled is None else min(first, sampled[0]), max(end, sampled[1] + 1))
 
 
 def _closing(labels: list[Label]) -> list[Label]:

@@ -47,8 +47,10 @@ def test_a_stored_nights_report_is_one_file_in_which_the_name_stays_text(tmp_pat
     assert "<script" not in page
     assert "Sleep report: &lt;script&gt;" in page
     assert figures(page, "flat") == [2]
-    [source] = re.findall('(?:src|href)="([^"]*)"', page)
-    assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.1
+    sources = re.findall('(?:src|srcset|href)="([^"]*)"', page)
+    assert len(sources) == 4 and "Spindles per minute of N2" in page
+    for source in sources:
+        assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.05
     assert_agrees_with_yasa(page, 0, stages)
 
 

@@ -1,10 +1,13 @@
 """`streamsleep.score`, `load_night` and `Night`, with the real MNE, YASA and pandas."""
 
 import json
+import pickle
 import runpy
 import subprocess
 import sys
 import warnings
+from contextlib import closing
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -15,6 +18,7 @@ from stored_nights import MUSE, muse, store_night
 
 import streamsleep
 from streamsleep import Scorer, StreamsleepError
+from streamsleep.store.firings import FiringLog
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "analyse_night.py"
 
@@ -39,7 +43,8 @@ def test_a_file_a_raw_an_array_and_a_stored_night_give_the_stages_of_a_live_run(
     with warnings.catch_warnings(action="error"):
         nights = [streamsleep.score(given) for given in (str(recording), raw)]
         nights += [streamsleep.score(given, rate=RATE) for given in (eeg(24), raw.get_data(), eeg(24)[:, None])]
-    for night in [*nights, streamsleep.load_night("last")]:
+    # Pickled, as joblib hands them back.
+    for night in pickle.loads(pickle.dumps([*nights, streamsleep.load_night("last")])):
         assert type(night) is streamsleep.Night
         assert night.stages == expected
         np.testing.assert_allclose(night.samples[0], eeg(24), atol=0.02)
@@ -74,7 +79,10 @@ def test_annotations_and_yasas_hypnogram_line_up_with_a_cropped_raw(mne):
     raw.set_annotations(night.to_annotations())
     assert list(raw.annotations.description) == night.stages
     assert (raw.annotations.onset - raw.first_time).tolist() == [30 * epoch for epoch in range(17)]
+    night.correct(2, "N3")
+    assert night.to_annotations().extras[2] == {"corrected_from": night.labels[2].stage}
     hypnogram = night.to_yasa()
+    assert "corrected" in hypnogram.scorer
     by_sample = hypnogram.upsample_to_data(raw, verbose="error")
     assert by_sample[: 17 * EPOCH : EPOCH].tolist() == [list(streamsleep.Stage).index(x) for x in night.stages]
     assert hypnogram.sleep_statistics()["TST"] == night.summary.total_sleep_min
@@ -187,3 +195,14 @@ def test_the_example_runs(recording, mne, monkeypatch, capsys):
     runpy.run_path(str(EXAMPLE), run_name="__main__")
     assert f"asleep for {streamsleep.score(recording).summary.total_sleep_min:g} min" in capsys.readouterr().out
     assert Path("night.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_nights_events_are_those_stored_live_or_else_found_now(tmp_path):
+    store_night(tmp_path, eeg(24))
+    found = streamsleep.load_night(1, tmp_path).events
+    assert {event.kind for event in found} == {"spindle", "slow_wave"}
+    assert streamsleep.score(eeg(24), RATE).events == found
+    with closing(FiringLog(tmp_path)) as firings:
+        for event in found[2::-1]:
+            firings.write_event({"device": "band", "session": "tonight"} | asdict(event))
+    assert streamsleep.load_night(1, tmp_path).events == found[:3]

@@ -1,5 +1,6 @@
 """Stored nights in the morning, the same in SQLite and in PostgreSQL."""
 
+import math
 import time
 from contextlib import closing
 
@@ -144,3 +145,12 @@ def test_a_night_without_samples_has_statistics_and_a_report_and_refuses_the_res
     for refused in (lambda: encode(night, "edf"), lambda: rescore(night, postgres_url, shared_model(None, "cpu"))):
         with pytest.raises(StreamsleepError, match="--store-samples"):
             refused()
+
+
+@pytest.mark.parametrize("rate", [256, 250.0371])
+def test_a_single_sample_of_an_open_epoch_is_not_merged_over(tmp_path, rate):
+    first = eeg(3)[: math.ceil(60 * rate) + 1]
+    store_night(tmp_path, first, session="a", rate=rate)
+    store_night(tmp_path, eeg(2), session="b", rate=rate, start=time.time() + 1)
+    samples = load_night(join(tmp_path, 1, 2), tmp_path).samples[0]
+    np.testing.assert_array_equal(samples[np.isfinite(samples)], np.r_[first, eeg(2)])

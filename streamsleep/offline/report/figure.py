@@ -1,7 +1,7 @@
 """The night as one picture: a stack of panels on a common time axis."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 
 from streamsleep.dsp.quality import MISSING, NO_CONTACT, NOISY, OK
 from streamsleep.errors import printable
+from streamsleep.offline.report import waves as wave_panels
 from streamsleep.offline.report.spectra import Spectra
+from streamsleep.offline.report.waves import Waves
 from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, Stage
 
@@ -42,10 +44,9 @@ def draw_night(
     spectra: Spectra | None,
     *,
     expert: list[Stage] | None = None,
-    more: Sequence[Panel] = (),
+    waves: Waves | None = None,
     width_in: float = WIDE_IN,
 ) -> Figure:
-    """`more` are further panels, whose time axis is in minutes from the start."""
     narrow = width_in < WIDE_IN
     channels = list(dict.fromkeys(label.channel for label in night.labels if label.quality == OK))
     panels: list[Panel] = [(1.7, lambda axes: _our_hypnogram(axes, night))]
@@ -54,7 +55,10 @@ def draw_night(
     panels.append((1.2, lambda axes: _probabilities(axes, night)))
     if spectra is not None:
         panels.append((2.0, lambda axes: _spectrogram(axes, spectra, with_scale=not narrow)))
-    panels += [*more, (0.5, lambda axes: _quality(axes, night, spectra))]
+    if waves is not None:
+        panels.append((0.9, lambda axes: wave_panels.draw_slow_wave_activity(axes, waves)))
+        panels.append((0.9, lambda axes: wave_panels.draw_spindle_density(axes, waves)))
+    panels.append((0.5, lambda axes: _quality(axes, night, spectra)))
     if len(channels) > 1:
         panels.append((0.35 * len(channels), lambda axes: _channels(axes, night, channels)))
 
@@ -64,14 +68,27 @@ def draw_night(
     stack = figure.subplots(len(panels), sharex=True, height_ratios=heights)
     for axes, (_, draw) in zip(stack, panels, strict=True):
         draw(axes)
-        style(axes)
+        _style(axes)
     _time_axis(stack[-1], night.start, len(night.labels) * _EPOCH_MIN, most_ticks=5 if narrow else 10)
     for axes in stack[: 1 + (expert is not None)]:
         axes.tick_params(labelbottom=True)  # The axis at the foot is a screen away from the hypnogram.
     return figure
 
 
-def style(axes: Axes) -> None:
+def draw_averages(waves: Waves, width_in: float) -> Figure:
+    """Side by side, or on a phone one below the other."""
+    draws = [wave_panels.draw_average_spindle, wave_panels.draw_average_slow_wave]
+    draws += [wave_panels.draw_cue_response] if waves.cues else []
+    rows = len(draws) if width_in < WIDE_IN else 1
+    figure = Figure(figsize=(width_in, 2.2 if rows == 1 else 1.7 * rows), layout="constrained")
+    for axes, draw in zip(figure.subplots(rows, len(draws) // rows), draws, strict=True):
+        draw(axes, waves)
+        axes.locator_params("x", nbins=5)
+        _style(axes)
+    return figure
+
+
+def _style(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
 

@@ -3,7 +3,8 @@
 import base64
 import io
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -16,6 +17,7 @@ from streamsleep.formats.output import Output
 from streamsleep.offline.report import figure
 from streamsleep.offline.report.comparison import Comparison
 from streamsleep.offline.report.spectra import measure_spectra
+from streamsleep.offline.report.waves import measure_waves
 from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS
@@ -51,10 +53,10 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
     if expert is not None:
         summaries.append(summarise("".join(STAGE_LETTERS[expert[epoch]] for epoch in night.in_bed)))
     spectra = measure_spectra(night)
-    pictures = [
-        _data_url(figure.draw_night(Figure(), night, spectra, expert=expert, width_in=width_in), dots)
-        for width_in, dots in _DOTS_PER_INCH.items()
-    ]
+    waves = spectra and measure_waves(night, spectra)
+    pictures = _in_both_widths(
+        lambda width_in: figure.draw_night(Figure(), night, spectra, expert=expert, waves=waves, width_in=width_in)
+    )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"minutes": _minutes, "hours": _hours}
     return environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
@@ -62,6 +64,8 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
         comparison=comparison,
         summaries=summaries,
         pictures=pictures,
+        waves=waves,
+        averages=waves and _in_both_widths(partial(figure.draw_averages, waves)),
         qualities=Counter(label.quality for label in night.labels).most_common(),
         channels=Counter(label.channel for label in night.labels if label.quality == quality.OK and label.channel),
         open_epochs=sum(label.status != "final" for label in night.labels),
@@ -75,9 +79,13 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
     )
 
 
-def _data_url(drawn: Figure, dots_per_inch: int) -> str:
-    drawn.savefig(picture := io.BytesIO(), format="png", dpi=dots_per_inch)
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+def _in_both_widths(draw: Callable[[float], Figure]) -> list[str]:
+    """Data URLs for a laptop and for a phone, on which the wide picture's text would be too small to read."""
+    urls = []
+    for width_in, dots_per_inch in _DOTS_PER_INCH.items():
+        draw(width_in).savefig(picture := io.BytesIO(), format="png", dpi=dots_per_inch)
+        urls.append("data:image/png;base64," + base64.b64encode(picture.getvalue()).decode())
+    return urls
 
 
 def _minutes(minutes: float | None) -> str:
