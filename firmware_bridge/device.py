@@ -1,12 +1,16 @@
 """What the relay needs of a device."""
 
 import logging
+import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Sequence
 
 from streamsleep.stream.chunk import Chunk
 
 log = logging.getLogger(__name__)
+
+_WARN_EVERY_S = 30.0  # A loose electrode's flag flickers.
 
 
 class Device(ABC):
@@ -20,7 +24,8 @@ class Device(ABC):
     counter_span: int = 1
     """Samples in one turn of its counter: the counter tells the length of a gap, but for whole turns."""
 
-    _on_skin = True
+    _loose: Sequence[str] = ()
+    _warned_at = -math.inf
 
     @abstractmethod
     def connection(self) -> AsyncGenerator[list[Chunk], None]:
@@ -29,9 +34,11 @@ class Device(ABC):
         Raises StreamsleepError when the device cannot be reached, and OSError when it is lost.
         """
 
-    def _report_contact(self, on_skin: bool) -> None:
-        if on_skin and not self._on_skin:
+    def _report_contact(self, off_skin: Sequence[bool]) -> None:
+        loose = [label for label, off in zip(self.labels, off_skin, strict=True) if off]
+        if self._loose and not loose:
             log.info("%s touches the skin again", self.name)
-        elif self._on_skin and not on_skin:
-            log.warning("%s reports no contact with the skin. Adjust the band.", self.name)
-        self._on_skin = on_skin
+            self._loose = ()
+        elif loose and loose != self._loose and time.monotonic() - self._warned_at > _WARN_EVERY_S:
+            log.warning("%s reports no contact with the skin at %s. Adjust the band.", self.name, ", ".join(loose))
+            self._loose, self._warned_at = loose, time.monotonic()

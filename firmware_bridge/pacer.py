@@ -5,14 +5,18 @@ import numpy as np
 from streamsleep.stream.chunk import Chunk
 
 _SILENCE_S = 0.75
-_CATCH_UP_S = 1.0
+_STEADY_S = 2.0
+_PROGRESS_S = 0.1
+_LONGEST_SILENCE_S = 10.0
+_MOST_HELD_S = 600.0
+_MOST_SILENCES = 20
 _SHORTEST_GAP_S = 0.5
 
 
 class Pacer:
-    """After a silence, samples are held for a moment: a link that only stalled catches up, and lost nothing.
+    """After a silence, samples are held: a link that only stalled catches up, perhaps in several bursts.
 
-    Whatever time is still unaccounted for then becomes a gap. `now` is any clock in seconds.
+    Once they flow steadily, the time that is still unaccounted for becomes a gap. `now` is any clock in seconds.
     """
 
     def __init__(self) -> None:
@@ -24,7 +28,9 @@ class Pacer:
         self._fresh_connection = True
         self._counter_span = 1
         self._silence = (0.0, 0)  # When it began, and at which position.
-        self._held_since = 0.0
+        self._steady_since = 0.0
+        self._least_missing_s = 0.0
+        self._silences = 0
 
     def reconnected(self) -> None:
         self._release()
@@ -32,22 +38,24 @@ class Pacer:
 
     def add(self, chunk: Chunk, now: float, counter_span: int = 1) -> None:
         silent = self._last_arrival is not None and now - self._last_arrival > _SILENCE_S
-        if silent:
-            self._release()
         if self._fresh_connection:
             self._offset = self._end - chunk.index
-        if self._last_arrival is not None and (silent or self._fresh_connection):
-            self._silence, self._held_since = (self._last_arrival, self._end), now
+        interrupted = silent or self._fresh_connection
+        if self._last_arrival is not None and interrupted and not self._held:
+            self._silence, self._silences = (self._last_arrival, self._end), 0
             self._counter_span = 1 if self._fresh_connection else counter_span
             queue = self._held
         else:
             queue = self._held or self._ready
         queue.append(_moved(chunk, self._offset))
         self._end, self._last_arrival, self._fresh_connection = queue[-1].end, now, False
+        if self._held and (interrupted or self._missing_s() < self._least_missing_s - _PROGRESS_S):
+            self._steady_since, self._least_missing_s = now, self._missing_s()
+            self._silences += interrupted
 
     def take(self, now: float) -> list[Chunk]:
         """What can be sent, with neighbours joined."""
-        if now - self._held_since >= _CATCH_UP_S:
+        if self._held and self._is_settled(now):
             self._release()
         runs: list[list[Chunk]] = []
         for chunk in self._ready:
@@ -57,12 +65,26 @@ class Pacer:
         self._ready = []
         return [Chunk(np.hstack([part.samples for part in run]), run[0].rate_hz, run[0].index) for run in runs]
 
+    def _is_settled(self, now: float) -> bool:
+        assert self._last_arrival is not None
+        return (
+            self._missing_s() <= _SHORTEST_GAP_S
+            or self._last_arrival - self._steady_since >= _STEADY_S
+            or now - self._last_arrival >= _LONGEST_SILENCE_S
+            or self._silences > _MOST_SILENCES
+            or self._end - self._silence[1] > _MOST_HELD_S * self._held[0].rate_hz
+        )
+
+    def _missing_s(self) -> float:
+        assert self._last_arrival is not None
+        began, position = self._silence
+        return self._last_arrival - began - (self._end - position) / self._held[0].rate_hz
+
     def _release(self) -> None:
-        if not self._held or self._last_arrival is None:
+        if not self._held:
             return
-        (began, position), rate_hz = self._silence, self._held[0].rate_hz
-        missing = (self._last_arrival - began) * rate_hz - (self._end - position)
-        gap = round(missing / self._counter_span) * self._counter_span if missing > _SHORTEST_GAP_S * rate_hz else 0
+        turns = self._missing_s() * self._held[0].rate_hz / self._counter_span
+        gap = round(turns) * self._counter_span if self._missing_s() > _SHORTEST_GAP_S else 0
         self._ready += [_moved(chunk, gap) for chunk in self._held]
         self._held = []
         self._offset += gap

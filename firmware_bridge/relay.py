@@ -30,10 +30,10 @@ OpenSender = Callable[[Sequence[str], float], LslSender | MqttSender]
 class Relay:
     """What is wrong before the first sample raises; what goes wrong later is reported and outwaited.
 
-    `channels` of None sends every channel; an empty list sends the best frontal one.
+    With no `channels` it sends them all, and the scorer chooses.
     """
 
-    def __init__(self, device: Device, open_sender: OpenSender, channels: Sequence[str] | None) -> None:
+    def __init__(self, device: Device, open_sender: OpenSender, channels: Sequence[str]) -> None:
         self._device, self._open_sender, self._channels = device, open_sender, channels
         self._pacer = Pacer()
         self._layout: tuple[tuple[str, ...], float] | None = None
@@ -57,7 +57,7 @@ class Relay:
             await asyncio.gather(reading, return_exceptions=True)
 
     def _picks(self, labels: Sequence[str]) -> list[ChannelPick]:
-        if self._channels is None:
+        if not self._channels:
             return [ChannelPick(label, index) for index, label in enumerate(labels)]
         return pick_channels(labels, self._channels)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from pythonosc.osc_message import OscMessage, ParseError
 
+from firmware_bridge.decoders.contact import ContactFlags
 from firmware_bridge.decoders.muse import LABELS, RATE_HZ
 from streamsleep.stream.chunk import Chunk
 
@@ -14,14 +15,22 @@ _BUNDLE_HEADER_BYTES = 16
 # The app lets its user put a prefix before /muse.
 _EEG = re.compile(rb"((?:/[!-~]{1,64})?/eeg\0{1,4}),([fd]{4,16})\0")
 _FOREHEAD = re.compile(rb"(?:/[!-~]{1,64})?/touching_forehead\0+,i\0\0(....)", re.DOTALL)
+_HORSESHOE = re.compile(rb"((?:/[!-~]{1,64})?/horseshoe\0{1,4}),([fdi]{4})\0")
+_BAD_FIT = 4  # 1 is good, and 2 is medium.
 
 
 class MindMonitorDecoder:
     """One message is one sample. There is no counter, so only a torn message is known to be lost."""
 
-    def __init__(self) -> None:
-        self.on_skin = True
+    def __init__(self, *, mark_off_skin: bool = True) -> None:
+        self._band, self._fit = ContactFlags(len(LABELS), RATE_HZ), ContactFlags(len(LABELS), RATE_HZ)
+        self._mark_off_skin = mark_off_skin
         self._position = 0
+
+    @property
+    def off_skin(self) -> list[bool]:
+        band, fit = self._band.off_skin(self._position), self._fit.off_skin(self._position)
+        return [any(flags) for flags in zip(band, fit, strict=True)]
 
     def feed(self, datagram: bytes) -> list[Chunk]:
         chunks = []
@@ -29,9 +38,16 @@ class MindMonitorDecoder:
             if eeg := _EEG.match(message):
                 if (values := _values(message, eeg[2], len(eeg[1]))) is not None:
                     chunks.append(Chunk(np.array(values)[:, np.newaxis], RATE_HZ, self._position))
+                    if self._mark_off_skin:
+                        self._band.mark(chunks[-1].samples, self._position)
+                        self._fit.mark(chunks[-1].samples, self._position)
                 self._position += 1
             elif forehead := _FOREHEAD.match(message):
-                self.on_skin = any(forehead[1])
+                self._band.report([not any(forehead[1])] * len(LABELS), self._position)
+            elif (horseshoe := _HORSESHOE.match(message)) and (
+                fits := _values(message, horseshoe[2], len(horseshoe[1]))
+            ):
+                self._fit.report([fit >= _BAD_FIT for fit in fits], self._position)
         return chunks
 
 

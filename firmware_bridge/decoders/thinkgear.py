@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from firmware_bridge.decoders.contact import ContactFlags
 from firmware_bridge.decoders.positions import unbroken_chunks
 from streamsleep.stream.chunk import Chunk
 
@@ -19,11 +20,15 @@ _NO_CONTACT = 200
 class ThinkGearDecoder:
     """Packets have no counter, but a raw packet that fails its checksum is known to be one lost sample."""
 
-    def __init__(self) -> None:
-        self.on_skin = True
+    def __init__(self, *, mark_off_skin: bool = True) -> None:
+        self._contact, self._mark_off_skin = ContactFlags(1, RATE_HZ), mark_off_skin
         self._buffer = b""
         self._position = 0
         self._runs: list[np.ndarray] = []
+
+    @property
+    def off_skin(self) -> list[bool]:
+        return self._contact.off_skin(self._position)
 
     def feed(self, data: bytes) -> list[Chunk]:
         buffer, start = self._buffer + data, 0
@@ -44,8 +49,8 @@ class ThinkGearDecoder:
         else:
             start = max(start, len(buffer) - 2)
         self._buffer = buffer[start:]
-        runs, self._runs = np.hstack([np.empty((2, 0), np.int64), *self._runs]), []
-        return unbroken_chunks(runs[0], runs[1:] * _MICROVOLTS_PER_COUNT, RATE_HZ)
+        runs, self._runs = np.hstack([np.empty((2, 0)), *self._runs]), []
+        return unbroken_chunks(runs[0], runs[1:], RATE_HZ)
 
     def _take_raw_packets(self, buffer: bytes, start: int) -> int:
         """Nearly all packets hold one raw sample and nothing else; take those at once. Returns the bytes used."""
@@ -76,10 +81,13 @@ class ThinkGearDecoder:
             if code == _RAW and len(value) == 2:
                 self._add(value)
             elif code == _POOR_SIGNAL:
-                self.on_skin = value[0] < _NO_CONTACT
+                self._contact.report([value[0] >= _NO_CONTACT], self._position)
         return True
 
     def _add(self, words: bytes) -> None:
         counts = np.frombuffer(words, ">i2")
-        self._runs.append(np.array([np.arange(len(counts)) + self._position, counts]))
+        run = np.array([np.arange(len(counts)) + self._position, counts * _MICROVOLTS_PER_COUNT])
+        if self._mark_off_skin:
+            self._contact.mark(run[1:], self._position)
+        self._runs.append(run)
         self._position += len(counts)

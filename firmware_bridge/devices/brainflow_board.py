@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import difflib
 import importlib.resources
+import logging
+import platform
 import sys
 from collections.abc import AsyncGenerator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,8 +17,11 @@ from brainflow.exit_codes import BrainFlowError
 
 from firmware_bridge.decoders.positions import WrappingCounter, unbroken_chunks
 from firmware_bridge.device import Device
+from firmware_bridge.devices.brainflow_address import MAC, NAME, address_field, fields_read_by
 from streamsleep.errors import StreamsleepError
 from streamsleep.stream.chunk import Chunk
+
+log = logging.getLogger(__name__)
 
 _POLL_S = 0.05
 _BOARDS = {board.name.casefold().removesuffix("_board"): board.value for board in BoardIds if board.name != "NO_BOARD"}
@@ -35,10 +40,16 @@ class BrainFlowBoard(Device):
     silence_advice = "Check that the board is on and in range."
     silence_limit_s: float | None = 60.0  # Bluetooth boards take long to connect.
 
-    def __init__(self, board: str | None, port: str | None, settings: Sequence[str]) -> None:
-        BoardShim.disable_board_logger()
+    def __init__(self, board: str | None, address: str | None, settings: Sequence[str]) -> None:
+        try:
+            BoardShim.disable_board_logger()
+        except OSError as error:
+            raise StreamsleepError(
+                f"BrainFlow's library does not load on this {platform.machine()} machine; on Linux its package is for "
+                "x86-64 only. Build BrainFlow from its source, as docs/sleeping/install.md shows."
+            ) from error
         self._board_id = _board_id(board or "", "--board")
-        self._parameters = _parameters(port, settings)
+        self._parameters = board_parameters(self._board_id, address, settings)
         layout_id = self._parameters.master_board if self._board_id in _RELAYING_BOARDS else self._board_id
         if layout_id == BoardIds.NO_BOARD:
             raise StreamsleepError(
@@ -74,7 +85,7 @@ class BrainFlowBoard(Device):
                     yield unbroken_chunks(positions, data[self._rows], self._rate_hz)
         except BrainFlowError as error:
             raise StreamsleepError(
-                f"BrainFlow cannot run the board ({error}). Check that it is on, and --port and --board-option."
+                f"BrainFlow cannot run the board ({error}). Check that it is on, and --address and --board-option."
             ) from error
         finally:
             with contextlib.suppress(BrainFlowError):
@@ -92,10 +103,14 @@ def _board_id(text: str, option: str) -> int:
     return board_id
 
 
-def _parameters(port: str | None, settings: Sequence[str]) -> BrainFlowInputParams:
+def board_parameters(board_id: int, address: str | None, settings: Sequence[str]) -> BrainFlowInputParams:
+    board = next(name for name, number in _BOARDS.items() if number == board_id)
     parameters = BrainFlowInputParams()
-    setattr(parameters, "mac_address" if (port or "").count(":") == 5 else "serial_port", port or "")
     fields = vars(parameters)
+    if address and (field := address_field(board, address)):
+        fields[field] = address
+    elif address:
+        log.warning("the BrainFlow board %s takes no address, so --address is ignored", board)
     for setting in settings:
         key, _, value = setting.partition("=")
         if key not in fields:
@@ -108,4 +123,6 @@ def _parameters(port: str | None, settings: Sequence[str]) -> BrainFlowInputPara
             fields[key] = int(value)
         else:
             raise StreamsleepError(f'{key} must be a whole number, not "{value}". Correct --board-option.')
+    if {MAC, NAME} & set(fields_read_by(board)) and not address and not (fields[MAC] or fields[NAME]):
+        log.warning("BrainFlow will take the first %s in sight, whoever wears it. Name yours with --address.", board)
     return parameters

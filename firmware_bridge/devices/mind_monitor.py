@@ -26,7 +26,8 @@ class MindMonitor(Device):
     labels = LABELS
     silence_limit_s = None
 
-    def __init__(self, address: str | None, *, lan: bool = False) -> None:
+    def __init__(self, address: str | None, *, lan: bool = False, mark_off_skin: bool = True) -> None:
+        self._mark_off_skin = mark_off_skin
         self._endpoint = host, port = parse_endpoint(address, "0.0.0.0" if lan else "127.0.0.1", _PORT)
         if not lan and not (host == "localhost" or host.startswith("127.")):
             raise StreamsleepError(f"listening on {host} lets the network in. Add --lan to allow that.")
@@ -37,7 +38,7 @@ class MindMonitor(Device):
         )
 
     async def connection(self) -> AsyncGenerator[list[Chunk], None]:
-        decoder, loop = MindMonitorDecoder(), asyncio.get_running_loop()
+        decoder, loop = MindMonitorDecoder(mark_off_skin=self._mark_off_skin), asyncio.get_running_loop()
         phone, last_heard, strangers = None, 0.0, False
         with self._listen() as listener:
             while True:
@@ -49,7 +50,7 @@ class MindMonitor(Device):
                     chunks, strangers = [], True
                 elif chunks := decoder.feed(datagram):
                     phone, last_heard = sender, loop.time()
-                self._report_contact(decoder.on_skin)
+                self._report_contact(decoder.off_skin)
                 yield chunks
                 await asyncio.sleep(0)  # A socket that is never empty must not starve the sender.
 

@@ -15,12 +15,12 @@ class ThinkGear(Device):
     silence_advice = "Switch it on, and check that the module is set to 57,600 baud with raw output."
     labels = ("Fp1",)
 
-    def __init__(self, port: str | None) -> None:
-        self._path = require_port(port)
+    def __init__(self, port: str | None, *, mark_off_skin: bool = True) -> None:
+        self._path, self._mark_off_skin = require_port(port), mark_off_skin
 
     async def connection(self) -> AsyncGenerator[list[Chunk], None]:
-        decoder = ThinkGearDecoder()
+        decoder = ThinkGearDecoder(mark_off_skin=self._mark_off_skin)
         async with SerialPort(self._path, _BAUD) as port:
             while True:
                 yield decoder.feed(await port.read())
-                self._report_contact(decoder.on_skin)
+                self._report_contact(decoder.off_skin)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_HEADBAND, _SENDING = "Headband", "Sending"
+
 
 class Hardware(StrEnum):
     cyton = "cyton"
@@ -24,43 +26,82 @@ class Hardware(StrEnum):
     brainflow = "brainflow"
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep bridge muse --to lsl --name Headband")
 def bridge(
     hardware: Annotated[
         Hardware,
-        typer.Argument(metavar="DEVICE", case_sensitive=False, help="The kind."),
+        typer.Argument(metavar="DEVICE", case_sensitive=False, help=f"The kind of headband: {', '.join(Hardware)}."),
     ],
-    to: Annotated[options.Transport, typer.Option(envvar="STREAMSLEEP_TO", help="How to send the samples.")],
+    to: Annotated[
+        options.Transport,
+        typer.Option(
+            envvar="STREAMSLEEP_TO", metavar="lsl|mqtt", rich_help_panel=_SENDING, help="How to send the samples."
+        ),
+    ],
     address: Annotated[
         str | None,
         typer.Option(
             "--port",
             "--address",
             envvar="STREAMSLEEP_ADDRESS",
-            help="Where the device is: a serial port, a Muse's name or address, or HOST:PORT.",
+            metavar="WHERE",
+            rich_help_panel=_HEADBAND,
+            help="Where the headband is: a serial port, a Bluetooth name or address, or HOST:PORT.",
         ),
     ] = None,
     name: Annotated[
-        str, typer.Option(envvar="STREAMSLEEP_NAME", help="The LSL stream's or MQTT device's name.")
+        str,
+        typer.Option(
+            "--name",
+            envvar="STREAMSLEEP_NAME",
+            metavar="NAME",
+            rich_help_panel=_SENDING,
+            help="The name of the LSL stream, or of the device on MQTT.",
+        ),
     ] = "Headband",
     channel: Annotated[
         list[str] | None,
-        typer.Option(help="A name, an index from 0, or a pair such as AF7-TP9. Default: all for LSL, one for MQTT."),
+        typer.Option(
+            metavar="NAME",
+            rich_help_panel=_SENDING,
+            help="Send only this channel: a name, an index from 0, or a pair such as AF7-TP9. Default: all of them.",
+        ),
     ] = None,
-    board: Annotated[str | None, typer.Option(help="BrainFlow's name or id for the board, such as synthetic.")] = None,
+    ignore_contact: Annotated[
+        bool,
+        typer.Option(
+            "--ignore-contact",
+            envvar="STREAMSLEEP_IGNORE_CONTACT",
+            rich_help_panel=_HEADBAND,
+            help="Send an electrode's samples even while ThinkGear or Mind Monitor says that it is off the skin.",
+        ),
+    ] = False,
+    board: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", rich_help_panel=_HEADBAND, help="BrainFlow's name or id for the board, such as synthetic."
+        ),
+    ] = None,
     board_option: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="A field of BrainFlowInputParams; may be repeated.")
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", rich_help_panel=_HEADBAND, help="A field of BrainFlowInputParams; may be repeated."
+        ),
     ] = None,
     broker: options.BrokerOption = None,
     ca_file: options.CaFileOption = None,
     fleet: Annotated[
-        bool, typer.Option("--fleet", help="Publish to the bucket that `streamsleep fleet` reads.")
+        bool,
+        typer.Option(
+            "--fleet", rich_help_panel=options.BROKER, help="Publish to the bucket that `streamsleep fleet` reads."
+        ),
     ] = False,
     lan: Annotated[
         bool,
         typer.Option(
             "--lan",
             envvar="STREAMSLEEP_LAN",
+            rich_help_panel=_SENDING,
             help="Announce the LSL stream to the local network, and let Mind Monitor's phone in.",
         ),
     ] = False,
@@ -80,7 +121,7 @@ def bridge(
     topic_level(name)
     broker_address = parse_broker(broker, ca_file)
     try:
-        device = _device(hardware, address, board, board_option or (), lan)
+        device = _device(hardware, address, board, board_option or (), lan=lan, mark_off_skin=not ignore_contact)
     except ImportError as error:
         extra = "brainflow" if hardware is Hardware.brainflow else "bridge"
         raise StreamsleepError(
@@ -93,14 +134,20 @@ def bridge(
         return MqttSender(broker_address, name, names, fleet=fleet)
 
     async def main(stop: asyncio.Event) -> None:
-        # The binary packet names no channels, so the scorer could not choose among them.
-        channels = channel or (None if to is options.Transport.lsl else [])
-        await first_to_end(stop.wait(), Relay(device, open_sender, channels).run())
+        await first_to_end(stop.wait(), Relay(device, open_sender, channel or ()).run())
 
     run_until_signalled(main)
 
 
-def _device(hardware: Hardware, address: str | None, board: str | None, settings: Sequence[str], lan: bool) -> "Device":
+def _device(
+    hardware: Hardware,
+    address: str | None,
+    board: str | None,
+    settings: Sequence[str],
+    *,
+    lan: bool,
+    mark_off_skin: bool,
+) -> "Device":
     match hardware:
         case Hardware.cyton:
             from firmware_bridge.devices.cyton import Cyton
@@ -109,7 +156,7 @@ def _device(hardware: Hardware, address: str | None, board: str | None, settings
         case Hardware.thinkgear:
             from firmware_bridge.devices.thinkgear import ThinkGear
 
-            return ThinkGear(address)
+            return ThinkGear(address, mark_off_skin=mark_off_skin)
         case Hardware.muse:
             from firmware_bridge.devices.muse import Muse
 
@@ -117,7 +164,7 @@ def _device(hardware: Hardware, address: str | None, board: str | None, settings
         case Hardware.mind_monitor:
             from firmware_bridge.devices.mind_monitor import MindMonitor
 
-            return MindMonitor(address, lan=lan)
+            return MindMonitor(address, lan=lan, mark_off_skin=mark_off_skin)
         case Hardware.zmax:
             from firmware_bridge.devices.zmax import ZMax
 

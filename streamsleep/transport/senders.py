@@ -84,7 +84,7 @@ class LslSender:
 class MqttSender:
     """One session of one device. While the broker is away, up to `link.OUTBOX_BYTES` wait, and are sent in order.
 
-    Packets are binary unless `as_json`, which also carries the `channels`' names. `fleet` uses the bucket's topic.
+    Packets are binary unless `as_json`. `fleet` uses the bucket's topic.
     """
 
     def __init__(

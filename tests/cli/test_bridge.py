@@ -45,14 +45,14 @@ def test_over_lsl_every_channel_is_sent_with_its_label_and_unit():
 
 @pytest.mark.parametrize("limit_bytes", [OUTBOX_BYTES, 200_000])
 def test_while_the_broker_is_away_the_newest_samples_wait_up_to_the_limit_and_come_in_order(mosquitto, limit_bytes):
-    prelude = f"from streamsleep.transport import link; link.OUTBOX_BYTES = {limit_bytes}"
+    prelude = f"from streamsleep.transport import link; link.Link.outbox_limit_bytes = {limit_bytes}"
     signal, packets = noise(100_000), []
     listener = paho.Client(paho.CallbackAPIVersion.VERSION2)
     listener.on_message = lambda _client, _data, message: packets.append(decode_packet(message.payload))
     mosquitto.stop()
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.settimeout(90)
-        options = ("--port", server.getsockname()[1], "--to", "mqtt", "--broker", mosquitto.url)
+        options = ("--port", server.getsockname()[1], "--to", "mqtt", "--broker", mosquitto.url, "--channel", "F7")
         with Command("bridge", "zmax", *options, prelude=prelude) as bridge, server.accept()[0] as peer:
             peer.sendall(wire.zmax_packets(signal[:5000]).tobytes())
             bridge.says("cannot reach the broker")

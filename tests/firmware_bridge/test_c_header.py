@@ -50,3 +50,20 @@ def test_packets_written_in_c99_decode_in_python(tmp_path):
         assert chunk.index == 5_000_000_000 + 2 * number
         np.testing.assert_array_equal(chunk.samples, 0.5 * np.array(samples))
     assert (last.end, last.chunk.index, last.chunk.samples.size) == (True, 5_000_000_006, 0)
+
+
+def test_the_esp32_sketch_builds_against_stand_ins_and_publishes_samples_at_its_rate(tmp_path):
+    folder, stand_ins = Path(firmware_bridge.__file__).parent / "c", Path(__file__).parent / "esp32_stand_ins"
+    flags = ["-std=gnu++2b", "-Wall", "-Wextra", "-Werror", f"-I{folder}", f"-I{stand_ins}", "-include", "Arduino.h"]
+    sketch = folder / "esp32" / "esp32.ino"
+    subprocess.run([system_program("g++"), *flags, "-xc++", sketch, "-o", tmp_path / "sketch"], check=True)
+    lines = [line.split() for line in subprocess.check_output([tmp_path / "sketch"], text=True).splitlines()]
+
+    assert [line[:3] for line in lines] == [["streamsleep/v1/esp32/eeg", "1", "0"]] * 5
+    packets = [decode_packet(bytes.fromhex(line[3])) for line in lines]
+    assert {(packet.session, packet.chunk.rate_hz, packet.chunk.unit) for packet in packets} == {
+        ("00c0ffee", 250, "uV")
+    }
+    assert [packet.chunk.index for packet in packets] == [0, 50, 100, 150, 200]
+    millivolts = np.hstack([packet.chunk.samples[0] for packet in packets]) * 2000 / 1000
+    np.testing.assert_array_equal(millivolts, 4 * np.arange(1, 251))

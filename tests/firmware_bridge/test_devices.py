@@ -8,11 +8,12 @@ import threading
 import numpy as np
 import pytest
 import wire_formats as wire
+from brainflow.board_shim import BoardIds, BoardShim
 from recording_files import noise
 from servers import wait_until
 from stand_in_devices import FakeMuse, Pty
 
-from firmware_bridge.devices.brainflow_board import BrainFlowBoard
+from firmware_bridge.devices.brainflow_board import BrainFlowBoard, board_parameters
 from firmware_bridge.devices.cyton import Cyton
 from firmware_bridge.devices.mind_monitor import MindMonitor
 from firmware_bridge.devices.muse import Muse
@@ -77,7 +78,7 @@ def test_a_cyton_that_falls_silent_is_reset_and_a_daisy_is_noticed(tmp_path):
     with contextlib.closing(Pty(tmp_path)) as pty:
         cyton = Cyton(str(pty.path))
         cyton.silence_limit_s = 2
-        with Relaying(cyton, None) as relaying:
+        with Relaying(cyton) as relaying:
             pty.expect(b"v")  # Unanswered, as by a board that is switched off.
             pty.start_as_cyton(daisy=True)
             pty.write(wire.cyton_packets(SIGNAL))
@@ -118,7 +119,7 @@ def test_an_hdserver_that_hangs_up_is_greeted_again():
                 assert peer.recv(99) == b"HELLO\n"
                 peer.sendall(wire.zmax_packets(part).tobytes() + b"D.06-80")
         np.testing.assert_allclose(relaying.samples(40)[0], SIGNAL[:40], atol=0.04)
-        assert relaying.names == ["F7-Fpz"]
+        assert relaying.names == ["F7-Fpz", "F8-Fpz"]
         assert relaying.gap_s() > 0.9
 
 
@@ -131,12 +132,12 @@ def test_a_second_phone_is_not_mixed_into_the_first(free_port, caplog):
         for message in wire.mind_monitor_packets(SIGNAL[:50]):
             for phone in phones:
                 phone.sendto(bytes(message), ("127.0.0.1", free_port))
-        np.testing.assert_array_equal(relaying.samples(50)[0], 840 + SIGNAL[:50])
+        np.testing.assert_array_equal(relaying.samples(50)[1], 840 + SIGNAL[:50])
     assert "ignoring 127.0.0.2" in caplog.text
 
 
 def test_the_synthetic_brainflow_board_streams():
-    with Relaying(BrainFlowBoard("synthetic", None, []), None) as relaying:
+    with Relaying(BrainFlowBoard("synthetic", None, [])) as relaying:
         assert relaying.samples(100).std(axis=1).all()
         assert (len(relaying.names), relaying.names[0], relaying.rate_hz) == (16, "Fz", 250)
 
@@ -172,3 +173,43 @@ def test_what_is_wrong_at_bedtime_ends_the_bridge_with_its_cause(tmp_path, free_
 def test_mind_monitor_listens_beyond_loopback_only_when_allowed():
     with pytest.raises(StreamsleepError, match="--lan"):
         MindMonitor("0.0.0.0:5000")
+
+
+@pytest.mark.parametrize(
+    ("board", "address", "field"),
+    [
+        ("MUSE_2", "Muse-1A2B", "serial_number"),
+        ("MUSE_S_ATHENA", "00:55:DA:B9:FA:20", "mac_address"),
+        ("MUSE_S", "8C1D3F0A-52B7-4E69-9A41-7D0E6B2C95F3", "mac_address"),
+        ("MUSE_2_BLED", "COM3", "serial_port"),
+        ("MUSE_2_BLED", "Muse-1A2B", "serial_number"),
+        ("GANGLION", "/dev/ttyACM0", "serial_port"),
+        ("GANGLION_NATIVE", "Ganglion-77c1", "serial_number"),
+        ("CYTON", "/dev/serial/by-path/pci-0000:00:14.0-usb-0:2:1.0:0-port0", "serial_port"),
+        ("CYTON_WIFI", "192.168.4.1", "ip_address"),
+        ("UNICORN", "UN-2021.05.36", "serial_number"),
+        ("PLAYBACK_FILE", "night.csv", "file"),
+        ("IRONBCI_32", "/dev/ttyACM0", "serial_port"),
+    ],
+)
+def test_an_address_goes_to_the_field_that_the_brainflow_board_reads(board, address, field):
+    parameters = board_parameters(BoardIds[f"{board}_BOARD"], address, [])
+    assert [name for name, value in vars(parameters).items() if value == address] == [field]
+
+
+def test_an_address_that_brainflow_would_ignore_is_refused_and_a_missing_one_is_pointed_out(caplog):
+    with pytest.raises(StreamsleepError, match="serial port, which the BrainFlow board muse_2 would ignore"):
+        BrainFlowBoard("muse_2", "/dev/ttyACM0", [])
+    BrainFlowBoard("muse_2", None, ["serial_number=Muse-1A2B"])
+    assert not caplog.text
+    BrainFlowBoard("muse_2", None, [])
+    assert "first muse_2 in sight" in caplog.text
+
+
+def test_a_brainflow_built_for_another_processor_is_explained(monkeypatch):
+    def load():
+        raise OSError("libBoardController.so: cannot open shared object file")
+
+    monkeypatch.setattr(BoardShim, "disable_board_logger", load)
+    with pytest.raises(StreamsleepError, match="Build BrainFlow from its source"):
+        BrainFlowBoard("synthetic", None, [])

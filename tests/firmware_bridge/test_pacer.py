@@ -52,7 +52,17 @@ def test_a_new_connection_takes_up_at_the_true_time(pacer):
     assert stretches(pacer) == [(0, 500), (7500, 8000)]
 
 
-def test_samples_are_held_only_for_a_second_after_a_silence(pacer):
+def test_a_backlog_that_comes_in_several_bursts_is_no_gap(pacer):
+    sent = []
+    for start_s, end_s, at_s in [(2, 4, 9), (4, 5, 12), (5, 14, 13.5)]:
+        sent += pacer.take(at_s)
+        play(pacer, start_s, end_s, 250 * start_s, not_before_s=at_s)
+    assert [(chunk.index, chunk.end) for chunk in sent + pacer.take(14)] == [(0, 500), (500, 3500)]
+
+
+def test_after_a_loss_samples_are_held_for_two_seconds(pacer):
     assert len(pacer.take(2)) == 1
-    play(pacer, 10, 10.5, 500)
-    assert (len(pacer.take(10.5)), len(pacer.take(11.2))) == (0, 1)
+    play(pacer, 10, 11.5, 500)
+    assert not pacer.take(11.5)
+    play(pacer, 11.5, 12.2, 875)
+    assert pacer.take(12.2)

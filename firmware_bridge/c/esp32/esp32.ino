@@ -1,10 +1,11 @@
 // One channel of EEG from an ESP32's ADC to streamsleep, over Wi-Fi. For the Arduino ESP32 core 3.x.
-// Copy streamsleep_packet.h into this folder. This sketch has not been built for or run on a board.
+// Copy streamsleep_packet.h into this folder. This sketch is tested against stand-ins, and never ran on a board.
 // Run `streamsleep run --mqtt --lan`; `streamsleep phone --device-token` prints the token.
 //
 // SAFETY: run from a battery, with no cable to a computer or a charger, whenever electrodes touch a person.
 
 #include <WiFi.h>
+#include <esp_random.h>
 #include <mqtt_client.h>
 
 #include "streamsleep_packet.h"

@@ -11,6 +11,7 @@ from firmware_bridge.decoders.mind_monitor import MindMonitorDecoder
 from firmware_bridge.decoders.muse import MuseDecoder, command
 from firmware_bridge.decoders.thinkgear import ThinkGearDecoder
 from firmware_bridge.decoders.zmax import ZMaxDecoder
+from streamsleep.stream.off_skin import off_skin_uv
 
 SIGNAL = noise(600)
 BYTE_STREAMS = {
@@ -110,9 +111,22 @@ def test_thinkgear_rows_are_told_apart_and_contact_is_reported():
     payload = (
         b"\x02\xc8" + b"\x83\x18" + b"\x80\x02\xaa" * 8 + b"\x55\x80\x02\x01\x01" + b"\x80\x02\xff\x9c" + b"\x04\x10"
     )
-    decoder = ThinkGearDecoder()
+    decoder = ThinkGearDecoder(mark_off_skin=False)
     assert placed(decoder.feed(b"\xaa\xaa\xaa" + bytes([len(payload), *payload, ~sum(payload) & 255]))) == {0: -22}
-    assert not decoder.on_skin
+    assert decoder.off_skin == [True]
+
+
+def test_thinkgears_no_contact_replaces_samples_until_it_is_withdrawn_or_lapses():
+    def poor_signal(value):
+        return bytes([0xAA, 0xAA, 2, 2, value, ~(2 + value) & 255])
+
+    second = wire.thinkgear_packets(SIGNAL[:512]).tobytes()
+    data = (
+        poor_signal(80) + second + poor_signal(200) + second + poor_signal(0) + second + poor_signal(200) + second * 6
+    )
+    [chunk] = ThinkGearDecoder().feed(data)
+    marked = chunk.samples.reshape(9, 512) == off_skin_uv(0)
+    assert marked.mean(axis=1).tolist() == [0, 1, 0, 1, 1, 1, 1, 1, 0]
 
 
 def muse_chunks(notifications):
@@ -149,13 +163,26 @@ def test_a_muse_with_one_silent_electrode_still_gives_the_others():
 def test_mind_monitor_samples_are_read_from_messages_and_bundles_among_others():
     eeg = build_msg("/muse/eeg", [800.0, 801.0, 802.0, 803.0, 5.0, 6.0]).dgram
     off_head = build_msg("/muse/elements/touching_forehead", 0).dgram
-    decoder = MindMonitorDecoder()
+    decoder = MindMonitorDecoder(mark_off_skin=False)
     datagrams = [eeg, build_msg("/muse/acc", [1.0] * 4).dgram, wire.osc_bundle([off_head, wire.osc_bundle([eeg]), eeg])]
     chunks = [chunk for datagram in datagrams for chunk in decoder.feed(datagram)]
     assert [(chunk.index, chunk.samples[:, 0].tolist()) for chunk in chunks] == [
         (n, [800, 801, 802, 803]) for n in range(3)
     ]
-    assert not decoder.on_skin
+    assert all(decoder.off_skin)
+
+
+def test_mind_monitors_fit_marks_single_electrodes_and_its_forehead_flag_marks_all():
+    decoder = MindMonitorDecoder()
+
+    def sample_after(element, value):
+        decoder.feed(build_msg(f"/muse/elements/{element}", value).dgram)
+        return decoder.feed(build_msg("/muse/eeg", [800.0] * 4).dgram)[0].samples[:, 0].tolist()
+
+    assert sample_after("horseshoe", [1.0, 4.0, 2.0, 1.0]) == [800, off_skin_uv(1), 800, 800]
+    assert sample_after("touching_forehead", 0) == [off_skin_uv(row) for row in range(4)]
+    assert sample_after("touching_forehead", 1) == [800, off_skin_uv(1), 800, 800]
+    assert sample_after("horseshoe", [1.0] * 4) == [800] * 4
 
 
 @given(garbage=st.binary(max_size=60), prefix=st.sampled_from([b"", b"#bundle\0" + bytes(8)]), kept=st.integers(20, 35))
