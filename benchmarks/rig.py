@@ -5,12 +5,13 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import paho.mqtt.client as paho
+import psutil
 
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.sources.simulator import RATE_HZ, simulated_night
@@ -18,6 +19,7 @@ from streamsleep.stream.chunk import Chunk
 from tests.servers import Mosquitto, wait_until
 
 os.environ["LSLAPICFG"] = str(Path(__file__).parent.parent / "tests" / "loopback_lsl.cfg")
+sys.path.append(str(Path(__file__).parent.parent / "tests"))  # Its modules import each other by their bare names.
 
 SECOND = int(RATE_HZ)
 
@@ -32,14 +34,30 @@ def packet(samples: np.ndarray, index: int, session: str = "night", *, end: bool
     return encode_binary(Packet(session, Chunk(samples.reshape(1, -1), RATE_HZ, index), end))
 
 
+def local_workers(fleet: subprocess.Popen[bytes]) -> list[psutil.Process]:
+    workers = []
+    for child in psutil.Process(fleet.pid).children():
+        with suppress(psutil.Error):  # It has just been killed.
+            workers += [child] * ("spawn_main" in str(child.cmdline()))
+    return workers
+
+
 class Rig:
     def __init__(self, folder: Path, broker: Mosquitto) -> None:
         self.folder, self.broker = folder, broker
 
-    def scorer(self, *arguments: str, ready: str = "ready", embedded: bool = False) -> subprocess.Popen[bytes]:
+    def scorer(
+        self, *arguments: str, ready: str = "ready", embedded: bool = False, program: Sequence[str] = ("streamsleep",)
+    ) -> subprocess.Popen[bytes]:
         """`streamsleep run` as users start it, with the store and the page. Returns once it says `ready`."""
         broker = ["--port", "0"] if embedded else ["--broker", self.broker.url]
-        command = [sys.executable, "-m", "streamsleep", "run", "--json", "--web-port", "0", *broker, *arguments]
+        return self._start([*program, "run", "--json", "--web-port", "0", *broker, *arguments], ready)
+
+    def fleet(self, *arguments: str) -> subprocess.Popen[bytes]:
+        return self._start(["streamsleep", "fleet", "--broker", self.broker.url, *arguments], "ready")
+
+    def _start(self, arguments: Sequence[str], ready: str) -> subprocess.Popen[bytes]:
+        command = [sys.executable, "-m", *arguments]
         environment = os.environ | {"XDG_DATA_HOME": str(self.folder), "STREAMSLEEP_STORE": str(self.folder / "store")}
         log = self.folder / "scorer.log"
         with log.open("a") as notices:

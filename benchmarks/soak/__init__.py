@@ -1,0 +1,1 @@
+"""Nights with random faults, played into a real scorer and a real fleet."""
