@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import cluster, live
+from streamsleep.cli.options import acting, cluster, live
 from streamsleep.cli.options import scoring as options
 
 app = typer.Typer()
@@ -51,6 +51,7 @@ def fleet(
         ),
     ] = False,
     rules: live.RulesOption = None,
+    invert: acting.InvertOption = False,
     channel: options.ChannelOption = None,
     fallback: options.FallbackOption = None,
     unit: options.UnitOption = None,
@@ -90,8 +91,8 @@ def fleet(
     url = _database_url(store, is_needed=store_samples)
     chosen_rules = [] if rules is None else read_rules(rules)
     check_rules(chosen_rules)
-    limits = Limits(max_devices, forget_after)
-    shards = ShardSettings(parse_broker(broker, ca_file), channel or (), fallback or (), unit, limits, chosen_rules)
+    nodes, limits = parse_broker(broker, ca_file), Limits(max_devices, forget_after)
+    shards = ShardSettings(nodes, channel or (), fallback or (), unit, limits, chosen_rules, invert)
     bundle, database = load_bundle(model), None if url is None else StoreSettings(url, store_samples)
     clock = (now := time.time()), utc_offsets_s(chosen_rules, now)
     if url is not None:

@@ -64,6 +64,9 @@ class Outbox:
         if self._database is not None:
             self._add(message["device"], trigger_parcel(message))
 
+    def write_event(self, message: dict[str, Any]) -> None:
+        """A fleet announces no events."""
+
     def stage(self, device: str) -> list[tuple[int, int]]:
         """Stage the device's new parcels, and return what its checkpoint must list."""
         for parcel in self._spent.pop(device, ()):

@@ -4,11 +4,13 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+import orjson
+
 from streamsleep.cues.firing import Firings, TriggerSink
 from streamsleep.cues.rules import Rule
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet.bucket_link import BucketLink
-from streamsleep.fleet.checkpoint import Checkpoint
+from streamsleep.fleet.checkpoint import Checkpoint, Message
 from streamsleep.live.acting import announcers
 from streamsleep.messages import topics
 from streamsleep.messages.news import Sink
@@ -19,10 +21,10 @@ _HALF_YEAR_S = 182 * 86_400
 
 def check_rules(rules: Sequence[Rule]) -> None:
     for rule in rules:
-        if rule.needs_samples:
+        if rule.sound is not None:
             raise StreamsleepError(
-                f'the rule "{rule.name}" has the key on, sound or sham, which need a scorer at the bedside. '
-                "Remove that key, or use `streamsleep run`."
+                f'the rule "{rule.name}" plays a sound, and a fleet has no speaker. Remove its key sound, '
+                "and let a subscriber of the topic trigger play it."
             )
 
 
@@ -33,15 +35,31 @@ def utc_offsets_s(rules: Sequence[Rule], now: float) -> tuple[int, ...]:
 
 
 class BucketRules:
-    def __init__(self, rules: Sequence[Rule], firings: Firings, link: BucketLink, mqtt: MqttSink) -> None:
-        self._triggers = TriggerSink(rules, firings, *announcers(link, mqtt), stand_in=False)
+    def __init__(
+        self, rules: Sequence[Rule], firings: Firings, link: BucketLink, mqtt: MqttSink, *, invert: bool
+    ) -> None:
+        announce, announce_alarms = announcers(link, mqtt)
+        self._triggers = TriggerSink(rules, firings, announce, announce_alarms, stand_in=False)
         self.sinks: list[Sink] = [self._triggers] if rules else []
+        self._waves = None
+        if any(rule.needs_samples for rule in rules):
+            from streamsleep.cues.waves import WaveSink  # Its kernels are slow to load.
+
+            self._waves = WaveSink(rules, firings, announce, invert=invert)
+            self.sinks.append(self._waves)
         # An alarm that names its device is set before that device is heard, and one bucket must ring it.
         for device in {rule.device for rule in rules if rule.device and topics.bucket(rule.device) != link.bucket}:
             self._triggers.release(device)
 
+    def flush(self) -> None:
+        """Write down the cues that have fired, so that the checkpoint which publishes them also stores them."""
+        if self._waves is not None:
+            self._waves.tick()
+
     def snapshot(self, device: str) -> dict[str, Any] | None:
         snapshot = self._triggers.snapshot(device)
+        if self._waves is not None and (waves := self._waves.snapshot(device))["watches"]:
+            return snapshot | {"waves": waves}
         return snapshot if snapshot["watches"] or snapshot["alarms"] else None
 
     def take_over(self, device: str, checkpoint: Checkpoint) -> None:
@@ -50,3 +68,9 @@ class BucketRules:
             self._triggers.restore(device, checkpoint.night if snapshot["session"] else None, snapshot)
             for alarm in self._triggers.alarms.all_of(device):
                 alarm.night = checkpoint.night
+            if self._waves is not None and checkpoint.night is not None and "waves" in snapshot:
+                self._waves.restore(checkpoint.night, snapshot["waves"])
+
+
+def is_cue(message: Message) -> bool:
+    return message.leaf == "trigger" and orjson.loads(message.payload)["kind"] == "cue"

@@ -20,7 +20,7 @@ from streamsleep.fleet.journal import Nights
 from streamsleep.fleet.outbox import Outbox
 from streamsleep.fleet.packet_log import PacketLog
 from streamsleep.fleet.packing import Damaged
-from streamsleep.fleet.rules import BucketRules
+from streamsleep.fleet.rules import BucketRules, is_cue
 from streamsleep.live.engine import Limits
 from streamsleep.live.loop import RunLoop, first_to_end
 from streamsleep.live.metrics import Meter, Readings
@@ -52,6 +52,7 @@ class ShardSettings:
     unit: str | None = None
     limits: Limits = field(default_factory=Limits)
     rules: Sequence[Rule] = ()
+    invert: bool = False
 
 
 class _HeldMeter(Meter):
@@ -98,7 +99,7 @@ class Shard(RunLoop):
             unit=settings.unit,
         )
         mqtt = MqttSink(link, wills=False)
-        self._rules = BucketRules(settings.rules, self.outbox, link, mqtt)
+        self._rules = BucketRules(settings.rules, self.outbox, link, mqtt, invert=settings.invert)
         self.meter = _HeldMeter(self._nights, link, self._source, self.outbox)
         self.engine.sinks += [mqtt, *self._rules.sinks, self.meter]
         self._early: list[tuple[str, bytes, bool]] | None = []  # Packets that came before we knew their nights.
@@ -160,8 +161,8 @@ class Shard(RunLoop):
                 log.warning('cannot go on with the night of "%s": %s', device, error)
                 self.link.hold(device)
                 continue
-            if checkpoint.owed:
-                self.link.hold(device).extend(checkpoint.owed)
+            if checkpoint.owed:  # A cue would by now fall on another wave, or into another stage.
+                self.link.hold(device).extend(message for message in checkpoint.owed if not is_cue(message))
             last_packets[device] = checkpoint.last_packet
             self.outbox.take_over(device, checkpoint.parcels)
             self._rules.take_over(device, checkpoint)
@@ -206,6 +207,7 @@ class Shard(RunLoop):
         """Store the new packets and the checkpoints of some held devices. Then acknowledge, and publish."""
         link, meter = self.link, self.meter
         self.engine.flush()
+        self._rules.flush()
         self._log.seal()
         for device in self._log.overdue():
             link.hold(device)
@@ -235,8 +237,9 @@ class Shard(RunLoop):
         self._log.cover({device: checkpoint.last_packet for device, checkpoint in stored.items()})
         for device, checkpoint in stored.items():
             self.outbox.confirm(device, checkpoint.parcels)
-            if checkpoint.owed and device not in self.engine.sessions:
-                self.link.hold(device)  # Or each new owner would publish the end of this night again.
+            is_over = device not in self.engine.sessions
+            if any(is_over or (message.leaf == "trigger" and not is_cue(message)) for message in checkpoint.owed):
+                self.link.hold(device)  # Or a new owner would publish the night's end, or ring the alarm, again.
             elif checkpoint.is_empty and device not in self.link.held:
                 self._log.forget(device)
 

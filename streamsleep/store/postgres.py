@@ -37,7 +37,7 @@ class RowsRefused(StoreError):
     """The database will never take these values, however often they are offered."""
 
 
-def read_address(url: str) -> tuple[dict[str, Any], str]:
+def _read_address(url: str) -> tuple[dict[str, Any], str]:
     """libpq's parameters, and the address without user or password."""
     try:
         parameters = conninfo_to_dict(url) if _WELL_FORMED.fullmatch(url) else None
@@ -54,7 +54,7 @@ def read_address(url: str) -> tuple[dict[str, Any], str]:
 
 class PostgresConnection(Connection):
     def __init__(self, url: str) -> None:
-        parameters, self.location = read_address(url)
+        parameters, self.location = _read_address(url)
         with self._faults("open", "Check that the server runs, and the address, user and password in --store"):
             self._server = psycopg.connect(**_DEFAULTS | parameters | {"client_encoding": "UTF8"}, autocommit=True)
         try:

@@ -130,6 +130,19 @@ def test_a_wildcard_for_a_name_and_a_second_account_of_a_name_change_nothing(sit
     assert (site.folder / "secrets").stat().st_mode & 0o077 == 0
 
 
+def test_the_fleets_file_and_the_databases_secrets_fit_each_other(site):
+    conninfo = pytest.importorskip("psycopg.conninfo")
+    site.accounts("database")
+    services = yaml.safe_load((COMPOSE / "fleet.yaml").read_text())["services"]
+    files = [*services["scorer"]["env_file"], services["postgres"]["env_file"]]
+    variables = dict((site.folder / name).read_text().strip().split("=", 1) for name in files)
+    address = conninfo.conninfo_to_dict(variables["STREAMSLEEP_STORE"])
+    user = services["postgres"]["environment"]["POSTGRES_USER"]
+    assert address == {"host": "postgres", "user": user, "dbname": user, "password": variables["POSTGRES_PASSWORD"]}
+    with pytest.raises(subprocess.CalledProcessError):  # A new password would lock the fleet out.
+        site.accounts("database")
+
+
 def test_the_scorers_command_scores_a_device_through_this_broker(site, tmp_path):
     service = yaml.safe_load((COMPOSE / "compose.yaml").read_text())["services"]["scorer"]
     url = site.scorer_url.replace("mosquitto:8884", f"127.0.0.1:{site.ports[8884]}")

@@ -70,6 +70,16 @@ def test_the_manifests_fit_each_other_and_the_command_line():
     assert used <= {name for parameter in parameters("fleet") for name in (*parameter.opts, parameter.envvar)}
 
 
+def test_dask_neither_pauses_nor_kills_a_worker_for_its_memory():
+    dask_worker = pytest.importorskip("distributed.cli.dask_worker")
+    (pod,) = (
+        m["spec"]["template"] for m in manifests() if m["kind"] == "Deployment" and m["metadata"]["name"] == "worker"
+    )
+    (container,) = pod["spec"]["containers"]
+    options = dask_worker.main.make_context("worker", container["command"][2:] + container["args"]).params
+    assert options["memory_limit"] == "0"
+
+
 def test_nats_accepts_its_configuration(tmp_path):
     nats = system_program("nats-server")
     request = ["req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=nats", "-keyout", "tls.key"]

@@ -166,9 +166,12 @@ def test_on_an_existing_cluster_nothing_is_lost_when_a_worker_retires_or_the_coo
 
 
 def test_a_broker_that_refuses_is_one_line(tmp_path):
-    with Mosquitto(tmp_path, "allow_anonymous false") as broker, fleet(broker, "--workers", 1) as command:
+    with (
+        Mosquitto(tmp_path, "allow_anonymous false") as broker,
+        Command("fleet", "--broker", broker.url, "--workers", 1) as command,
+    ):
         assert command.wait() == 1
-        assert command.stderr.count("\n") == 1 + ("metrics at" in command.stderr)
+        assert command.stderr.count("\n") == 1
         assert "refused us" in command.stderr
 
 

@@ -1,8 +1,8 @@
 """A bucket's nights and triggers on their way into real PostgreSQL, through outages and kills."""
 
-import time
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retai
 
 from streamsleep.cues.rules import Rule
 from streamsleep.fleet import outbox, parcel
+from streamsleep.fleet import rules as bucket_rules
 from streamsleep.fleet.database import StoreSettings
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.store import reading
@@ -84,7 +85,7 @@ def test_ten_minutes_of_signal_without_a_database_and_kills_meanwhile_lose_nothi
             if postgres.process.poll() is not None:
                 postgres.start()
     assert_whole(postgres_url)
-    assert stored_night(postgres_url)[3] == list({trigger["id"]: trigger for trigger in phone.on("trigger")}.values())
+    assert stored_night(postgres_url)[3] == phone.on("trigger")
     assert "written again" in caplog.text
     assert PASSWORD not in caplog.text
     assert "lost" not in caplog.text
@@ -119,34 +120,33 @@ def test_rows_that_the_database_refuses_do_not_block_the_others(mosquitto, phone
     assert "cannot be stored" in caplog.text
 
 
-def test_a_cues_count_and_cooldown_survive_kills(mosquitto, phone, band):
-    rules = [replace(ALWAYS, cooldown_s=90, max_count=3)]
+@pytest.mark.parametrize("sham", [None, 0.0], ids=["by labels", "by samples"])
+def test_a_cues_count_and_cooldown_survive_kills_and_no_cue_is_repeated(mosquitto, phone, band, sham):
+    rules = [replace(ALWAYS, cooldown_s=90, max_count=3, sham=sham)]
     for epoch in range(12):
         with Owner(mosquitto, rules=rules):
             band.send(DEVICE, stretch(epoch, epoch + 1, size=30 * RATE))
             phone.await_epoch(epoch)
-    cues = {trigger["id"]: (trigger["count"], trigger["at_s"]) for trigger in phone.on("trigger")}
-    assert list(cues.values()) == [(1, 30), (2, 120), (3, 210)]
+    assert [(trigger["count"], trigger["at_s"]) for trigger in phone.on("trigger")] == [(1, 30), (2, 120), (3, 210)]
 
 
 @pytest.mark.parametrize("is_heard", [True, False])
-def test_an_alarm_that_falls_due_between_two_owners_rings_once(mosquitto, phone, band, is_heard):
-    deadline = time.time() + 1.5
-    closes = datetime.fromtimestamp(deadline).time()
-    opens = datetime.fromtimestamp(deadline - 60).time()
-    rules = [Rule(name="wake", stages=frozenset(), opens=opens, closes=closes, alarm=True, device=DEVICE)]
+def test_an_alarm_that_falls_due_between_two_owners_rings_once(mosquitto, phone, band, monkeypatch, is_heard):
+    clock = [datetime(2026, 3, 2, 6, 50).timestamp()]
+    monkeypatch.setattr(bucket_rules, "TriggerSink", partial(bucket_rules.TriggerSink, now=lambda: clock[0]))
+    rules = [Rule(name="wake", stages=frozenset(), opens=time(6, 30), closes=time(7), alarm=True, device=DEVICE)]
     with Owner(mosquitto, rules=rules):
         if is_heard:
             band.send(DEVICE, stretch(0, 1) + ending(1))
             phone.final_stages(1)
         wait_until(lambda: phone.on("alarm"))
-    time.sleep(max(0.0, deadline - time.time()))
+    clock[0] += 11 * 60
     for _ in range(2):
         with Owner(mosquitto, rules=rules) as owner:
             wait_until(lambda: phone.on("trigger"), what="the alarm")
             owner.leave()
     with Owner(mosquitto, rules=rules, of="ben") as other:
         other.leave()
-    assert len({(trigger["id"], trigger["time"]) for trigger in phone.on("trigger")}) == 1
+    assert len(phone.on("trigger")) == 1
     assert phone.on("trigger")[0].get("session") == ("night" if is_heard else None)
     assert len({alarm["id"] for message in phone.on("alarm") for alarm in message["alarms"]}) == 1
