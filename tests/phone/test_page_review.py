@@ -70,6 +70,18 @@ def test_a_viewer_sees_past_nights_trends_and_reports_but_no_review(page, server
     assert page.title().startswith("Sleep report")
 
 
+def test_a_page_that_missed_the_end_of_the_night_finds_it_once_view_has_taken_the_scorers_place(page, store):
+    page.clock.install()
+    with Servers() as scorer:
+        visit(page, scorer)
+        expect(page.locator("#state")).to_have_text("Waiting for a headband")
+    expect(page.locator("#state")).to_contain_text("no connection")
+    with Servers(library=Library(store), live=False, web_port=scorer.web_port):
+        page.clock.fast_forward(5000)
+        expect(page.locator("#greeting")).to_contain_text("Good morning")
+        expect(page.locator("#state")).to_be_hidden()
+
+
 def test_keys_correct_stages_and_mark_the_lights_and_the_models_labels_stay(page, servers, store):
     before = streamsleep.load_night(1, store)
     review(page, servers, 2)

@@ -72,4 +72,6 @@ byId("night-mode").onclick = toggleNightMode;
 byId("night-mode").ariaPressed = root.classList.contains("night");
 addEventListener("popstate", showTab);
 navigator.serviceWorker?.register("worker.js").catch(() => {}); // Only on localhost and HTTPS; all works without it.
+// The worker of version 0.1 drops the token from our requests, until its successor has taken over.
+navigator.serviceWorker?.addEventListener("controllerchange", () => byId("sign-in").hidden || location.reload());
 start();

@@ -2,14 +2,16 @@
 
 import { ask, site } from "../api.js";
 import { byId, element, offerChoices, say } from "../dom.js";
-import { percent } from "../stages.js";
+import { EPOCH_S, percent } from "../stages.js";
 import { clock, duration } from "../time.js";
 import { drawTrends } from "./trends.js";
 
 const AT_ONCE = innerWidth < 832 ? 3 : 6; // Few, so that the trends are near.
-const SHARES = ["N3", "N2", "N1", "REM", "W", "UNS"], HALF_A_DAY_MS = 12 * 3600e3;
+const SHARES = ["N3", "N2", "N1", "REM", "W", "UNS"], HALF_A_DAY_MS = 12 * 3600e3, GREETING_MS = 3 * 3600e3;
 
 let nights = [], device = null, listed = AT_ONCE, trends = null, asked = 0;
+
+const endOf = (night) => Date.parse(night.start) + night.epochs * EPOCH_S * 1000;
 
 // A night is named after its evening, also if it began after midnight.
 function titleOf(night) {
@@ -25,7 +27,7 @@ function rowOf(night) {
     return part;
   });
   const notes = [
-    night.start && `${clock(start)} – ${clock(start + night.epochs * 30e3)}`,
+    night.start && `${clock(start)} – ${clock(endOf(night))}`,
     `${percent(night.efficiency_percent / 100)}\u00a0efficiency`,
     !night.file && `night ${night.night}`,
     night.corrected_epochs && `${night.corrected_epochs} corrected`,
@@ -45,11 +47,18 @@ function rowOf(night) {
   );
 }
 
+// For a phone that was locked when the scorer ended, and now finds `streamsleep view` in its place.
+function greet(night) {
+  const isFresh = !site.live && night?.state === "finished" && night.total_sleep_min && Date.now() - endOf(night) < GREETING_MS;
+  say("greeting", isFresh ? `Good morning.\nYou slept ${duration(night.total_sleep_min)}.` : "");
+}
+
 function showList() {
   const own = nights.filter((night) => night.file || night.device === device);
   byId("night-list").replaceChildren(...own.slice(0, own[0]?.file ? Infinity : listed).map(rowOf));
   byId("more-nights").hidden = own.length === byId("night-list").children.length;
   byId("stored").hidden = !own.length;
+  greet(own[0]);
 }
 
 function showTrends() {
