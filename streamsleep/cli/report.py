@@ -58,11 +58,11 @@ def report(
         store, reference = reference, "last"
     if path := _recording(reference):
         from streamsleep.cli.progress import progress_bar
-        from streamsleep.offline.recording import score_recording
+        from streamsleep.offline.recording import score_recording, stem_of
         from streamsleep.scoring.model import Model
         from streamsleep.sources.recording import RecordingSource
 
-        output = report_output(out, path.stem, overwrite=overwrite, inputs=[path, hypnogram, model])
+        output = report_output(out, stem_of(path), overwrite=overwrite, inputs=[path, hypnogram, model])
         source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
         loaded, start, duration_s = Model(model, accelerator), source.clock_start, source.duration_s
         with progress_bar(path.name, duration_s) as advance:

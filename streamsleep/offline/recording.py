@@ -54,7 +54,7 @@ def score_source(
     _tell_of_signal(labels, montage)
     return Night(
         name=name.name,
-        file_stem=name.stem,
+        file_stem=stem_of(name),
         start=source.start,
         rate_hz=source.rate_hz,
         channels=montage.electrodes,
@@ -93,6 +93,11 @@ def score_chunks(
     if not labels:
         check_length(epocher.position / rate_hz)
     return labels
+
+
+def stem_of(path: Path) -> str:
+    """`night` for night.edf and for night.csv.gz."""
+    return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
 
 
 def check_length(duration_s: float) -> None:

@@ -1,17 +1,19 @@
 """Finds the recordings among files and folders."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.own_files import holds_model_labels
+from streamsleep.formats.content import RECORDING_SUFFIXES, TABLE_SUFFIXES
+from streamsleep.formats.own_files import EDF_EXPORT, holds_model_labels
 from streamsleep.offline.batch.record import RECORD_NAME, read_records
 from streamsleep.offline.batch.summary import SUMMARY_TABLE
 
-_BINARY = (".edf", ".bdf", ".rec", ".xdf")
-_TEXT = (".csv", ".tsv", ".txt")
+_ONLY_ANNOTATIONS = re.compile(rb"1   [EB]DF Annotations")  # A header's number of signals, and the first one's label.
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,31 @@ def _is_our_table(path: Path) -> bool:
         return False
 
 
+def _is_sure(path: Path) -> bool:
+    return path.name.lower().endswith(RECORDING_SUFFIXES)
+
+
+def _is_hypnogram(path: Path) -> bool:
+    if path.suffix.lower() in (".edf", ".bdf") and path.is_file():
+        with suppress(OSError), path.open("rb") as file:  # Scoring it will say what is wrong.
+            if _ONLY_ANNOTATIONS.match(file.read(512), 252):
+                return True
+    return "hypnogram" in path.name.lower()
+
+
 def _within(folder: Path) -> list[Found]:
-    paths = [path for path in _walk(folder) if path.suffix.lower() in _BINARY + _TEXT]
-    paths = [path for path in paths if path.suffix.lower() in _BINARY or not _is_our_table(path)]
+    paths = [path for path in _walk(folder) if path.name.lower().endswith(RECORDING_SUFFIXES + TABLE_SUFFIXES)]
+    paths = [path for path in paths if _is_sure(path) or not _is_our_table(path)]
+    # PhysioNet puts a header beside an EDF file, and the two are one night.
+    edf_files = {path.with_suffix("") for path in paths if path.suffix.lower() in (".edf", ".rec")}
+    paths = [path for path in paths if path.suffix.lower() != ".hea" or path.with_suffix("") not in edf_files]
     if not paths:
-        raise StreamsleepError(f"{folder} holds no recording. It is searched for {', '.join(_BINARY + _TEXT)}.")
+        endings = ", ".join(RECORDING_SUFFIXES + TABLE_SUFFIXES)
+        raise StreamsleepError(f"{folder} holds no recording. It is searched for {endings}.")
     # Where the recordings are text, one that does not open is a fault; beside EDF files it is a README.
-    has_binary = any(path.suffix.lower() in _BINARY for path in paths)
+    has_sure = any(map(_is_sure, paths))
     return [
-        Found(
-            path,
-            path.relative_to(folder),
-            doubtful="hypnogram" in path.name.lower() or (has_binary and path.suffix.lower() in _TEXT),
-        )
+        Found(path, path.relative_to(folder), _is_hypnogram(path) or (has_sure and not _is_sure(path)))
         for path in paths
     ]
 
@@ -74,4 +88,4 @@ def _walk(folder: Path) -> Iterator[Path]:
         if RECORD_NAME in files:  # An EDF file that an earlier batch exported is no further recording.
             results |= {Path(parent, record["result"]) for record in read_records(Path(parent))}
         paths = (Path(parent, name) for name in sorted(files) if not name.startswith("."))
-        yield from (path for path in paths if path not in results)
+        yield from (path for path in paths if path not in results or (_is_sure(path) and not EDF_EXPORT.matches(path)))

@@ -16,6 +16,7 @@ from streamsleep.scoring.bundle import Bundle
 from streamsleep.scoring.model import Model
 from streamsleep.sources.recording import RecordingSource
 
+_SLOWEST_SIGNAL_HZ = 2
 _models: dict[tuple[str, str], Model] = {}  # The one that this process used last.
 
 
@@ -65,7 +66,8 @@ def score_one(path: Path, method: Method) -> Outcome:
                 rate_hz=method.rate_hz,
                 keep_unscored=method.kind in ("edf", "bdf"),
             )
-            outcome.opened = True
+            # A hypnogram with a column of times opens too, at one sample in 30 s.
+            outcome.opened = source.rate_hz >= _SLOWEST_SIGNAL_HZ
             night = score_recording(source, model, thinned=method.thinned)
             tell_of_review(night)
             outcome.contents = encode(night, method.kind) if method.kind else []

@@ -20,6 +20,7 @@ from streamsleep.offline.batch.finding import Found
 from streamsleep.offline.batch.record import Record, append_record, read_records
 from streamsleep.offline.batch.summary import Row
 from streamsleep.offline.exports import ENDINGS, files_of
+from streamsleep.offline.recording import stem_of
 
 _LONGEST_STEM_BYTES = 200
 _STUB_BYTES = 4096
@@ -116,7 +117,7 @@ class Results:
         parents = Path(os.path.abspath(found.path)).parts[1 : -len(found.place.parts)]  # noqa: PTH100
         prefixes = ["".join(f"{part}_" for part in parents[start:]) for start in range(len(parents), -1, -1)]
         # In BIDS, the events of sub-01_eeg.edf are sub-01_events.tsv.
-        own = found.path.stem.removesuffix("_eeg") if self._kind == "bids" else found.path.stem
+        own = stem_of(found.path).removesuffix("_eeg" if self._kind == "bids" else "")
         stems = [prefix + stem for stem in (own, found.path.name) for prefix in prefixes]
         return [os.fsencode(stem)[:_LONGEST_STEM_BYTES].decode(errors="ignore") for stem in stems]
 

@@ -1,9 +1,11 @@
 """`streamsleep score` on many recordings."""
 
+import gzip
 import os
 import shutil
 from pathlib import Path
 
+import edfio
 import numpy as np
 import pytest
 from clusters import DaskCluster
@@ -51,8 +53,11 @@ def test_a_folder_is_mirrored_and_its_notes_and_hypnograms_are_passed_over():
     Path("study/README.txt").write_text("Three nights.\n")
     Path("study/anna/night-Hypnogram.edf").write_bytes(b"0       no signals")
     Path("study/._night.edf").write_bytes(b"\0\5\26\7")
-    assert batch("study") == {"scored": 3, "passed over": 2}
-    assert results() == {"anna/night.csv": 1, "ben/night.csv": 2, "cleo.csv": 3}
+    edfio.Edf([], annotations=[edfio.EdfAnnotation(0, 30, "Sleep stage W")]).write("study/ben/scoring.edf")
+    Path("study/anna/night.hea").write_text("night 1 256 7680\nnight.edf 16\n")
+    Path("study/dora.csv.gz").write_bytes(gzip.compress(Path("study/cleo.csv").read_bytes()))
+    assert batch("study") == {"scored": 4, "passed over": 3}
+    assert results() == {"anna/night.csv": 1, "ben/night.csv": 2, "cleo.csv": 3, "dora.csv": 3}
 
 
 def test_names_that_collide_get_their_folder_or_their_extension():
