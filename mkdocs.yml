@@ -10,6 +10,7 @@ theme:
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: indigo}
 markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+extra_css: [site.css]
 hooks: [docs/command_reference.py]
 exclude_docs: |
   *.py
