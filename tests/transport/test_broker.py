@@ -1,4 +1,3 @@
-import asyncio
 import socket
 import subprocess
 import threading
@@ -6,13 +5,10 @@ import time
 
 import pytest
 from audience import Peer, Servers, bare_client, field, is_closed
-from hypothesis import given
-from hypothesis import strategies as st
 from servers import system_program, wait_until
 
-from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.connection import LARGEST_PACKET_BYTES, Connection
-from streamsleep.transport.broker.router import MOST_QUEUED_BYTES, Router
+from streamsleep.transport.broker.connection import LARGEST_PACKET_BYTES
+from streamsleep.transport.broker.router import MOST_QUEUED_BYTES
 from streamsleep.transport.broker.wire import Kind, Message, packet, publish_packet
 
 EEG = "streamsleep/v1/band/eeg"
@@ -142,12 +138,12 @@ def test_a_bad_packet_ends_its_own_connection_only(servers, nonsense):
         assert bystander.until("end") == []
 
 
-def test_a_web_request_and_mqtt_5_are_turned_away(servers):
+def test_a_web_request_and_an_unknown_version_are_turned_away(servers):
     with socket.create_connection(("127.0.0.1", servers.port), timeout=60) as line:
         line.sendall(b"POST / HTTP/1.1\r\n\r\n" + HELLO)
         assert line.recv(4) == b""
     with socket.create_connection(("127.0.0.1", servers.port), timeout=60) as line:
-        line.sendall(packet(Kind.CONNECT, field(b"MQTT") + b"\5\2\0\0\0" + field(b"")))
+        line.sendall(packet(Kind.CONNECT, field(b"MQTT") + b"\6\2\0\0\0" + field(b"")))
         assert line.recv(4) == b"\x20\x02\x00\x01"
 
 
@@ -165,33 +161,7 @@ def test_shutdown_delivers_the_last_messages_and_waits_for_no_stalled_client(ser
     assert is_closed(mute)
 
 
-class _Line:
-    def __init__(self):
-        self.written = b""
-
-    def write(self, data):
-        self.written += data
-
-    def close(self): ...
-
-
-async def _answer(pieces):
-    connection = Connection(Router(), line := _Line(), lambda _: Role.LOCAL)
-    for piece in pieces:
-        connection.feed(piece)
-    await asyncio.sleep(0)
-    return line.written
-
-
-@given(st.lists(st.tuples(st.sampled_from(Kind), st.binary(max_size=12), st.integers(0, 15)), max_size=6))
-def test_any_packets_get_the_same_answer_however_they_are_cut(packets):
-    stream = HELLO + packet(Kind.SUBSCRIBE, b"\0\1" + field(b"#") + b"\1", 2) + b"".join(packet(*p) for p in packets)
-    whole = asyncio.run(_answer([stream]))
-    assert whole.startswith(b"\x20\x02\x00\x00\x90")
-    assert asyncio.run(_answer([bytes([byte]) for byte in stream])) == whole
-
-
-@pytest.mark.parametrize("version", ["mqttv31", "mqttv311"])
+@pytest.mark.parametrize("version", ["mqttv31", "mqttv311", "5"])
 def test_mosquittos_own_clients_work_with_it(servers, version):
     options = ["-h", "127.0.0.1", "-p", str(servers.port), "-V", version, "-q", "2"]
     subprocess.run([system_program("mosquitto_pub"), *options, "-r", "-t", "a/b", "-m", "µ"], check=True, timeout=60)

@@ -1,4 +1,4 @@
-"""The embedded MQTT 3.1.1 broker."""
+"""The embedded broker, for MQTT 3.1, 3.1.1 and 5."""
 
 from streamsleep.transport.broker.server import embedded_broker
 

@@ -10,15 +10,16 @@ from typing import Protocol
 from streamsleep.messages.packet import LARGEST_BYTES
 from streamsleep.transport.broker import wire
 from streamsleep.transport.broker.access import Role, carries_samples
+from streamsleep.transport.broker.fields import NO_PROPERTIES, Fields, Properties, Property, Reason, Violation
+from streamsleep.transport.broker.outflow import Outflow
 from streamsleep.transport.broker.router import Router, Session
-from streamsleep.transport.broker.wire import Fields, Kind, Malformed, Message, Verdict
+from streamsleep.transport.broker.wire import Kind, RetainHandling
 
 log = logging.getLogger(__name__)
 
 LARGEST_PACKET_BYTES = 2 * LARGEST_BYTES
 LARGEST_VIEWER_PACKET_BYTES = 64 << 10  # Also the limit before a client is let in.
 _HELLO_WITHIN_S = 10.0
-_MOST_UNACKNOWLEDGED = 500
 _MOST_UNREAD_REPLIES = 100_000
 _WRITE_BYTES = 256 << 10
 _SCORER_BACKLOG_BYTES = 1 << 20
@@ -41,10 +42,11 @@ class Connection:
         self._router, self._line, self._admit = router, line, admit
         self._loop = asyncio.get_running_loop()
         self._session: Session | None = None
-        self._will: Message | None = None
+        self._outflow: Outflow
+        self._will: wire.Will | None = None
+        self._is_mqtt_5 = False
         self._inbox = bytearray()
         self._replies: list[bytes] = []
-        self._last_number = 0
         self._writable, self._flush_is_planned, self._held, self._closed = True, False, False, False
         self._heard = True
         self._watch = self._loop.call_later(_HELLO_WITHIN_S, self.drop)
@@ -59,8 +61,8 @@ class Connection:
                     break
                 self._handle(inbox[start], Fields(bytes(inbox[span[0] : span[1]])))
                 start = span[1]
-        except Malformed:
-            self.drop()
+        except Violation as violation:
+            self.drop(violation.reason)
         del inbox[:start]
 
     def set_writable(self, writable: bool) -> None:
@@ -72,30 +74,34 @@ class Connection:
             self._flush_is_planned = True
             self._loop.call_soon(self._flush)
 
-    def drop(self) -> None:
+    def drop(self, reason: Reason | None = None) -> None:
+        """A client that speaks MQTT 5 is told the `reason`."""
         if self._closed:
             return
         self._closed = True
         self._watch.cancel()
+        if reason is not None and self._is_mqtt_5 and self._session is not None:
+            self._replies.append(wire.packet(Kind.DISCONNECT, bytes([reason, 0])))
         if self._writable:
             self._line.write(b"".join(self._replies))
             self._line.close()
         else:
             self._line.abort()
         if self._session is not None:
-            self._router.detach(self._session)
-        if self._will is not None:
-            self._router.publish(self._will)
+            self._router.detach(self._session, self._will)
+
+    @property
+    def _largest_packet_bytes(self) -> int:
+        may_send_samples = self._session is not None and self._session.role is not Role.VIEWER
+        return LARGEST_PACKET_BYTES if may_send_samples else LARGEST_VIEWER_PACKET_BYTES
 
     def _check_header(self, kind: int, length: int) -> None:
         if (kind == Kind.CONNECT) != (self._session is None):
-            raise Malformed
-        if self._session is None or self._session.role is Role.VIEWER:
-            if length > LARGEST_VIEWER_PACKET_BYTES:
-                raise Malformed
-        elif length > LARGEST_PACKET_BYTES:
-            _warn_once_of_size()
-            raise Malformed
+            raise Violation(Reason.PROTOCOL_ERROR)
+        if length > LARGEST_VIEWER_PACKET_BYTES and length > self._largest_packet_bytes:
+            if self._largest_packet_bytes == LARGEST_PACKET_BYTES:
+                _warn_once_of_size()
+            raise Violation(Reason.TOO_LARGE)
 
     def _handle(self, header: int, fields: Fields) -> None:
         if (session := self._session) is None:
@@ -105,45 +111,59 @@ class Connection:
             case Kind.PUBLISH:
                 self._take(session, header, fields)
             case Kind.PUBACK:
-                if (message := session.unacknowledged.pop(fields.number(), None)) is not None:
-                    session.queued_bytes -= message.weight_bytes
-                    if session.unsent:
-                        self.wake()
+                self._outflow.acknowledge(fields.number())
+                if self._outflow.can_send:
+                    self.wake()
             case Kind.PUBREL:
                 session.unreleased.discard(number := fields.number())
                 self._reply(Kind.PUBCOMP, number.to_bytes(2))
             case Kind.SUBSCRIBE:
                 self._subscribe(session, fields)
             case Kind.UNSUBSCRIBE:
-                self._reply(Kind.UNSUBACK, fields.take(2))
-                while fields:
-                    self._router.unsubscribe(session, fields.text())
+                self._unsubscribe(session, fields)
             case Kind.PINGREQ:
                 self._reply(Kind.PINGRESP)
             case Kind.DISCONNECT:
-                self._will = None
-                self.drop()
+                self._take_leave(session, fields)
             case _:
-                raise Malformed
+                raise Violation(Reason.PROTOCOL_ERROR)
+
+    def _properties(self, fields: Fields) -> Properties:
+        return fields.properties() if self._is_mqtt_5 else NO_PROPERTIES
 
     def _greet(self, hello: wire.Hello | None) -> None:
         if hello is None:
-            return self._refuse(Verdict.WRONG_VERSION)
+            return self._refuse(Reason.WRONG_VERSION)
+        self._is_mqtt_5 = hello.is_mqtt_5
+        if Property.AUTHENTICATION_METHOD in hello.properties.values:
+            return self._refuse(Reason.WRONG_AUTHENTICATION_METHOD)
         if (role := self._admit(hello.password)) is None:
-            return self._refuse(Verdict.NOT_AUTHORISED)
-        if not hello.identifier and not hello.clean:
-            return self._refuse(Verdict.WRONG_IDENTIFIER)
-        self._session, known = self._router.attach(self, role, hello.identifier or uuid.uuid4().hex, clean=hello.clean)
+            return self._refuse(Reason.NOT_AUTHORISED)
+        if not (hello.identifier or hello.fresh or hello.is_mqtt_5):
+            return self._refuse(Reason.WRONG_IDENTIFIER)
+        identifier = hello.identifier or uuid.uuid4().hex
+        session, resumed = self._router.attach(self, role, identifier, fresh=hello.fresh)
+        session.expiry_s = hello.expiry_s
+        self._session, self._outflow = session, Outflow(session, hello)
         self._will = hello.will if role.is_trusted else None
-        self._reply(Kind.CONNACK, bytes([known, Verdict.ACCEPTED]))
-        for number, message in self._session.unacknowledged.items():
-            self._replies.append(wire.publish_packet(message, number, again=True))
+        self._replies.append(
+            wire.welcome(hello, identifier, resumed=resumed, largest_packet_bytes=self._largest_packet_bytes)
+        )
+        self.wake()
         self._watch.cancel()
         if hello.keepalive_s:
             self._check_pulse(1.5 * hello.keepalive_s)
 
-    def _refuse(self, verdict: Verdict) -> None:
-        self._reply(Kind.CONNACK, bytes([0, verdict]))
+    def _refuse(self, reason: Reason) -> None:
+        self._replies.append(wire.refusal(reason, is_mqtt_5=self._is_mqtt_5))
+        self.drop()
+
+    def _take_leave(self, session: Session, fields: Fields) -> None:
+        reason = fields.number(1) if self._is_mqtt_5 and fields else Reason.SUCCESS
+        if fields and session.expiry_s:
+            session.expiry_s = self._properties(fields).values.get(Property.SESSION_EXPIRY, session.expiry_s)
+        if reason == Reason.SUCCESS:
+            self._will = None
         self.drop()
 
     def _check_pulse(self, patience_s: float, silent_looks: int = 0) -> None:
@@ -151,26 +171,26 @@ class Connection:
         silent_looks = 0 if self._heard or self._held else silent_looks + 1
         self._heard = False
         if silent_looks == 6:
-            self.drop()
+            self.drop(Reason.SILENT)
         else:
             self._watch = self._loop.call_later(patience_s / 6, self._check_pulse, patience_s, silent_looks)
 
     def _take(self, session: Session, header: int, fields: Fields) -> None:
         qos, topic = header >> 1 & 3, fields.topic()
         number = fields.number() if qos else 0
-        if qos == 3:
-            raise Malformed
+        if qos == 3 or (qos and not number):
+            raise Violation
+        properties, allowed = self._properties(fields), session.role.may_publish(topic)
+        message = wire.new_message(topic, fields.rest(), qos, bool(header & 1) and session.role.is_trusted, properties)
         if qos:
-            # MQTT 3.1.1 cannot refuse a message, so a forbidden one is acknowledged too [3.3.5].
-            self._reply(Kind.PUBACK if qos == 1 else Kind.PUBREC, number.to_bytes(2))
-        if qos == 2:
-            if number in session.unreleased:
-                return
-            session.unreleased.add(number)
-        if not session.role.may_publish(topic):
+            # Before version 5, MQTT cannot refuse a message, so a forbidden one is acknowledged too.
+            refusal = bytes([Reason.NOT_AUTHORISED]) if self._is_mqtt_5 and not allowed else b""
+            self._reply(Kind.PUBACK if qos == 1 else Kind.PUBREC, number.to_bytes(2) + refusal)
+        if not allowed or (qos == 2 and number in session.unreleased):
             return
-        retain = bool(header & 1) and session.role.is_trusted
-        for target in self._router.publish(Message(topic, fields.rest(), min(qos, 1), retain)):
+        if qos == 2:
+            session.unreleased.add(number)
+        for target in self._router.publish(message, session):
             # Only the scorer can slow a sender down; any other subscriber that lags must not delay a label.
             if _is_busy_scorer(target) and carries_samples(topic) and not self._held and not self._closed:
                 self._held = True
@@ -185,45 +205,47 @@ class Connection:
             self._line.resume_reading()
 
     def _subscribe(self, session: Session, fields: Fields) -> None:
-        number, wanted = fields.take(2), []
-        while fields:
-            wanted.append((fields.text(), min(1, fields.number(1))))
-        grants = [
-            qos if self._router.subscribe(session, name, qos) else wire.REFUSED_SUBSCRIPTION for name, qos in wanted
-        ]
-        self._reply(Kind.SUBACK, number + bytes(grants))
-        for (name, _), grant in zip(wanted, grants, strict=True):
-            if grant != wire.REFUSED_SUBSCRIPTION and not self._closed:
-                self._router.send_retained(session, name, grant)
+        number, grants, to_catch_up = fields.take(2), [], {}
+        for pattern, subscription in wire.read_subscriptions(fields, is_mqtt_5=self._is_mqtt_5):
+            handling, is_new = subscription.retain_handling, pattern not in session.filters
+            if self._is_mqtt_5 and pattern.startswith("$share/"):
+                grants.append(int(Reason.NO_SHARED_SUBSCRIPTIONS))
+            elif refusal := self._router.subscribe(session, pattern, subscription):
+                grants.append(refusal if self._is_mqtt_5 else Reason.FAILURE)
+            else:
+                grants.append(subscription.qos)
+                if handling == RetainHandling.ALWAYS or (handling == RetainHandling.IF_NEW and is_new):
+                    to_catch_up[pattern] = subscription
+        self._reply(Kind.SUBACK, number + b"\0" * self._is_mqtt_5 + bytes(grants))
+        for pattern, subscription in to_catch_up.items():
+            if not self._closed:
+                self._router.send_retained(session, pattern, subscription)
+
+    def _unsubscribe(self, session: Session, fields: Fields) -> None:
+        number, _, reasons = fields.take(2), self._properties(fields), bytearray()
+        while fields or not reasons:
+            pattern = fields.text()
+            reasons.append(Reason.SUCCESS if pattern in session.filters else Reason.NO_SUCH_SUBSCRIPTION)
+            self._router.unsubscribe(session, pattern)
+        self._reply(Kind.UNSUBACK, number + b"\0" + reasons if self._is_mqtt_5 else number)
 
     def _reply(self, kind: Kind, body: bytes = b"") -> None:
         if len(self._replies) > _MOST_UNREAD_REPLIES and not self._writable:
-            raise Malformed
+            raise Violation(Reason.OVER_QUOTA)
         self._replies.append(wire.packet(kind, body))
         self.wake()
 
     def _flush(self) -> None:
         self._flush_is_planned = False
-        if self._closed or not self._writable or (session := self._session) is None:
+        if self._closed or not self._writable or self._session is None:
             return
         packets, self._replies, size = self._replies, [], 0
-        while session.unsent and len(session.unacknowledged) < _MOST_UNACKNOWLEDGED and size < _WRITE_BYTES:
-            message = session.unsent.popleft()
-            if message.qos:
-                session.unacknowledged[self._next_number(session)] = message
-            else:
-                session.queued_bytes -= message.weight_bytes
-            packets.append(wire.publish_packet(message, self._last_number))
+        while self._outflow.can_send and size < _WRITE_BYTES:
+            packets.append(self._outflow.next_packet())
             size += len(packets[-1])
         self._line.write(b"".join(packets))
         if size >= _WRITE_BYTES:
             self.wake()
-
-    def _next_number(self, session: Session) -> int:
-        while True:
-            self._last_number = self._last_number % 0xFFFF + 1
-            if self._last_number not in session.unacknowledged:
-                return self._last_number
 
 
 def _is_busy_scorer(session: Session) -> bool:

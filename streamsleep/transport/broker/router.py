@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import deque
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,8 @@ from typing import Protocol
 from paho.mqtt.matcher import MQTTMatcher
 
 from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.wire import Message, is_filter
+from streamsleep.transport.broker.fields import Reason
+from streamsleep.transport.broker.wire import Message, Subscription, Will, is_filter
 
 log = logging.getLogger(__name__)
 
@@ -25,14 +27,16 @@ class Client(Protocol):
     def wake(self) -> None:
         """Its session has something to send."""
 
-    def drop(self) -> None: ...
+    def drop(self, reason: Reason | None = None) -> None: ...
 
 
 @dataclass(eq=False)
 class Session:
     role: Role
     identifier: str
-    clean: bool
+    expiry_s: float = 0  # How long it outlasts its connection.
+    left_at: float = math.inf
+    waiting_will: tuple[Will, asyncio.TimerHandle] | None = None
     client: Client | None = None
     filters: set[str] = field(default_factory=set)
     unsent: deque[Message] = field(default_factory=deque)
@@ -46,49 +50,59 @@ class Router:
         # Keyed by role too, so that nobody can displace the scorer by taking its identifier.
         self._sessions: dict[tuple[Role, str], Session] = {}
         self._absent: dict[Session, None] = {}
-        self._subscribers = MQTTMatcher()  # Each filter's sessions, with their QoS.
+        self._subscribers = MQTTMatcher()  # Each filter's sessions, with their Subscription.
         self._retained: dict[str, Message] = {}
         self._retained_bytes = 0
 
-    def attach(self, client: Client, role: Role, identifier: str, *, clean: bool) -> tuple[Session, bool]:
+    def attach(self, client: Client, role: Role, identifier: str, *, fresh: bool) -> tuple[Session, bool]:
         """The client's session, and whether it is one from before."""
         key = role, identifier
         if (earlier := self._sessions.get(key)) is not None:
-            if clean or earlier.clean:
+            if earlier.client is not None:
+                earlier.client.drop(Reason.TAKEN_OVER)
+            if fresh or time.monotonic() - earlier.left_at > earlier.expiry_s:
                 self._discard(earlier)
-            elif earlier.client is not None:
-                earlier.client.drop()
         known = key in self._sessions
-        session = self._sessions.setdefault(key, Session(role, identifier, clean))
+        session = self._sessions.setdefault(key, Session(role, identifier))
         session.client = client
         self._absent.pop(session, None)
+        self._take_will(session)
         return session, known
 
-    def detach(self, session: Session) -> None:
-        session.client = None
-        if session.clean:
+    def detach(self, session: Session, will: Will | None) -> None:
+        """The will is published after its delay or at the session's end, unless the client is back by then."""
+        session.client, session.left_at = None, time.monotonic()
+        if not session.expiry_s:
             self._discard(session)
-            return
-        self._absent[session] = None
-        if len(self._absent) > _MOST_ABSENT_SESSIONS:
-            self._discard(next(iter(self._absent)))
+        else:
+            self._absent[session] = None
+            if len(self._absent) > _MOST_ABSENT_SESSIONS:
+                self._discard(next(iter(self._absent)))
+        if will is not None and (delay_s := min(will.delay_s, session.expiry_s)):
+            session.waiting_will = will, asyncio.get_running_loop().call_later(delay_s, self._publish_will, session)
+        elif will is not None:
+            self.publish(will.message())
 
-    def subscribe(self, session: Session, pattern: str, qos: int) -> bool:
-        if not (is_filter(pattern) and session.role.may_subscribe(pattern) and len(session.filters) < _MOST_FILTERS):
-            return False
+    def subscribe(self, session: Session, pattern: str, subscription: Subscription) -> Reason:
+        if not is_filter(pattern):
+            return Reason.BAD_FILTER
+        if not session.role.may_subscribe(pattern):
+            return Reason.NOT_AUTHORISED
+        if len(session.filters) >= _MOST_FILTERS and pattern not in session.filters:
+            return Reason.OVER_QUOTA
         session.filters.add(pattern)
         try:
-            self._subscribers[pattern][session] = qos
+            self._subscribers[pattern][session] = subscription
         except KeyError:
-            self._subscribers[pattern] = {session: qos}
-        return True
+            self._subscribers[pattern] = {session: subscription}
+        return Reason.SUCCESS
 
-    def send_retained(self, session: Session, pattern: str, qos: int) -> None:
+    def send_retained(self, session: Session, pattern: str, subscription: Subscription) -> None:
         matcher = MQTTMatcher()
         matcher[pattern] = True
         for message in list(self._retained.values()):
             if any(matcher.iter_match(message.topic)) and session.role.may_read(message.topic):
-                self._queue(session, message, qos)
+                self._queue(session, message, subscription, retain=True)
 
     def unsubscribe(self, session: Session, pattern: str) -> None:
         if pattern in session.filters:
@@ -97,18 +111,17 @@ class Router:
             if not self._subscribers[pattern]:
                 del self._subscribers[pattern]
 
-    def publish(self, message: Message) -> list[Session]:
+    def publish(self, message: Message, sender: Session | None = None) -> list[Session]:
         """Returns the sessions that got it."""
         if message.retain:
             self._retain(message)
-            message = replace(message, retain=False)
-        targets: dict[Session, int] = {}
+        targets: dict[Session, Subscription] = {}
         for subscribers in self._subscribers.iter_match(message.topic):
-            for session, qos in subscribers.items():
-                if session.role.may_read(message.topic):
-                    targets[session] = max(qos, targets.get(session, 0))
-        for session, qos in targets.items():
-            self._queue(session, message, qos)
+            for session, subscription in subscribers.items():
+                if session.role.may_read(message.topic) and not (subscription.no_local and session is sender):
+                    targets[session] = _merged(targets[session], subscription) if session in targets else subscription
+        for session, subscription in targets.items():
+            self._queue(session, message, subscription, retain=message.retain and subscription.retain_as_published)
         return list(targets)
 
     async def drain(self) -> None:
@@ -128,10 +141,13 @@ class Router:
             self._discard(session)
         self._retained, self._retained_bytes = {}, 0
 
-    def _queue(self, session: Session, message: Message, qos: int) -> None:
-        if session.client is None and not min(qos, message.qos):
+    def _queue(self, session: Session, message: Message, subscription: Subscription, *, retain: bool) -> None:
+        qos = min(subscription.qos, message.qos)
+        if session.client is None and not qos:
             return
-        session.unsent.append(message if message.qos <= qos else replace(message, qos=qos))
+        if qos != message.qos or retain != message.retain or subscription.identifiers:
+            message = replace(message, qos=qos, retain=retain, identifiers=subscription.identifiers)
+        session.unsent.append(message)
         session.queued_bytes += message.weight_bytes
         if session.queued_bytes > MOST_QUEUED_BYTES:
             if session.client is not None:
@@ -156,6 +172,28 @@ class Router:
         for pattern in list(session.filters):
             self.unsubscribe(session, pattern)
         self._absent.pop(session, None)
-        session.clean = True
+        session.expiry_s = 0
         if session.client is not None:
             session.client.drop()
+        self._publish_will(session)
+
+    def _publish_will(self, session: Session) -> None:
+        if (will := self._take_will(session)) is not None:
+            self.publish(will.message())
+
+    @staticmethod
+    def _take_will(session: Session) -> Will | None:
+        if session.waiting_will is None:
+            return None
+        (will, timer), session.waiting_will = session.waiting_will, None
+        timer.cancel()
+        return will
+
+
+def _merged(first: Subscription, second: Subscription) -> Subscription:
+    """Overlapping subscriptions bring one copy, with the highest QoS and all their identifiers [3.3.4]."""
+    return Subscription(
+        max(first.qos, second.qos),
+        retain_as_published=first.retain_as_published or second.retain_as_published,
+        identifiers=tuple(dict.fromkeys(first.identifiers + second.identifiers)),
+    )
