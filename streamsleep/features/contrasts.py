@@ -86,7 +86,9 @@ def _contrast(
         for column in range(_WIDTH):
             out[column] = logs[column] - level * IS_POWER[column]
         if state[0] == 0:
-            means[:] = logs
+            for mean in range(count):  # Numba takes seconds to compile the assignment of a whole row.
+                for column in range(_WIDTH):
+                    means[mean, column] = logs[column]
         state[0] += 1
         for mean in range(count):
             lean, usual_lean = 0.0, 0.0

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from streamsleep.features.bands import COLUMNS
 from streamsleep.features.contrasts import IS_POWER, read_means
@@ -33,22 +33,12 @@ _REASSURANCE = 0.25  # The most doubt that one plausible epoch takes away.
 # A state has a row for each mean, and a last one for the whole stream.
 _MASS, _DOUBT, _ROW = _WIDTH, _WIDTH + 1, _WIDTH + 2
 
-AMPLITUDE = slice(-4, -2)
-"""The outputs that hold the epoch's level and whether it is known. Both are zero for a guessed unit."""
-
-
-def with_unit_column(features: NDArray[Any], unit_known: NDArray[np.bool_] | Sequence[bool]) -> NDArray[np.float32]:
-    """[n, 20] descriptors with a last column that is 1 where their unit was guessed."""
-    marked = np.empty((len(features), _WIDTH + 1), np.float32)
-    marked[:, :_WIDTH], marked[:, _WIDTH] = features.reshape(-1, _WIDTH), np.logical_not(unit_known)
-    return marked
-
 
 class RobustContrastNormaliser:
     """[n, 20] descriptors to [n, width]: spectral shape, a contrast for each mean, amplitude, and the time so far.
 
     `means` are those of `ContrastNormaliser`, and each may have a `tolerance`, a factor on how far an epoch may lie
-    from it. The descriptors are taken to be in µV², unless they come through `with_unit_column`.
+    from it. The descriptors are taken to be in µV², unless they come through `mark_unit`.
     """
 
     def __init__(self, means: Sequence[Mapping[str, Any]]) -> None:
@@ -68,6 +58,15 @@ class RobustContrastNormaliser:
         rows, means, logs = np.array(features, np.float32, order="C"), state.reshape(-1, _ROW), np.empty(_WIDTH)
         _contrast(rows, self._leanings, self._retention, self._tolerances, means, logs, normalised)
         return normalised
+
+
+def mark_unit(normaliser: object, features: NDArray[Any], unit_known: ArrayLike) -> NDArray[Any]:
+    """If the normaliser takes amplitude as evidence, add a last column that is 1 where the unit was guessed."""
+    if not isinstance(normaliser, RobustContrastNormaliser) or features.shape[1:] != (_WIDTH,):
+        return features
+    marked = np.empty((len(features), _WIDTH + 1), np.float32)
+    marked[:, :_WIDTH], marked[:, _WIDTH] = features, np.logical_not(unit_known)
+    return marked
 
 
 # Scalar loops throughout: Numba takes several times as long to compile operations on whole arrays.

@@ -9,9 +9,10 @@ import numpy as np
 
 from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epocher
 from streamsleep.errors import StreamsleepError
+from streamsleep.features.bands import bands_of_epochs
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.features.normalisers import make_normaliser
-from streamsleep.features.robust_contrasts import RobustContrastNormaliser, with_unit_column
+from streamsleep.features.robust_contrasts import mark_unit
 from streamsleep.scoring.bundle import SHIPPED, Bundle, load_bundle
 from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES
@@ -58,15 +59,14 @@ class Model:
         self, samples: Sequence[np.ndarray] | np.ndarray, unit_known: Sequence[bool] | np.ndarray
     ) -> np.ndarray:
         """Epochs [n, channels, 3000] to front-end features [n, …]. `unit_known` [n] is false for a guessed unit."""
-        features = np.array([self.front_end(epoch) for epoch in samples])
-        if isinstance(self.normaliser, RobustContrastNormaliser):  # No other takes amplitude as evidence.
-            return with_unit_column(features, unit_known)
-        return features
+        if self.manifest.front_end == "bands":
+            return mark_unit(self.normaliser, bands_of_epochs(samples), unit_known)
+        return np.array([self.front_end(epoch) for epoch in samples])
 
     def normalise(self, features: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Front-end features [n, …] to the embedder's input [n, phases, …], advancing `state` [phases, …]."""
         if self.manifest.front_end != "thinned" or features.ndim < 4:
-            features = features[:, None]
+            return self.normaliser.apply(np.ascontiguousarray(features), state[0])[:, None]
         phases = range(features.shape[1])
         return np.stack([self.normaliser.apply(np.ascontiguousarray(features[:, p]), state[p]) for p in phases], 1)
 
@@ -94,7 +94,7 @@ class Model:
         """Run once, so that a bad graph fails at bedtime and the first label waits for nothing. Returns D."""
         manifest = self.manifest
         noise = np.random.default_rng(0).normal(0, 20, (manifest.channels, EPOCH_SAMPLES)).astype(np.float32)
-        embedding = self.embed_phases(self.normalise(self.front_end(noise)[None], self.initial_state()))
+        embedding = self.embed_phases(self.normalise(self.describe([noise], [True]), self.initial_state()))
         shape = self.encode(np.tile(embedding, (1, manifest.window, 1)), np.ones((1, manifest.window), bool)).shape
         if shape != (1, manifest.lags + 1, len(SCORED_STAGES)):
             raise ValueError(f"its encoder gives {shape}")

@@ -4,7 +4,7 @@ import pywt
 from scipy import signal, stats
 
 from streamsleep.dsp.epocher import Epocher
-from streamsleep.features.bands import COLUMNS, bands
+from streamsleep.features.bands import COLUMNS, bands, bands_of_epochs
 from streamsleep.sources.recording import RecordingSource
 
 
@@ -40,6 +40,11 @@ def test_descriptors_equal_the_library_calls_on_real_eeg(real_night):
 
 def test_the_columns_are_those_of_the_prepared_nights(shared_data):
     assert list(COLUMNS) == list(np.load(shared_data / "bands/cassette/SC4001E0.npz")["columns"])
+
+
+def test_epochs_described_together_get_the_same_bits_as_alone():
+    epochs = np.random.default_rng(0).normal(0, 20, (19, 2, 3000))
+    assert np.array_equal(bands_of_epochs(epochs), [bands(epoch) for epoch in epochs])
 
 
 def test_silence_gives_finite_descriptors():

@@ -7,14 +7,19 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.features.bands import COLUMNS, bands
 from streamsleep.features.contrasts import IS_POWER
 from streamsleep.features.normalisers import make_normaliser
-from streamsleep.scoring.bundle import load_bundle
 
 EPOCHS = 40
 _rng = np.random.default_rng(0)
 WAVEFORMS = (_rng.normal(size=(EPOCHS, 2, 3000)) * _rng.uniform(10, 40, (EPOCHS, 1, 1))).astype(np.float32)
 DESCRIPTORS = np.array([bands(epoch) for epoch in WAVEFORMS])
-SHIPPED = load_bundle().manifest.normaliser
-CASES = [({"name": "identity"}, DESCRIPTORS), ({"name": "waveform"}, WAVEFORMS), (SHIPPED, DESCRIPTORS)]
+MEANS = [{"memory_epochs": 1000}, {"memory_epochs": 100, "leaning": {"d5_variance": 1, "d1_variance": -1}}]
+FIRST, ROBUST = ({"name": name, "means": MEANS} for name in ("contrasts", "robust-contrasts"))
+CASES = [
+    ({"name": "identity"}, DESCRIPTORS),
+    ({"name": "waveform"}, WAVEFORMS),
+    (FIRST, DESCRIPTORS),
+    (ROBUST, DESCRIPTORS),
+]
 PLAIN_MEAN = {"name": "contrasts", "means": [{"memory_epochs": 1e12}]}
 
 
@@ -35,7 +40,7 @@ def test_any_split_of_the_epochs_gives_the_same_bits(case, cuts):
 @pytest.mark.parametrize("gain", [0.3, 3, -1])
 def test_gain_and_polarity_drop_out(gain):
     descriptors = np.array([bands(gain * epoch) for epoch in WAVEFORMS])
-    np.testing.assert_allclose(normalised(SHIPPED, descriptors), normalised(SHIPPED, DESCRIPTORS), atol=1e-3)
+    np.testing.assert_allclose(normalised(FIRST, descriptors), normalised(FIRST, DESCRIPTORS), atol=1e-3)
     waveform = {"name": "waveform"}
     np.testing.assert_allclose(
         normalised(waveform, gain * WAVEFORMS), np.sign(gain) * normalised(waveform, WAVEFORMS), atol=1e-4
@@ -50,11 +55,12 @@ def test_a_contrast_is_the_logarithm_less_its_mean_so_far():
 
 
 @pytest.mark.parametrize("junk", [0, 1e-12, np.nan, np.inf])
-def test_a_dead_epoch_leaves_the_running_means_alone(junk):
+@pytest.mark.parametrize("spec", [FIRST, ROBUST])
+def test_a_dead_epoch_leaves_the_running_means_alone(spec, junk):
     spoilt = np.insert(DESCRIPTORS, [0, 20], junk, axis=0)
-    result = normalised(SHIPPED, spoilt)
+    result = normalised(spec, spoilt)
     assert np.isfinite(result).all()
-    assert np.array_equal(np.delete(result, [0, 21], axis=0), normalised(SHIPPED, DESCRIPTORS))
+    assert np.array_equal(np.delete(result, [0, 21], axis=0), normalised(spec, DESCRIPTORS))
 
 
 def test_one_huge_artefact_hardly_moves_a_mean():
