@@ -26,6 +26,7 @@ class Design:
     attention: str | None = None
     order: int | None = None
     teachers: int = 0
+    edition: int = 2  # of the architectures, so that weights trained under an earlier one still load
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
@@ -37,7 +38,7 @@ class Design:
         values: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
         }
-        return cls(**values)
+        return cls(**{"edition": 1, **values})
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ _NOISE_ENTROPY = np.log([100, 100, 194, 381, 755, 1503]) - 0.73
 _HEARTBEAT_ENTROPY_LOSS = np.array([0, 0, 0.1, 0.6, 1.4, 1.9])
 _DRIFT_ENTROPY = (3.87, 0.27)  # mean and deviation at level a5
 _FITTING_ROUNDS = 40
+_STRENGTH = (0.2, 0.9)
 _WAKE, _REM = 0, 4
 
 
@@ -65,7 +66,7 @@ class FittedNight:
             spectrum *= (powers / explained**2 @ responses.T) / (1 / explained @ responses.T)
         return cls(features, np.maximum(spectrum, 1e-12).astype(np.float32))
 
-    def __getitem__(self, epochs: slice) -> Self:
+    def __getitem__(self, epochs: slice | NDArray[np.int64]) -> Self:
         return type(self)(self.features[epochs], self.spectrum[epochs])
 
     def through(self, power_gain: Curve, added: Curve | float = 0.0) -> Self:
@@ -104,18 +105,27 @@ _CENTRAL[_WAKE] += 0.4 * _bump(9.5, 0.25) - 0.8 * _bump(1, 1)
 _CENTRAL[_REM] -= 0.3 * _bump(0.7, 0.8)
 
 
-def random_amplifier(night: FittedNight, stages: NDArray[np.int64], rng: np.random.Generator) -> Floats:
-    """The descriptors [n, 20] through one amplifier, site and set of artefacts drawn at random."""
-    strength = rng.uniform(0.2, 0.9)
+def random_amplifier(
+    night: FittedNight, stages: NDArray[np.int64], rng: np.random.Generator, *, headband: bool = False
+) -> Floats:
+    """The descriptors [n, 20] through one amplifier, site and set of artefacts drawn at random.
+
+    A `headband` also has a weaker signal, a steeper high-pass and the noise of dry electrodes.
+    """
+    strength = rng.uniform(*_STRENGTH)
     gain = _filters(strength, rng) * _site(night.spectrum, stages, strength, rng)
     low_pass = np.ones(len(CENTRES_HZ))
     if rng.random() < 0.4:
         low_pass /= 1 + (CENTRES_HZ / rng.uniform(20, 45)) ** (2 * rng.choice([1, 2, 4, 12]))
+    if headband:
+        gain = gain * _headband_response(rng)
     typical = np.median(night.spectrum * gain, axis=0)
     white = typical[_SIGMA_BAND] / WIDTHS_HZ[_SIGMA_BAND] * WIDTHS_HZ
     noise = white * np.exp(rng.uniform(-12, -6))
     if rng.random() < 0.4:
         noise += white * np.exp(rng.uniform(-5, 0.3)) * (low_pass if rng.random() < 0.5 else 1)
+    if headband:
+        noise += _dry_electrode_noise(rng)
     heartbeat = white * low_pass * _heartbeat(rng) * (rng.random() < 0.2)
     drift = typical[_SLOW_BANDS].sum() * _drift(stages, rng) * (rng.random() < 0.3)
 
@@ -143,6 +153,18 @@ def _filters(strength: float, rng: np.random.Generator) -> Curve:
     elif rng.random() < 0.5:
         gain *= 1 + (rng.uniform(0.2, 1) / CENTRES_HZ) ** 2
     return gain
+
+
+def _headband_response(rng: np.random.Generator) -> Curve:
+    """A steeper high-pass than a laboratory's, and electrodes that lie closer together."""
+    gain: Curve = np.exp(rng.uniform(-1.5, 0.3)) / (1 + (rng.uniform(0.3, 1.2) / CENTRES_HZ) ** 2)
+    return gain
+
+
+def _dry_electrode_noise(rng: np.random.Generator) -> Curve:
+    """White noise of 1 to 4 µV up to 50 Hz, which rises as 1/f below a corner."""
+    density: Curve = rng.uniform(1, 4) ** 2 / _EDGES_HZ[-1] * (1 + rng.uniform(0, 8) / np.maximum(CENTRES_HZ, 0.5))
+    return density * WIDTHS_HZ
 
 
 def _site(spectrum: Floats, stages: NDArray[np.int64], strength: float, rng: np.random.Generator) -> Curve:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.normalisers import make_normaliser
+from streamsleep.features.robust_contrasts import mark_unit
 from streamsleep.sleep.agreement import confusion_matrix, kappa
 from streamsleep.train.attention_map import AttentionMap
 from streamsleep.train.data.prepared import PreparedNight
@@ -95,7 +96,8 @@ class Architecture:
         features = night.features
         if night.front_end == "thinned":
             features = features[:, rng.integers(features.shape[1]) if rng else 0]
-        return normalise(features, night.valid, make_normaliser(self.normaliser()))
+        normaliser = make_normaliser(self.normaliser())
+        return normalise(mark_unit(normaliser, features, night.unit_known), night.valid, normaliser)
 
     def batches(self, nights: Sequence[PreparedNight], recipe: Recipe, rng: np.random.Generator) -> Iterable[Batch]:
         """One pass: about as many valid epochs as the nights have."""

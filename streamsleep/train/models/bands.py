@@ -1,6 +1,6 @@
 """The shipped architecture: a small network on band descriptors and their within-night contrasts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from streamsleep.features.contrasts import ContrastNormaliser
+from streamsleep.features.robust_contrasts import RobustContrastNormaliser
 from streamsleep.train.augmentation.sessions import SessionSampler
-from streamsleep.train.data.prepared import PreparedNight
+from streamsleep.train.data.prepared import UNSCORED
 from streamsleep.train.fitting.batches import Batch
 from streamsleep.train.fitting.distillation import TEACHERS_SHARE, Teachers, soft_cross_entropy
 from streamsleep.train.fitting.losses import lagged_cross_entropy
@@ -19,25 +20,44 @@ from streamsleep.train.fitting.recipe import Recipe
 from streamsleep.train.fitting.trainer import Phase, Trainer
 from streamsleep.train.layers.encoders import CausalConvEncoder, LiveEncoder, WindowedAttentionEncoder
 from streamsleep.train.models.architecture import Architecture
-from streamsleep.train.network import Embedder, Encoder, Network
+from streamsleep.train.network import STAGES, Embedder, Encoder, Network
 
-_NIGHT_EPOCHS = 1000
-_LEANINGS: tuple[dict[str, float], ...] = (
-    {},
-    {"d5_variance": 1.5, "d2_variance": -0.75, "d1_variance": -0.75},  # deep sleep
-    {"d4_variance": -1.2, "d3_variance": 0.5, "d1_variance": 0.7},  # wake
-    {"d5_variance": -0.7, "d3_variance": -0.7, "d2_variance": -0.7, "d1_variance": -0.3},  # low voltage, as in REM
-    {"d4_variance": 1.0, "d2_variance": 0.5, "d1_variance": -1.5},  # spindles with slack muscles
-)
-_MEANS: list[dict[str, Any]] = [
-    *({"memory_epochs": _NIGHT_EPOCHS, "leaning": leaning} for leaning in _LEANINGS),
-    {"memory_epochs": 20},
+_NIGHT_EPOCHS, _CYCLE_EPOCHS, _RECENT_EPOCHS = 1000, 100, 20
+_DEEP = {"d5_variance": 1.5, "d2_variance": -0.75, "d1_variance": -0.75}
+_AWAKE = {"d4_variance": -1.2, "d3_variance": 0.5, "d1_variance": 0.7}
+_LOW_VOLTAGE = {"d5_variance": -0.7, "d3_variance": -0.7, "d2_variance": -0.7, "d1_variance": -0.3}
+_SPINDLES = {"d4_variance": 1.0, "d2_variance": 0.5, "d1_variance": -1.5}  # with slack muscles
+_STEADY_THETA = {  # as in REM
+    **{"d5_variance": -0.6, "d4_variance": 1.0, "d3_variance": -0.5, "d2_variance": -1.2, "d1_variance": -0.3},
+    "d3_entropy": 2.0,
+}
+
+
+def _leaning(memory_epochs: int, *leanings: dict[str, float]) -> list[dict[str, Any]]:
+    """A mean of one kind of epoch lies further from the other kinds than a plain mean does."""
+    return [{"memory_epochs": memory_epochs, "leaning": leaning, "tolerance": 1.25} for leaning in leanings]
+
+
+_FIRST_MEANS = [
+    {"memory_epochs": _NIGHT_EPOCHS},
+    *_leaning(_NIGHT_EPOCHS, _DEEP, _AWAKE, _LOW_VOLTAGE, _SPINDLES),
+    {"memory_epochs": _RECENT_EPOCHS},
 ]
-_STAGE_WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.0)  # The cassette sleepers are old, and have little N3.
+_MEANS = [*_FIRST_MEANS, *_leaning(_CYCLE_EPOCHS, _DEEP, _AWAKE, _LOW_VOLTAGE), *_leaning(_NIGHT_EPOCHS, _STEADY_THETA)]
+# Corpora differ far more in N3 than in any other stage. Its weight brings it near its share of an adult's night.
+_N3, _N3_SHARE, _N3_WEIGHTS = 3, 0.13, (0.6, 1.5)
 # By lag. On sleepers that it has not met the network is too sure, and more so the more it has seen.
 _TEMPERATURES = (1.2, 1.25, *[1.3] * 9)
 _CLIP_DEVIATIONS = 5.0
 _OFFSET_DEVIATIONS = 0.15  # Shifts each input for a whole stretch, so that no sleeper can be known by heart.
+
+
+class _Gated(nn.Module):
+    """Half of the inputs scale the other half, so that one kind of evidence can decide how much another counts."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        gates, values = inputs.chunk(2, dim=-1)
+        return nn.functional.silu(gates) * values
 
 
 class BandsEmbedder(Embedder):
@@ -46,12 +66,13 @@ class BandsEmbedder(Embedder):
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, inputs: int, hidden: int = 128, width: int = 48) -> None:
+    def __init__(self, inputs: int, hidden: int = 128, width: int = 48, *, gated: bool = True) -> None:
         super().__init__()
         self.width = width
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))
-        self.layers = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, width))
+        first = (nn.Linear(inputs, 2 * hidden), _Gated()) if gated else (nn.Linear(inputs, hidden), nn.SiLU())
+        self.layers = nn.Sequential(*first, nn.Linear(hidden, width))
 
     def standardise_for(self, inputs: Tensor) -> None:
         """Take the centre and spread of each input from examples [n, inputs]."""
@@ -71,10 +92,12 @@ class Bands(Architecture):
     switches = ("teachers",)
 
     def normaliser(self) -> Mapping[str, Any]:
-        return {"name": "contrasts", "means": _MEANS}
+        if self.design.edition == 1:
+            return {"name": "contrasts", "means": _FIRST_MEANS}
+        return {"name": "robust-contrasts", "means": _MEANS}
 
     def embedder(self) -> BandsEmbedder:
-        return BandsEmbedder(ContrastNormaliser(_MEANS).width)
+        return BandsEmbedder(self._contrasts().width, gated=self.design.edition > 1)
 
     def encoder(self, width: int) -> Encoder:
         encoder = self._untempered_encoder(width)
@@ -96,17 +119,16 @@ class Bands(Architecture):
             clip_norm=1.0,
         )
 
-    def class_weights(self, nights: Sequence[PreparedNight]) -> Tensor | None:
-        return super().class_weights(nights) if self.design.loss else torch.tensor(_STAGE_WEIGHTS)
-
     def fit(self, network: Network, trainer: Trainer) -> None:
-        sampler = SessionSampler(trainer.training, ContrastNormaliser(_MEANS))
+        sampler = SessionSampler(trainer.training, self._contrasts())
         embedder = network.embedder
         assert isinstance(embedder, BandsEmbedder)
-        if not trainer.fine_tuning:
-            examples = sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed))
-            embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
         weights = self.class_weights(trainer.training)
+        if not trainer.fine_tuning:
+            examples = list(sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed)))
+            embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
+            if not self.design.loss:
+                weights = _stage_weights(torch.cat([batch.targets.flatten() for batch in examples]))
         teachers = Teachers(self._teacher(embedder) for _ in range(0 if trainer.fine_tuning else self.design.teachers))
 
         def shifted(batch: Batch) -> Tensor:
@@ -130,6 +152,9 @@ class Bands(Architecture):
         score = partial(self.validation_kappa, trainer=trainer)
         trainer.run(Phase("training", network, self.recipe(), sampler.batches, loss, score))
 
+    def _contrasts(self) -> ContrastNormaliser | RobustContrastNormaliser:
+        return ContrastNormaliser(_FIRST_MEANS) if self.design.edition == 1 else RobustContrastNormaliser(_MEANS)
+
     def _teacher(self, student: BandsEmbedder) -> Network:
         embedder = self.embedder()
         embedder.centre.copy_(student.centre)
@@ -139,6 +164,12 @@ class Bands(Architecture):
     def _untempered_encoder(self, width: int) -> LiveEncoder:
         kind = WindowedAttentionEncoder if self.design.encoder == "attention" else CausalConvEncoder
         return kind(width, dropout=0.0)
+
+
+def _stage_weights(targets: Tensor) -> Tensor:
+    weights = torch.ones(STAGES)
+    weights[_N3] = (_N3_SHARE / (targets[targets != UNSCORED] == _N3).float().mean()).clamp(*_N3_WEIGHTS)
+    return weights
 
 
 def _warm_hold_decay(done: float, _passes: int) -> float:

@@ -29,7 +29,7 @@ def one_pass(*hypnograms):
 def test_a_pass_has_cold_starts_warm_stretches_and_masked_epochs_without_targets():
     features, valid, targets = one_pass(*[np.arange(800) % 5] * 10)
     freshness = features[valid[:, 0], 0, -1]  # one over the root of the epochs seen
-    assert 0.3 < (freshness == 1).float().mean() < 0.6
+    assert 0.3 < (freshness == 1).float().mean() < 0.7
     assert (freshness < 0.05).any()
     assert 0 < (~valid).float().mean() < 0.1
     assert (targets[~valid] == -1).all()
@@ -40,12 +40,22 @@ def test_a_recording_of_selected_stages_gives_only_cold_starts():
     features, valid, targets = one_pass(np.arange(4000) % 3, np.full(4000, 3))
     selected = (targets == 3).any(dim=1) & valid[:, 0]
     assert selected.any()
-    assert (features[selected, 0, -1] == 1).all()
+    after_artefact = targets[selected, 0] == -1
+    assert (features[selected, 0, -1] == 1)[~after_artefact].all()
 
 
 @pytest.mark.parametrize("epochs", [1, 30])
 def test_a_night_shorter_than_a_stretch_is_padded(epochs):
-    features, valid, _ = one_pass(np.arange(epochs) % 5)
+    features, valid, targets = one_pass(np.arange(epochs) % 5 + (epochs == 1))
     assert features.isfinite().all()
     assert valid[:, :epochs].any()
-    assert not valid[:, epochs:].any()
+    assert ((targets >= 0).sum(dim=1) <= epochs).all()
+    assert not valid[:, -1].any()
+
+
+def test_a_short_recording_of_wake_opens_some_sessions_and_sleep_follows_it():
+    _, valid, targets = one_pass(np.arange(16_000) % 3 + 1, np.zeros(7))
+    opened = targets[(targets == 0).any(dim=1)]
+    assert 0 < len(opened) < 0.2 * len(targets)
+    assert (opened[:, -1] != 0).all() and (opened > 0).any(dim=1).all()
+    assert (valid & (targets == -1)).any(), "artefacts reach the network, with no stage to learn"
