@@ -1,32 +1,30 @@
 """The accuracy of the shipped recipe: `python -m benchmarks.accuracy DATA OUT`.
 
-DATA holds bands/cassette, bands/telemetry, ucddb/wake_and_deep and ucddb/nights. Eight models are trained. They
-and YASA's stages are kept in OUT and used again, so give a changed recipe an empty folder.
+DATA holds bands/cassette, bands/telemetry, ucddb/wake_and_deep, ucddb/nights and awake_muse. Eight models are trained.
+They and YASA's stages are kept in OUT and used again, so give a changed recipe an empty folder.
 """
 
 import argparse
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from benchmarks.accuracy import hardware
-from benchmarks.accuracy.figures import EXCERPT_EPOCHS, Outcome, excerpts
-from streamsleep.dsp.epocher import Epocher
-from streamsleep.dsp.quality import OK
-from streamsleep.features.front_ends import FRONT_ENDS
+from benchmarks.accuracy import hardware, robustness
+from benchmarks.accuracy.figures import EXCERPT_EPOCHS, Outcome, Pairs, both, excerpts, print_table
+from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import save_bundle
 from streamsleep.scoring.model import Model
 from streamsleep.sleep.agreement import agreement, confusion_matrix, kappa
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S, SCORED_STAGES
-from streamsleep.stream.chunk import Chunk
 from streamsleep.train.data.pairing import find_nights
-from streamsleep.train.data.prepare import Preparation, read_nights
-from streamsleep.train.data.prepared import PreparedNight
+from streamsleep.train.data.prepare import Preparation, prepare_files, read_nights
+from streamsleep.train.data.prepared import PreparedNight, save_night
 from streamsleep.train.data.splits import Split, k_fold
 from streamsleep.train.design import Design, Settings
 from streamsleep.train.evaluation.comparison import RESULTS_NAME, RESULTS_VERSION
@@ -38,7 +36,8 @@ _FOLDERS = ("bands/cassette", "bands/telemetry", "ucddb/wake_and_deep", "ucddb/n
 _FOLDS = 5
 _ONE_NIGHT_EXCERPTS_EVERY = 20  # A single night gives few half hours, so they overlap.
 
-Pairs = list[tuple[Model, PreparedNight]]
+_MUSE_DERIVATIONS = ("AF7-TP9", "AF8-TP10", "AF7-TP10", "AF8-TP9", "AF7", "AF8", "TP9", "TP10")
+_MUSE_SUBJECT = r"muse\d+"
 
 
 def main() -> None:
@@ -51,50 +50,76 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     out = arguments.out
-    out.mkdir(parents=True, exist_ok=True)
-    cassette, telemetry, wake_and_deep, (ucddb,) = (
-        list(read_nights(find_nights([arguments.data / folder]), Preparation("bands", wake_minutes=None)))
-        for folder in _FOLDERS
+    cassette, telemetry, wake_and_deep, (ucddb,) = (_read(arguments.data / folder) for folder in _FOLDERS)
+    muse = _muse_derivations(arguments.data / "awake_muse", out / "muse")
+    folds = zip(
+        *(k_fold((night.subject for night in nights), _FOLDS, 0, 0) for nights in (cassette, muse)), strict=True
     )
-    folds = k_fold((night.subject for night in cassette), _FOLDS, share=0, seed=0)
     unseen = {
-        **{f"fold-{n}": [night for night in cassette if night.subject in fold.test] for n, fold in enumerate(folds, 1)},
-        "without-cassette": cassette,
-        "without-telemetry": telemetry,
-        "without-ucddb": wake_and_deep,
+        **{f"fold-{number}": {*sleepers.test, *awake.test} for number, (sleepers, awake) in enumerate(folds, 1)},
+        "without-cassette": {night.subject for night in cassette},
+        "without-telemetry": {night.subject for night in telemetry},
+        "without-ucddb": {night.subject for night in (*wake_and_deep, ucddb)},
     }
     if unknown := set(arguments.only or ()) - set(unseen):
         parser.error(f"no model is named {unknown.pop()}; choose from {', '.join(unseen)}")
     models, design = {}, Design(encoder=arguments.encoder, teachers=arguments.teachers)
+    everything = [*cassette, *telemetry, *wake_and_deep, ucddb, *muse]
     for name in arguments.only or unseen:
-        training = [night for night in cassette + telemetry + wake_and_deep if night not in unseen[name]]
+        training = [night for night in everything if night.subject not in unseen[name]]
         models[name] = _trained(out / f"{name}.ssm", design, training)
     if arguments.only:
         return
-    pairs = {name: [(models[name], night) for night in nights] for name, nights in unseen.items()}
-    crossed = [pair for name in pairs if name.startswith("fold") for pair in pairs[name]]
-    summary = summarise(evaluate_night(model, night) for model, night in crossed)
+
+    def by_folds(nights: Sequence[PreparedNight]) -> Pairs:
+        names = [name for name in models if name.startswith("fold")]
+        return [(models[name], night) for name in names for night in nights if night.subject in unseen[name]]
+
+    summary = summarise(evaluate_night(model, night) for model, night in by_folds(cassette))
     (out / RESULTS_NAME).write_text(json.dumps({"version": RESULTS_VERSION, **summary}))
-    _table(("lag, epochs", *range(len(summary["lags"]))), [("kappa", *(lag["kappa"] for lag in summary["lags"]))])
-    on_ucddb = {"UCDDB left out": models["without-ucddb"], "shipped": Model()}
-    _print_corpora(
-        {
-            "cassette, five folds": crossed,
-            "cassette left out": pairs["without-cassette"],
-            "telemetry left out": pairs["without-telemetry"],
-            **{f"ucddb022, {name}": [(model, ucddb)] for name, model in on_ucddb.items()},
-        }
-    )
-    found = Outcome.of(pairs["without-ucddb"]).confusion(-1)
+    lags = [lag["kappa"] for lag in summary["lags"]]
+    print_table(("lag, epochs", *range(len(lags))), [("kappa", *lags)])
+    tests = {
+        "cassette, five folds": by_folds(cassette),
+        "cassette left out": [(models["without-cassette"], night) for night in cassette],
+        "telemetry left out": [(models["without-telemetry"], night) for night in telemetry],
+        "ucddb022, UCDDB left out": [(models["without-ucddb"], ucddb)],
+    }
+    _print_corpora(tests)
+    found = Outcome.of((models["without-ucddb"], night) for night in wake_and_deep).confusion(-1)
     print(f"wake_and_deep, UCDDB left out: finds {found[0, 0] / found[0].sum():.0%} of W", end=", ")
     print(f"{found[3, 3] / found[3].sum():.0%} of N3\n")
-    _print_beside_yasa(on_ucddb, ucddb, out)
+    _print_awake(by_folds([*_muse(arguments.data / "awake_muse", ())]), by_folds(muse))
+    robustness.print_changes({name: pairs for name, pairs in tests.items() if name != "cassette left out"})
+    _print_beside_yasa(models["without-ucddb"], ucddb, out)
+
+
+def _read(folder: Path) -> list[PreparedNight]:
+    return list(read_nights(find_nights([folder]), Preparation("bands", wake_minutes=None)))
+
+
+def _muse(folder: Path, channels: tuple[str, ...]) -> Iterator[PreparedNight]:
+    for files in find_nights([folder]):
+        with suppress(StreamsleepError):  # No epoch had good contact.
+            yield prepare_files(files, Preparation("bands", channels, subject_pattern=_MUSE_SUBJECT))
+
+
+def _muse_derivations(recordings: Path, prepared: Path) -> list[PreparedNight]:
+    """Kept as files, since the shipped model is trained on them too."""
+    for derivation in _MUSE_DERIVATIONS:
+        if not (folder := prepared / derivation).exists():
+            nights = list(_muse(recordings, (derivation,)))
+            folder.mkdir(parents=True)
+            for night in nights:
+                save_night(night, folder / f"{night.path.stem}.npz")
+    return _read(prepared)
 
 
 def _trained(path: Path, design: Design, nights: Sequence[PreparedNight]) -> Model:
     if not path.exists():
         split = Split(tuple(sorted({night.subject for night in nights})), validation=())
-        checkpoint = fit(design, Settings(validation_share=0, accelerator="cpu"), nights, split)
+        settings = Settings(validation_share=0, accelerator="cpu")
+        checkpoint = fit(design, settings, nights, split, checkpoint_path=path.with_suffix(".ckpt"), resume=True)
         save_bundle(export_checkpoint(checkpoint, path.stem)[0], path)
     return Model(path, "cpu")
 
@@ -105,16 +130,26 @@ def _print_corpora(tests: dict[str, Pairs]) -> None:
         whole = Outcome.of(pairs)
         every = EXCERPT_EPOCHS if len(pairs) > 1 else _ONE_NIGHT_EXCERPTS_EVERY
         cold = Outcome.of((model, night[excerpt]) for model, night in pairs for excerpt in excerpts(night, every))
-        kappas.append((name, f"{len(whole.stages):,}", _both(whole.kappa), _both(cold.kappa)))
+        guessed = Outcome.of((model, replace(night, unit_known=False)) for model, night in pairs)
+        kappas.append((name, f"{len(whole.stages):,}", both(whole.kappa), both(cold.kappa), both(guessed.kappa)))
         final = agreement(whole.confusion(-1))
         stages.append((name, final["accuracy"], *final["f1"].values()))
-        confidence.append((name, _both(whole.calibration_error), *(f"{share:.0%}" for share in whole.revisions())))
-    _table(("test", "epochs", "whole nights", "cold starts"), kappas)
-    _table(("test", "accuracy", *(f"F1 {stage}" for stage in SCORED_STAGES)), stages)
-    _table(("test", "calibration error", "revised", "of those, mended", "spoilt"), confidence)
+        revisions = (f"{share:.0%}" for share in whole.revisions())
+        confidence.append((name, both(whole.calibration_error), *revisions))
+    print_table(("test", "epochs", "whole nights", "cold starts", "whole nights, unit unknown"), kappas)
+    print_table(("test", "accuracy", *(f"F1 {stage}" for stage in SCORED_STAGES)), stages)
+    print_table(("test", "calibration error", "revised", "of those, mended", "spoilt"), confidence)
 
 
-def _print_beside_yasa(models: dict[str, Model], night: PreparedNight, out: Path) -> None:
+def _print_awake(chosen: Pairs, pinned: Pairs) -> None:
+    groups = {"chosen automatically": chosen}
+    groups |= {name: [pair for pair in pinned if pair[1].channels == (name,)] for name in _MUSE_DERIVATIONS}
+    outcomes = {name: Outcome.of(pairs) for name, pairs in groups.items()}
+    rows = [(name, len(outcome.stages), both(outcome.share_called_wake, ".1%")) for name, outcome in outcomes.items()]
+    print_table(("Muse derivation", "epochs scored", "called W"), rows)
+
+
+def _print_beside_yasa(model: Model, night: PreparedNight, out: Path) -> None:
     from benchmarks.accuracy import yasa_stages
 
     source = RecordingSource(night.path)
@@ -127,11 +162,11 @@ def _print_beside_yasa(models: dict[str, Model], night: PreparedNight, out: Path
 
     rows = []
     for name, samples in hardware.variants(samples_uv, rate_hz, night.stages):
-        changed = replace(night, features=_features(samples, rate_hz))
-        ours = (_both(Outcome.of([(model, changed)]).kappa) for model in models.values())
+        changed = replace(night, features=hardware.descriptors(samples, rate_hz))
+        ours = both(Outcome.of([(model, changed)]).kappa)
         theirs = yasa_kappa(name, changed.targets, lambda samples=samples: yasa_stages.offline(samples, rate_hz))
-        rows.append((name, int((changed.targets >= 0).sum()), *ours, theirs))
-    _table(("signal", "epochs", *models, "YASA offline"), rows)
+        rows.append((name, int((changed.targets >= 0).sum()), ours, theirs))
+    print_table(("signal", "epochs", "UCDDB left out", "YASA offline"), rows)
 
     half_hours = list(excerpts(night, _ONE_NIGHT_EXCERPTS_EVERY))
     by_epoch = samples_uv[: len(night.stages) * round(EPOCH_S * rate_hz)].reshape(len(night.stages), -1)
@@ -143,23 +178,6 @@ def _print_beside_yasa(models: dict[str, Model], night: PreparedNight, out: Path
     print(f"YASA offline on the same half hours: {cold:.3f}", flush=True)
     live = yasa_kappa("live", night.targets, lambda: yasa_stages.rerun_on_last_hour(samples_uv, rate_hz, night.valid))
     print(f"YASA rerun on the last hour at each epoch: {live:.3f}")
-
-
-def _features(samples_uv: np.ndarray, rate_hz: float) -> np.ndarray:
-    epocher = Epocher(rate_hz)
-    epochs = epocher.push(Chunk(samples_uv[None], rate_hz, 0)) + epocher.finish()
-    return np.array([FRONT_ENDS["bands"](epoch.samples) if epoch.quality == OK else np.zeros(20) for epoch in epochs])
-
-
-def _both(figure: Callable[[int], float]) -> str:
-    """Provisional, then final."""
-    return f"{figure(0):.3f} / {figure(-1):.3f}"
-
-
-def _table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
-    print(flush=True)
 
 
 if __name__ == "__main__":

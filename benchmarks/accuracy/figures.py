@@ -1,19 +1,21 @@
 """Agreement, calibration and revisions of models on nights that they never saw."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import lag_probabilities
 from streamsleep.sleep.agreement import confusion_matrix, kappa
 from streamsleep.train.data.prepared import PreparedNight
+from streamsleep.train.evaluation.scores import night_probabilities
 from streamsleep.train.provenance import seen_subjects
 
 EXCERPT_EPOCHS = 60
 _CONFIDENCE_BINS = 15
+
+Pairs = list[tuple[Model, PreparedNight]]
 
 
 def excerpts(night: PreparedNight, every_epochs: int) -> Iterator[slice]:
@@ -37,7 +39,7 @@ class Outcome:
             if night.subject in seen_subjects(model.manifest):
                 raise ValueError(f"{model.manifest.name} was trained on {night.subject}")
             scored = night.targets >= 0
-            probabilities.append(lag_probabilities(model, night.features, night.valid)[scored])
+            probabilities.append(night_probabilities(model, night)[scored])
             stages.append(night.targets[scored])
         return cls(np.concatenate(probabilities), np.concatenate(stages))
 
@@ -46,6 +48,9 @@ class Outcome:
 
     def kappa(self, lag: int) -> float:
         return kappa(self.confusion(lag))
+
+    def share_called_wake(self, lag: int) -> float:
+        return float(np.mean(self.probabilities[:, lag].argmax(-1) == 0))
 
     def calibration_error(self, lag: int) -> float:
         """The gap between confidence and accuracy, averaged over equally wide bins by their size."""
@@ -61,3 +66,14 @@ class Outcome:
         count = max(changed.sum(), 1)
         mended, spoilt = ((labels == self.stages)[changed].sum() / count for labels in (last, first))
         return changed.mean(), mended, spoilt
+
+
+def both(figure: Callable[[int], float], form: str = ".3f") -> str:
+    """Provisional, then final."""
+    return f"{figure(0):{form}} / {figure(-1):{form}}"
+
+
+def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+    print(flush=True)

@@ -1,11 +1,15 @@
 """A recording as cheap hardware would deliver it. Lost samples are NaN."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from scipy import signal
 
 from streamsleep.stages import EPOCH_S
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage
+from streamsleep.train.data.prepare import Preparation, unscored_night
 
 _PACKET_SAMPLES = 12  # as a Muse sends them
 _FULL_SCALE_UV = 2000
@@ -35,9 +39,24 @@ def variants(samples_uv: np.ndarray, rate_hz: float, stages: np.ndarray) -> Iter
         "12-bit steps": (np.round(centred / step_uv) * step_uv).clip(-_FULL_SCALE_UV / 2, _FULL_SCALE_UV / 2),
         "blinks and movement": centred + _artefacts(len(centred), rate_hz, stages, rng),
         "2% of packets lost": np.where(lost, np.nan, centred),
+        "as from a headband": filtered(1, 0.5, "high") / 2
+        + sum(noise(len(centred), rate_hz, n, rng) for n in (0, 1)) * 3,
     }
     for name, samples in changed.items():
         yield name, np.where(dead, centred, samples)
+
+
+def descriptors(samples_uv: np.ndarray, rate_hz: float) -> np.ndarray:
+    """[n, 20] by the live signal path; zeros where that rejects an epoch."""
+    chunks = [Chunk(samples_uv[None], rate_hz, 0)]
+    return unscored_night(Path("signal"), chunks, rate_hz, Montage.plain(["EEG"]), Preparation("bands")).features
+
+
+def noise(length: int, rate_hz: float, exponent: float, rng: np.random.Generator) -> np.ndarray:
+    """Of deviation 1, with a power that falls as the frequency to `exponent` from 0.3 Hz up."""
+    hz = np.fft.rfftfreq(length, 1 / rate_hz)
+    samples = np.fft.irfft(np.fft.rfft(rng.normal(size=length)) * np.maximum(hz, 0.3) ** (-exponent / 2), length)
+    return samples / samples.std()
 
 
 def _artefacts(length: int, rate_hz: float, stages: np.ndarray, rng: np.random.Generator) -> np.ndarray:

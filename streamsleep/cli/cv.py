@@ -8,66 +8,47 @@ from typing import Annotated
 import typer
 
 from streamsleep.cli.options import cluster
-from streamsleep.cli.options import training as shared
-from streamsleep.cli.options.scoring import (
-    Accelerator,
-    AcceleratorOption,
-    ChannelOption,
-    JsonOption,
-    RateOption,
-    ThinnedOption,
-    UnitOption,
-)
+from streamsleep.cli.options.groups import with_option_groups
+from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
+from streamsleep.cli.options.scoring import JsonOption
+from streamsleep.cli.options.training import DATA_HELP, TrainingOptions, require_train_extra
 
 app = typer.Typer()
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep cv sleep-edf --arch sam --folds 5 --out runs/sam")
+@with_option_groups
 def cv(
-    context: typer.Context,
-    data: Annotated[list[Path] | None, typer.Argument(help="As for train.")] = None,
-    out: Annotated[
-        Path | None, typer.Option("--out", help="A folder for results.json, report.html and each fold's model.")
-    ] = None,
-    folds: Annotated[int, typer.Option("--folds", min=2, help="How many groups the subjects are split into.")] = 5,
+    data: Annotated[list[Path] | None, typer.Argument(metavar="[DATA]...", help=DATA_HELP)] = None,
+    *,
+    folds: Annotated[
+        int, typer.Option("--folds", metavar="N", min=2, help="How many groups the subjects are split into.")
+    ] = 5,
     only_fold: Annotated[
-        list[int] | None, typer.Option("--only-fold", help="Run this fold alone, counted from 1; repeatable.")
+        list[int] | None,
+        typer.Option("--only-fold", metavar="N", help="Run this fold alone, counted from 1; repeatable."),
     ] = None,
     compare: Annotated[
-        tuple[Path, Path] | None, typer.Option("--compare", help="Train nothing: test two finished runs, paired.")
+        tuple[Path, Path] | None,
+        typer.Option("--compare", metavar="DIR DIR", help="Train nothing, but test whether two finished runs differ."),
     ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out",
+            metavar="DIR",
+            help="A folder for results.json, report.html and each fold's model.",
+            rich_help_panel=OUTPUT_PANEL,
+        ),
+    ] = None,
+    overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
-    arch: shared.ArchOption = None,
-    encoder: shared.EncoderOption = None,
-    loss: shared.LossOption = None,
-    hass: shared.HassOption = False,
-    bidirectional: shared.BidirectionalOption = False,
-    input_epochs: shared.InputEpochsOption = None,
-    without: shared.WithoutOption = None,
-    attention: shared.AttentionOption = None,
-    order: shared.OrderOption = None,
-    teachers: shared.TeachersOption = 0,
-    seed: shared.SeedOption = 0,
-    passes: shared.PassesOption = None,
-    batch_size: shared.BatchSizeOption = None,
-    learning_rate: shared.LearningRateOption = None,
-    patience: shared.PatienceOption = None,
-    validation_share: shared.ValidationShareOption = 0.15,
-    resume: shared.ResumeOption = False,
-    front_end: shared.FrontEndOption = None,
-    channel: ChannelOption = None,
-    unit: UnitOption = None,
-    rate_hz: RateOption = None,
-    thinned: ThinnedOption = False,
-    stage_codes: shared.StageCodesOption = None,
-    wake_minutes: shared.WakeMinutesOption = 30,
-    subject_pattern: shared.SubjectPatternOption = None,
-    accelerator: AcceleratorOption = Accelerator.auto,
+    options: TrainingOptions,
     scheduler: cluster.SchedulerOption = None,
     workers: cluster.WorkersOption = None,
 ) -> None:
     """Cross-validate an architecture by subject, or compare two runs."""
-    shared.require_train_extra()
+    require_train_extra()
     if compare and not data:
         _compare(*compare, as_json=as_json)
         return
@@ -75,34 +56,40 @@ def cv(
         raise typer.BadParameter("give either DATA and --out, or --compare with two runs.")
 
     from streamsleep.cli.training_output import print_scores, progress_bar
-    from streamsleep.cli.training_request import read_request
+    from streamsleep.cli.training_request import check_checkpoints, read_request
+    from streamsleep.formats.output import Output
+    from streamsleep.formats.own_files import BUNDLE, CV_REPORT, CV_RESULTS
     from streamsleep.scoring.bundle import save_bundle
-    from streamsleep.train.atomic import replacing, require_writable
+    from streamsleep.train.data.pairing import files_of, find_nights
     from streamsleep.train.evaluation.comparison import RESULTS_NAME
-    from streamsleep.train.evaluation.cross_validation import cross_validate, plan_folds, pool, run_fold
+    from streamsleep.train.evaluation.cross_validation import plan_folds, pool, run_fold
     from streamsleep.train.evaluation.report import render_report
     from streamsleep.train.evaluation.spread_folds import spread_folds
 
-    require_writable(out / RESULTS_NAME)
-    design, settings, nights = read_request(context.params, data, out.glob("fold-*.ckpt"))
-    planned = plan_folds(design, settings, nights, folds, only=only_fold or (), folder=out, resume=resume)
+    files = find_nights(data, corrected=True, store=options.store)
+    output = partial(Output, overwrite=overwrite, inputs=files_of(files), make_folder=True)
+    results_file, report = output(out / RESULTS_NAME, CV_RESULTS), output(out / "report.html", CV_REPORT)
+    bundles = {number: output(out / f"fold-{number}.ssm", BUNDLE) for number in only_fold or range(1, folds + 1)}
+    checkpoints = (bundle.path.with_suffix(".ckpt") for bundle in bundles.values())
+    check_checkpoints(checkpoints, files, resume=options.resume, overwrite=overwrite)
+    design, settings, nights = read_request(options, files)
+    planned = plan_folds(design, settings, nights, folds, only=only_fold or (), folder=out, resume=options.resume)
     if scheduler is not None or (workers or 1) > 1:
-        finished = cross_validate(planned, lambda _, todo: spread_folds(todo, scheduler, workers))
+        finished = sorted(spread_folds(planned, scheduler, workers), key=lambda fold: fold.number)
     else:
         with progress_bar() as show:
-            finished = cross_validate(planned, lambda _, todo: map(partial(run_fold, progress=show), todo))
+            finished = [run_fold(fold, show) for fold in planned]
     results = pool(finished, folds)
-    with replacing(out / RESULTS_NAME) as file:
-        file.write(json.dumps(results, indent=1).encode())
+    results_file.write(json.dumps(results, indent=1))
     for fold in finished:
-        save_bundle(fold.bundle, out / f"fold-{fold.number}.ssm")
-    with replacing(out / "report.html") as file:
-        file.write(render_report(results, finished[0].maps).encode())
+        with bundles[fold.number].open() as file:
+            save_bundle(fold.bundle, file)
+    report.write(render_report(results, finished[0].maps))
     if as_json:
         print(json.dumps(results))
     else:
         print_scores(results)
-        print(f"Wrote {out / RESULTS_NAME} and {out / 'report.html'}")
+        print(f"Wrote {results_file.path} and {report.path}")
 
 
 def _compare(first: Path, second: Path, *, as_json: bool) -> None:

@@ -7,11 +7,17 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import training as shared
-from streamsleep.cli.options.scoring import ChannelOption, RateOption, ThinnedOption, UnitOption
+from streamsleep.cli.options.groups import with_option_groups
+from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
+from streamsleep.cli.options.store import StoreOption
+from streamsleep.cli.options.training import FrontEndOption, ReadingOptions, WakeMinutesOption
 from streamsleep.errors import StreamsleepError
 
-app = typer.Typer(no_args_is_help=True, help="Fetch public scored nights, and prepare nights for training.")
+app = typer.Typer(
+    no_args_is_help=True,
+    help="Fetch public scored nights, and prepare nights for training.",
+    epilog="Example: streamsleep dataset fetch sleep-edf",
+)
 logger = logging.getLogger(__name__)
 
 
@@ -26,17 +32,22 @@ class Subset(StrEnum):
     telemetry = "telemetry"
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep dataset fetch sleep-edf --subset 78 --out DATA")
 def fetch(
-    corpus: Annotated[Corpus, typer.Argument(help="Which data set.")],
+    corpus: Annotated[Corpus, typer.Argument(metavar="NAME", help="The data set: sleep-edf or ucddb.")],
     subset: Annotated[
-        Subset | None, typer.Option("--subset", help="Of sleep-edf: 20 (the default) or 78 subjects, or telemetry.")
+        Subset | None,
+        typer.Option("--subset", metavar="NAME", help="Of sleep-edf: 20 (the default) or 78 subjects, or telemetry."),
     ] = None,
-    out: Annotated[Path | None, typer.Option("--out", help="The folder. Default: the data set's name.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Default: the data set's name.", rich_help_panel=OUTPUT_PANEL),
+    ] = None,
     mirror: Annotated[
         str,
         typer.Option("--mirror", envvar="STREAMSLEEP_MIRROR", metavar="URL", help="A server laid out as PhysioNet."),
     ] = "https://physionet.org/files",
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Download recordings and hypnograms from PhysioNet. Run it again to resume."""
     from streamsleep.cli.training_output import progress_bar
@@ -47,54 +58,61 @@ def fetch(
         raise typer.BadParameter("only sleep-edf has subsets.", param_hint="--subset")
     folder = out or Path(corpus.value)
     with progress_bar() as show:
-        paths = fetch_corpus("ucddb" if corpus is Corpus.ucddb else f"sleep-edf-{subset or 20}", folder, mirror, show)
+        name = "ucddb" if corpus is Corpus.ucddb else f"sleep-edf-{subset or 20}"
+        paths = fetch_corpus(name, folder, mirror, show, overwrite=overwrite)
     print(f"{len(paths)} files are in {folder}, with checksums verified")
     print(f"Credit: {'; '.join(credits_for(path.name for path in paths))}")
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep dataset prepare sleep-edf --front-end raw --out prepared")
+@with_option_groups
 def prepare(
-    recordings: Annotated[list[Path], typer.Argument(help="Recordings with hypnograms beside them, or folders.")],
-    out: Annotated[Path, typer.Option("--out", help="The folder for the prepared nights.")],
-    front_end: shared.FrontEndOption = None,
-    channel: ChannelOption = None,
-    unit: UnitOption = None,
-    rate_hz: RateOption = None,
-    thinned: ThinnedOption = False,
-    stage_codes: shared.StageCodesOption = None,
-    wake_minutes: shared.WakeMinutesOption = 30,
-    subject_pattern: shared.SubjectPatternOption = None,
+    recordings: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="DATA...",
+            help="Recordings with a hypnogram or your corrections beside them, or folders of these. "
+            "A number or 'last' names a stored night that you have corrected, and 'corrected' names all of them.",
+        ),
+    ],
+    *,
+    out: Annotated[
+        Path,
+        typer.Option("--out", metavar="DIR", help="The folder for the prepared nights.", rich_help_panel=OUTPUT_PANEL),
+    ],
+    overwrite: OverwriteOption = False,
+    reading: ReadingOptions,
+    front_end: FrontEndOption = None,
+    wake_minutes: WakeMinutesOption = 30,
+    store: StoreOption = None,
 ) -> None:
-    """Run scored recordings through a front end (bands unless you name one), one .npz each."""
+    """Compute the features of scored nights once (bands, unless you name a front end), and save each as an .npz."""
     from streamsleep.cli.training_output import with_progress
-    from streamsleep.train.atomic import require_writable
-    from streamsleep.train.data.pairing import find_recordings
-    from streamsleep.train.data.prepare import Preparation, prepare_night
+    from streamsleep.formats.output import Output
+    from streamsleep.formats.own_files import PREPARED_NIGHT
+    from streamsleep.train.data.pairing import files_of, find_recordings
+    from streamsleep.train.data.prepare import prepare_files
     from streamsleep.train.data.prepared import UNSCORED, save_night
 
-    preparation = Preparation(
-        front_end or ("thinned" if thinned else "bands"),
-        tuple(channel or ()),
-        thinned,
-        unit,
-        stage_codes,
-        wake_minutes,
-        subject_pattern=subject_pattern,
-        rate_hz=rate_hz,
-    )
-    pairs = find_recordings(recordings)
-    require_writable(out / "night.npz")
+    preparation = reading.preparation(front_end or ("thinned" if reading.thinned else "bands"), wake_minutes)
+    nights = find_recordings(recordings, store)
+    inputs = files_of(nights)
+    outputs = [
+        Output(out / f"{files.path.stem}.npz", PREPARED_NIGHT, overwrite=overwrite, inputs=inputs, make_folder=True)
+        for files in nights
+    ]
     failures, epochs = [], 0
-    for recording, hypnogram in with_progress(pairs, len(pairs), "preparing"):
+    for files, output in with_progress(zip(nights, outputs, strict=True), len(nights), "preparing"):
         try:
-            night = prepare_night(recording, hypnogram, preparation)
+            night = prepare_files(files, preparation)
         except StreamsleepError as error:  # one bad night must not cost the rest of a corpus
             failures.append(error)
             continue
-        save_night(night, out / f"{recording.stem}.npz")
+        with output.open() as file:
+            save_night(night, file)
         epochs += int((night.targets != UNSCORED).sum())
-    if len(failures) < len(pairs):
-        print(f"Prepared {len(pairs) - len(failures)} of {len(pairs)} nights in {out}: {epochs:,} scored epochs")
+    if len(failures) < len(nights):
+        print(f"Prepared {len(nights) - len(failures)} of {len(nights)} nights in {out}: {epochs:,} scored epochs")
         for failure in failures[:-1]:
             logger.warning("%s", failure)
     if failures:

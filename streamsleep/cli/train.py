@@ -6,15 +6,9 @@ from typing import Annotated
 
 import typer
 
-from streamsleep.cli.options import training as shared
-from streamsleep.cli.options.scoring import (
-    Accelerator,
-    AcceleratorOption,
-    ChannelOption,
-    RateOption,
-    ThinnedOption,
-    UnitOption,
-)
+from streamsleep.cli.options.groups import with_option_groups
+from streamsleep.cli.options.output import OverwriteOption
+from streamsleep.cli.options.training import DATA_HELP, BundleOption, ScoresOption, TrainingOptions, require_train_extra
 from streamsleep.errors import StreamsleepError
 
 app = typer.Typer()
@@ -23,49 +17,29 @@ logger = logging.getLogger(__name__)
 _SHIPPED = Path("default")
 
 
-@app.command()
+@app.command(epilog="Example: streamsleep train corrected --from default --out mine.ssm")
+@with_option_groups
 def train(
-    context: typer.Context,
-    data: shared.DataArgument,
-    out: Annotated[Path, typer.Option("--out", help="The bundle to write, M.ssm. Its checkpoint is M.ckpt.")],
+    data: Annotated[list[Path], typer.Argument(metavar="DATA...", help=DATA_HELP)],
+    *,
     start_from: Annotated[
-        Path | None, typer.Option("--from", help="Fine-tune this bundle; 'default' is the shipped one.")
+        Path | None,
+        typer.Option("--from", metavar="FILE.ssm", help="Fine-tune this bundle; 'default' is the shipped one."),
     ] = None,
-    scores: shared.ScoresOption = None,
-    arch: shared.ArchOption = None,
-    encoder: shared.EncoderOption = None,
-    loss: shared.LossOption = None,
-    hass: shared.HassOption = False,
-    bidirectional: shared.BidirectionalOption = False,
-    input_epochs: shared.InputEpochsOption = None,
-    without: shared.WithoutOption = None,
-    attention: shared.AttentionOption = None,
-    order: shared.OrderOption = None,
-    teachers: shared.TeachersOption = 0,
-    seed: shared.SeedOption = 0,
-    passes: shared.PassesOption = None,
-    batch_size: shared.BatchSizeOption = None,
-    learning_rate: shared.LearningRateOption = None,
-    patience: shared.PatienceOption = None,
-    validation_share: shared.ValidationShareOption = 0.15,
-    resume: shared.ResumeOption = False,
-    front_end: shared.FrontEndOption = None,
-    channel: ChannelOption = None,
-    unit: UnitOption = None,
-    rate_hz: RateOption = None,
-    thinned: ThinnedOption = False,
-    stage_codes: shared.StageCodesOption = None,
-    wake_minutes: shared.WakeMinutesOption = 30,
-    subject_pattern: shared.SubjectPatternOption = None,
-    accelerator: AcceleratorOption = Accelerator.auto,
+    out: BundleOption,
+    scores: ScoresOption = None,
+    overwrite: OverwriteOption = False,
+    options: TrainingOptions,
 ) -> None:
-    """Train a model on scored nights, or fine-tune one."""
-    shared.require_train_extra()
+    """Train a model on scored nights, or fine-tune one. A checkpoint, FILE.ckpt, is written beside the bundle."""
+    require_train_extra()
     from streamsleep.cli.training_output import print_scores, progress_bar
-    from streamsleep.cli.training_request import read_request
-    from streamsleep.scoring.bundle import load_bundle, save_bundle
+    from streamsleep.cli.training_request import check_checkpoints, read_request
+    from streamsleep.formats.output import Output
+    from streamsleep.formats.own_files import BUNDLE
+    from streamsleep.scoring.bundle import SHIPPED, load_bundle, save_bundle
     from streamsleep.scoring.model import Model
-    from streamsleep.train.atomic import require_writable
+    from streamsleep.train.data.pairing import files_of, find_nights
     from streamsleep.train.data.splits import hold_out
     from streamsleep.train.evaluation.comparison import read_results
     from streamsleep.train.evaluation.scores import evaluate_night, summarise
@@ -73,15 +47,17 @@ def train(
     from streamsleep.train.provenance import with_scores
     from streamsleep.train.run import fit
 
-    require_writable(out)
     if out.suffix in (".ckpt", ".npz", ".edf", ".bdf", ".csv"):
         raise StreamsleepError(f"{out} is no name for a model bundle. Use --out {out.with_suffix('.ssm')}.")
-    checkpoint_path = out.with_suffix(".ckpt")
+    files, checkpoint_path = find_nights(data, corrected=True, store=options.store), out.with_suffix(".ckpt")
+    parent_path = SHIPPED if start_from == _SHIPPED else start_from
+    output = Output(out, BUNDLE, overwrite=overwrite, inputs=[*files_of(files), parent_path, scores], make_folder=True)
+    check_checkpoints([checkpoint_path], files, resume=options.resume, overwrite=overwrite)
     held_out = read_results(scores) if scores else None
-    parent = load_bundle(None if start_from == _SHIPPED else start_from) if start_from else None
-    design, settings, nights = read_request(context.params, data, [checkpoint_path], parent)
-    split = hold_out((night.subject for night in nights), validation_share, seed)
-    if validation_share and not split.validation:
+    parent = load_bundle(parent_path) if parent_path else None
+    design, settings, nights = read_request(options, files, parent)
+    split = hold_out((night.subject for night in nights), settings.validation_share, settings.seed)
+    if settings.validation_share and not split.validation:
         logger.warning("there is one subject and none to validate on, so training runs all its passes")
     with progress_bar() as show:
         checkpoint = fit(
@@ -91,7 +67,7 @@ def train(
             split,
             start_from=parent,
             checkpoint_path=checkpoint_path,
-            resume=resume,
+            resume=options.resume,
             progress=show,
         )
     bundle, _ = export_checkpoint(checkpoint, out.stem)
@@ -101,5 +77,6 @@ def train(
         bundle = with_scores(bundle, summary, "validation subjects")
         print("On the validation subjects, who also chose the best pass:")
         print_scores(summary)
-    save_bundle(with_scores(bundle, held_out, "cross-validation") if held_out else bundle, out)
+    with output.open() as file:
+        save_bundle(with_scores(bundle, held_out, "cross-validation") if held_out else bundle, file)
     print(f"Wrote {out}")

@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-import os
 import zipfile
 import zlib
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import SCORED_STAGES
@@ -55,8 +54,8 @@ class Bundle:
     weights: bytes | None = None
 
 
-def save_bundle(bundle: Bundle, path: str | Path) -> None:
-    """Write atomically; the same bundle always gives the same bytes."""
+def save_bundle(bundle: Bundle, file: BinaryIO | Path) -> None:
+    """The same bundle always gives the same bytes."""
     members = {name: content for part, name in _MEMBERS.items() if (content := getattr(bundle, part)) is not None}
     manifest = {
         "version": FORMAT_VERSION,
@@ -64,16 +63,9 @@ def save_bundle(bundle: Bundle, path: str | Path) -> None:
         **asdict(bundle.manifest),
         "sha256": {name: hashlib.sha256(content).hexdigest() for name, content in members.items()},
     }
-    path = Path(path)
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with zipfile.ZipFile(unfinished, "w") as archive:
-            for name, content in {"manifest.json": json.dumps(manifest, indent=1).encode(), **members}.items():
-                archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
-        unfinished.replace(path)
-    except OSError as error:
-        unfinished.unlink(missing_ok=True)
-        raise StreamsleepError(f"cannot write {path}: {error.strerror}. Choose another --out.") from error
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, content in {"manifest.json": json.dumps(manifest, indent=1).encode(), **members}.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
 
 
 def load_bundle(path: str | Path | None = None) -> Bundle:

@@ -16,7 +16,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import load_bundle
 from streamsleep.train.data.prepared import load_night, save_night
 from streamsleep.train.design import Design, Settings
-from streamsleep.train.evaluation.cross_validation import cross_validate, plan_folds
+from streamsleep.train.evaluation.cross_validation import plan_folds, run_fold
 
 QUICK = ("--arch", "sam", "--passes", 2)
 
@@ -98,6 +98,29 @@ def test_an_unfinished_run_is_not_overwritten_without_being_asked(command, model
     assert load_bundle(tmp_path / "m.ssm").encoder == load_bundle(model).encoder
 
 
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [("train NIGHTS --out m.ssm", name) for name in ("m.ssm", "m.ckpt")]
+    + [("cv NIGHTS --folds 2 --out .", name) for name in ("results.json", "report.html", "fold-2.ssm", "fold-1.ckpt")]
+    + [("export CHECKPOINT --out m.ssm", "m.ssm")],
+)
+def test_a_users_file_is_refused_before_any_work(command, model, short_nights, tmp_path, monkeypatch, arguments, name):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).write_text("mine")
+    given = {"NIGHTS": short_nights, "CHECKPOINT": model.with_suffix(".ckpt")}
+    with pytest.raises(StreamsleepError, match=f"{name} exists.*--overwrite"):
+        command(*(given.get(word, word) for word in arguments.split()))
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "mine")]
+
+
+def test_overwrite_replaces_a_users_file_but_never_an_input(command, model, short_nights, tmp_path):
+    (out := tmp_path / "m.ssm").write_text("mine")
+    command("export", model.with_suffix(".ckpt"), "--out", out, "--overwrite")
+    assert load_bundle(out).encoder == load_bundle(model).encoder
+    with pytest.raises(StreamsleepError, match="is an input"):
+        command("train", short_nights, "--from", out, "--out", out, "--overwrite")
+
+
 def test_cv_tests_each_subject_once_with_a_model_that_never_saw_them(cv_folder):
     results = json.loads((cv_folder / "results.json").read_text())
     assert sorted(subject for fold in results["folds"] for subject in fold["test"]) == sorted(results["subjects"])
@@ -120,11 +143,9 @@ def test_results_can_be_compared_and_recorded_in_a_bundle(command, cv_folder, mo
 
 
 def test_folds_and_their_results_survive_a_journey_to_another_process(noise_night):
-    def far_away(function, folds):
-        return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(fold))))) for fold in reversed(folds)]
-
     folds = plan_folds(Design("sam", encoder="lstm"), Settings(passes=1), [noise_night(name) for name in "ab"], 2)
-    assert [result.number for result in cross_validate(folds, far_away)] == [1, 2]
+    result = pickle.loads(pickle.dumps(run_fold(pickle.loads(pickle.dumps(folds[1])))))
+    assert (result.number, result.split) == (2, folds[1].split)
 
 
 def test_more_folds_than_subjects_names_the_folder_and_the_subjects(command, short_nights, tmp_path):

@@ -4,12 +4,19 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.content import Content, identify
+from streamsleep.formats.content import RECORDING_SUFFIXES, TABLE_SUFFIXES, Content, identify
+from streamsleep.formats.own_files import PREPARED_NIGHT
+from streamsleep.formats.review import ENDING as REVIEW_ENDING
+from streamsleep.formats.review import read_review, review_path
+from streamsleep.train.data.corrected import names_stored_nights, stored_nights
 
-_RECORDING_SUFFIXES = {".edf", ".bdf", ".rec", ".xdf"}
-_HYPNOGRAM_SUFFIXES = (".csv", ".tsv", ".txt", ".xml")
+if TYPE_CHECKING:
+    from streamsleep.offline.night import Night
+
+_HYPNOGRAM_SUFFIXES = (".csv", ".tsv", ".txt", ".xml", ".rml", ".hyp", ".annot", ".json")
 _HYPNOGRAM_STEM = re.compile(r".*[-_.](hypnogram|stages?|events|sleepscoring)", re.IGNORECASE)
 _SLEEP_EDF = re.compile(r"(?P<night>(?P<subject>(SC4|ST7)\d\d)\d)", re.IGNORECASE)
 _NAMED_SUBJECT = re.compile(r"ucddb\d{3}|sub-[a-z0-9]+", re.IGNORECASE)
@@ -19,60 +26,78 @@ _BIDS_SKIPPED_FOLDERS = {"derivatives", "sourcedata"}
 
 @dataclass(frozen=True)
 class NightFiles:
-    """A recording and its hypnogram, or a prepared night, which needs none."""
+    """A prepared night, a recording with its hypnogram or its corrections, or a stored night, named by `path`."""
 
     path: Path
     hypnogram: Path | None = None
+    corrected: bool = False
+    stored: "Night | None" = None
+
+    @property
+    def prepared(self) -> bool:
+        return self.hypnogram is None and not self.corrected
 
 
-def find_nights(paths: Sequence[Path], *, prepared: bool = True) -> list[NightFiles]:
-    """Every night in the files and folders, once each, before any of them is read."""
+def files_of(nights: Iterable[NightFiles]) -> list[Path]:
+    """What no output may replace."""
+    return [path for night in nights if night.stored is None for path in (night.path, night.hypnogram) if path]
+
+
+def find_nights(
+    paths: Sequence[Path], *, prepared: bool = True, corrected: bool = False, store: Path | str | None = None
+) -> list[NightFiles]:
+    """Every night in the files and folders, once each. With `corrected`, also those that a person has corrected."""
     found: dict[Path, Path] = {}
+    stored: dict[int | None, NightFiles] = {}
     for path in paths:
+        if corrected and names_stored_nights(path):
+            for night in stored_nights(str(path), store):
+                stored[night.number] = NightFiles(Path("stored", night.file_stem), corrected=True, stored=night)
+            continue
         if not path.exists():
             raise StreamsleepError(f"{path} does not exist. Check the path.")
         files = _nights_in(path, prepared) if path.is_dir() else [path]
         if not files:
             raise StreamsleepError(
-                f"{path} holds no recording (.edf, .bdf, .rec, .xdf)"
+                f"{path} holds no recording (such as .edf, .bdf or .xdf)"
                 f"{' and no prepared night (.npz)' if prepared else ''}. Check the path."
             )
-        found.update((file.resolve(), file) for file in files)
+        found.update((file.resolve(), file) for file in files if not file.name.endswith(REVIEW_ENDING))
     # A shell pattern such as `nights/*` names the hypnograms as well.
     hypnograms = {
         path: _hypnogram_of(path)
         for path in found.values()
-        if path.suffix.lower() != ".npz" and not _HYPNOGRAM_STEM.fullmatch(path.stem)
+        if not _is_prepared(path) and not _HYPNOGRAM_STEM.fullmatch(path.stem)
     }
     taken = {path.resolve() for path in hypnograms.values() if path}
     nights = []
     for resolved, path in found.items():
-        if path.suffix.lower() == ".npz":
+        if _is_prepared(path):
             nights.append(NightFiles(path))
         elif path in hypnograms and resolved not in taken:
-            if hypnograms[path] is None:
+            nights.append(NightFiles(path, hypnograms[path], corrected and bool(read_review(path).corrections)))
+            if nights[-1].prepared:
                 raise StreamsleepError(
                     f"{path} has no hypnogram beside it. Add {path.stem}.csv (or .tsv, .txt, "
                     f"{path.stem}-Hypnogram.edf), or leave the recording out."
                 )
-            nights.append(NightFiles(path, hypnograms[path]))
-    if not nights:
+    if not nights and not stored:
         raise StreamsleepError(f"{paths[0]} is a hypnogram. Name the recording or its folder instead.")
-    return nights
+    return [*nights, *stored.values()]
 
 
-def find_recordings(paths: Sequence[Path]) -> list[tuple[Path, Path]]:
-    """Recordings with their hypnograms, whose stems can name prepared nights in one folder."""
-    pairs: dict[str, tuple[Path, Path]] = {}
-    for night in find_nights(paths, prepared=False):
-        if night.hypnogram is None:
+def find_recordings(paths: Sequence[Path], store: Path | str | None = None) -> list[NightFiles]:
+    """Nights that are yet to be prepared, whose stems can name prepared nights in one folder."""
+    by_stem: dict[str, NightFiles] = {}
+    for night in find_nights(paths, prepared=False, corrected=True, store=store):
+        if night.prepared:
             raise StreamsleepError(f"{night.path} is prepared already. Name its recording instead.")
-        if (stem := night.path.stem.lower()) in pairs:
+        if (stem := night.path.stem.lower()) in by_stem:
             raise StreamsleepError(
-                f"{pairs[stem][0]} and {night.path} would get the same name. Rename one, or prepare them apart."
+                f"{by_stem[stem].path} and {night.path} would get the same name. Rename one, or prepare them apart."
             )
-        pairs[stem] = night.path, night.hypnogram
-    return list(pairs.values())
+        by_stem[stem] = night
+    return list(by_stem.values())
 
 
 def subject_of(recording: Path, pattern: str | None = None) -> str:
@@ -110,26 +135,43 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
         and not path.stem.endswith("_lifecard")  # UCDDB's Holter ECG
         and _is_binary_recording(path)
     ]
-    # A table may be anything. It counts as a recording if a file is named as its hypnogram, and as no other's.
+    # A table or an array may hold anything. It counts as a recording only if it has a hypnogram or corrections.
     claimed = {_hypnogram_of(path) for path in recordings}
     recordings += [
         path
         for path in files
-        if path.suffix.lower() in (".csv", ".tsv", ".txt")
+        if path.name.lower().endswith(TABLE_SUFFIXES)
         and path not in claimed
-        and (hypnogram := _hypnogram_of(path))
-        and hypnogram not in claimed
-        and hypnogram.stem != path.stem
+        and path not in recordings
         and not _HYPNOGRAM_STEM.fullmatch(path.stem)
+        and not _is_prepared(path)
+        and (review_path(path).exists() or _has_own_hypnogram(path, claimed))
     ]
-    prepared = [path for path in files if with_prepared and path.suffix.lower() == ".npz"]
+    prepared = [path for path in files if with_prepared and _is_prepared(path)]
     # A night prepared into its own corpus folder must not count twice.
     prepared_stems = {path.stem for path in prepared}
     return prepared + [path for path in recordings if path.stem not in prepared_stems]
 
 
+def _has_own_hypnogram(path: Path, claimed: set[Path | None]) -> bool:
+    """Of two tables with one stem, either could be the hypnogram, so a table's needs a name that says so."""
+    hypnogram = _hypnogram_of(path)
+    if hypnogram is None or hypnogram in claimed:
+        return False
+    return hypnogram.stem != path.stem or path.suffix.lower() not in _HYPNOGRAM_SUFFIXES
+
+
+def _is_prepared(path: Path) -> bool:
+    """An .npz that has neither a hypnogram nor corrections is taken for one: if it is not, reading it will say so."""
+    if path.suffix.lower() != ".npz":
+        return False
+    return PREPARED_NIGHT.matches(path) or not (_hypnogram_of(path) or review_path(path).exists())
+
+
 def _is_binary_recording(path: Path) -> bool:
-    if path.suffix.lower() in _RECORDING_SUFFIXES:
+    if path.suffix.lower() == ".hea" and any(path.with_suffix(suffix).exists() for suffix in (".edf", ".rec")):
+        return False  # PhysioNet describes some EDF files a second time.
+    if path.name.lower().endswith(RECORDING_SUFFIXES):
         return True  # even if damaged: reading it will say so
     try:
         return path.suffix != ".part" and identify(path) in (Content.EDF, Content.XDF)
@@ -157,10 +199,13 @@ def _hypnogram_of(recording: Path) -> Path | None:
 def _hypnogram_names(recording: Path) -> Iterable[str]:
     if match := _BIDS_RECORDING.fullmatch(recording.stem):
         yield f"{match['run']}_events.tsv"
-    stem = re.sub(r"[-_]psg$", "", recording.stem, flags=re.IGNORECASE)
+    whole_stem = Path(recording.name.removesuffix(".gz")).stem
+    stem = re.sub(r"[-_](psg|raw)$", "", whole_stem, flags=re.IGNORECASE)
     for ending in ("hypnogram", "stage", "stages", "sleepscoring", "events"):
         for separator in "-_.":
             for suffix in (".edf", *_HYPNOGRAM_SUFFIXES):
                 yield f"{stem}{separator}{ending}{suffix}"
     if recording.suffix.lower() != ".tsv":
-        yield from (recording.stem + suffix for suffix in _HYPNOGRAM_SUFFIXES)
+        yield from (name + suffix for name in (whole_stem, stem) for suffix in _HYPNOGRAM_SUFFIXES[:-1])
+        if not match:  # BIDS keeps a sidecar under that name.
+            yield f"{whole_stem}.json"

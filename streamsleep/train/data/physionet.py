@@ -33,7 +33,9 @@ _RETRY_DELAYS_S = (0.0, 1.0, 5.0)
 _NETWORK_ERRORS = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
 
 
-def fetch_corpus(corpus: str, folder: Path, mirror: str, progress: Callable[[str, float], None]) -> list[Path]:
+def fetch_corpus(
+    corpus: str, folder: Path, mirror: str, progress: Callable[[str, float], None], *, overwrite: bool = False
+) -> list[Path]:
     """Bring a corpus's recordings and hypnograms into `folder`; files that are there and right stay."""
     if urlsplit(mirror).scheme not in ("http", "https"):
         raise StreamsleepError(f"--mirror {mirror} is no web address. Start it with https://.")
@@ -44,16 +46,20 @@ def fetch_corpus(corpus: str, folder: Path, mirror: str, progress: Callable[[str
         raise StreamsleepError(f"{base}/SHA256SUMS.txt lists no file of {corpus}. Check --mirror.")
     # Hypnograms first, so that an interrupted download leaves whole nights to train on.
     names = sorted(checksums, key=lambda name: (name.endswith(("-PSG.edf", ".rec")), name))
-    for position, name in enumerate(names):
+    wanted = [name for name in names if not ((folder / name).is_file() and _sha256(folder / name) == checksums[name])]
+    if not overwrite and (differing := [folder / name for name in wanted if (folder / name).exists()]):
+        raise StreamsleepError(
+            f"{differing[0]} differs from PhysioNet's file of that name. "
+            "Move it away if it is yours, or give --overwrite to fetch it again."
+        )
+    for position, name in enumerate(wanted):
         path = folder / name
 
         def show(done: float, position: int = position, path: Path = path) -> None:
-            progress(path.name, (position + done) / len(names))
+            progress(path.name, (position + done) / len(wanted))
 
-        if not (path.is_file() and _sha256(path) == checksums[name]):
-            _download(f"{base}/{name}", path, checksums[name], show)
-            logger.info("fetched %s (%d of %d)", path.name, position + 1, len(names))
-        show(1)
+        _download(f"{base}/{name}", path, checksums[name], show)
+        logger.info("fetched %s (%d of %d)", path.name, position + 1, len(wanted))
     return [folder / name for name in names]
 
 

@@ -2,22 +2,32 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.dsp.epocher import Epoch, Epocher
+from streamsleep.dsp.quality import OK
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.formats.hypnograms import read_hypnogram
+from streamsleep.formats.review import read_review
 from streamsleep.scoring.bundle import Manifest
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import Montage, choose_montage
+from streamsleep.train.data.corrected import stage_codes
 from streamsleep.train.data.pairing import NightFiles, subject_of
-from streamsleep.train.data.prepared import UNSCORED, WAKE_MINUTES, PreparedNight, load_night
+from streamsleep.train.data.prepared import UNSCORED, WAKE_MINUTES, PreparedNight, Switching, load_night
+
+if TYPE_CHECKING:
+    from streamsleep.offline.night import Night
 
 logger = logging.getLogger(__name__)
 
@@ -39,30 +49,29 @@ class Preparation:
     high_pass_hz: float = HIGH_PASS_HZ
     subject_pattern: str | None = None
     rate_hz: float | None = None
+    stage_seconds: float | None = None
+    fallbacks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.front_end not in FRONT_ENDS:
             raise StreamsleepError(f"no front end is named {self.front_end!r}. Choose from {', '.join(FRONT_ENDS)}.")
 
-
-def channels_for(manifest: Manifest, asked: Sequence[str]) -> tuple[str, ...]:
-    """The channels asked for, or else those that a multi-channel model was trained on."""
-    trained_on = tuple(manifest.training.get("data", {}).get("channel_names", ()))
-    if asked and len(asked) != manifest.channels:
-        raise StreamsleepError(
-            f"the model takes {manifest.channels} channel(s), not {len(asked)}. Give --channel once for each."
-        )
-    return tuple(asked) or (trained_on if manifest.channels > 1 else ())
+    def for_model(self, manifest: Manifest) -> Self:
+        """With the model's filter and, unless others were asked for, the channels of a multi-channel model."""
+        if self.channels and len(self.channels) != manifest.channels:
+            raise StreamsleepError(
+                f"the model takes {manifest.channels} channel(s), not {len(self.channels)}. "
+                "Give --channel once for each."
+            )
+        trained_on = manifest.training.get("data", {}).get("channel_names", ()) if manifest.channels > 1 else ()
+        return replace(self, channels=self.channels or tuple(trained_on), high_pass_hz=manifest.high_pass_hz)
 
 
 def read_nights(files: Sequence[NightFiles], preparation: Preparation) -> Iterator[PreparedNight]:
     """One night at a time, prepared already or prepared now, all of the same kind."""
     shape = None
     for night_files in files:
-        if night_files.hypnogram is None:
-            night = load_night(night_files.path)
-        else:
-            night = prepare_night(night_files.path, night_files.hypnogram, preparation)
+        night = load_night(night_files.path) if night_files.prepared else prepare_files(night_files, preparation)
         if night.front_end != preparation.front_end:
             raise StreamsleepError(
                 f"{night.path} holds {night.front_end} features, and the model takes "
@@ -78,70 +87,132 @@ def read_nights(files: Sequence[NightFiles], preparation: Preparation) -> Iterat
         yield night
 
 
-def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) -> PreparedNight:
-    """The features that a live run of this recording would compute, beside its stages."""
+def prepare_files(files: NightFiles, preparation: Preparation) -> PreparedNight:
+    """The features that a live run of this night would compute, beside its stages."""
     if preparation.thinned and not preparation.front_end.endswith("thinned"):
         raise StreamsleepError(
-            f"--thinned recordings such as {recording} cannot give {preparation.front_end} "
+            f"--thinned recordings such as {files.path} cannot give {preparation.front_end} "
             "features. Use the front end thinned or handcrafted-thinned, or a model of theirs."
         )
-    subject = subject_of(recording, preparation.subject_pattern)
-    own_codes = "ucddb" if _UCDDB_HYPNOGRAM.fullmatch(hypnogram.name) else None
-    stages = read_hypnogram(hypnogram, stage_codes=preparation.stage_codes or own_codes)
     try:
-        source = RecordingSource(
-            recording, channels=preparation.channels, unit=preparation.unit, rate_hz=preparation.rate_hz
-        )
-        features = _features(source, preparation)
+        night = _stored(files.stored, files.path, preparation) if files.stored else _recorded(files, preparation)
     except StreamsleepError as error:
-        if recording.name in str(error):
+        if any(path and path.name in str(error) for path in (files.path, files.hypnogram)):
             raise
-        raise StreamsleepError(f"{recording}: {error}") from error
-    night = PreparedNight(
-        recording,
-        subject,
-        preparation.front_end,
-        features,
-        _fit_length(stages, len(features), recording, hypnogram),
-        tuple(source.channel_names),
-        preparation.high_pass_hz,
-    )
-    if preparation.wake_minutes is None:
-        return night
-    return night[night.sleep_period(preparation.wake_minutes)]
+        raise StreamsleepError(f"{files.path}: {error}") from error
+    return night if preparation.wake_minutes is None else night[night.sleep_period(preparation.wake_minutes)]
 
 
-def _features(source: RecordingSource, preparation: Preparation) -> NDArray[np.float32]:
+def prepare_night(recording: Path, hypnogram: Path, preparation: Preparation) -> PreparedNight:
+    return prepare_files(NightFiles(recording, hypnogram), preparation)
+
+
+def unscored_night(
+    path: Path, chunks: Iterable[Chunk], rate_hz: float, montage: Montage, preparation: Preparation
+) -> PreparedNight:
+    """The features of each epoch, from the derivation that a live run would choose, with no stages yet."""
     front_end = FRONT_ENDS[preparation.front_end]
     # The five phases of a recording that is already thinned are one and the same.
-    one_phase = preparation.thinned and preparation.front_end == "thinned"
-    usable = {}
-    count = 0
-    for epoch in _epochs(source, preparation):
-        count = epoch.index + 1
-        if epoch.quality == "ok":
-            row = front_end(epoch.samples)
-            usable[epoch.index] = row[:1].copy() if one_phase else row
-    if not usable:
+    kept = slice(1 if preparation.thinned and preparation.front_end == "thinned" else None)
+    rows: dict[tuple[int, int], NDArray[np.float32]] = {}
+    chosen, unit_known = [], True
+    for epoch in _epochs(chunks, rate_hz, montage, preparation):
+        chosen.append(epoch.derivation)
+        if epoch.quality == OK:
+            unit_known = epoch.unit_known
+            for derivation, samples in {**epoch.standby, epoch.derivation: epoch.samples}.items():
+                rows[derivation, epoch.index] = front_end(samples)[kept].copy()
+    if not rows:
         raise StreamsleepError(
             f"no whole {EPOCH_S} s epoch has a usable signal. Check --channel and --unit, or leave the recording out."
         )
-    features = np.zeros((count, *next(iter(usable.values())).shape), np.float32)
-    for index, row in usable.items():
-        features[index] = row
-    return features
+    used, position = np.unique(chosen, return_inverse=True)
+    features = np.zeros((len(used), len(chosen), *next(iter(rows.values())).shape), np.float32)
+    for (derivation, index), row in rows.items():
+        features[used == derivation, index] = row
+    return PreparedNight(
+        path,
+        subject_of(path, preparation.subject_pattern),
+        preparation.front_end,
+        features[position, np.arange(len(chosen))],
+        np.full(len(chosen), UNSCORED, np.int8),
+        montage.channels,
+        preparation.high_pass_hz,
+        unit_known,
+        Switching(features, position) if len(used) > 1 else None,
+    )
 
 
-def _epochs(source: RecordingSource, preparation: Preparation) -> Iterator[Epoch]:
+def _epochs(chunks: Iterable[Chunk], rate_hz: float, montage: Montage, preparation: Preparation) -> Iterator[Epoch]:
     epocher = Epocher(
-        source.rate_hz,
-        channels=len(source.channel_names),
+        rate_hz,
+        channels=len(montage.channels),
         high_pass_hz=preparation.high_pass_hz,
         thinned=preparation.thinned,
+        montage=montage,
     )
-    for chunk in source.chunks():
+    for chunk in chunks:
         yield from epocher.push(chunk)
     yield from epocher.finish()
+
+
+def _recorded(files: NightFiles, preparation: Preparation) -> PreparedNight:
+    source = RecordingSource(
+        files.path,
+        channels=preparation.channels,
+        fallbacks=preparation.fallbacks,
+        unit=preparation.unit,
+        rate_hz=preparation.rate_hz,
+    )
+    if files.hypnogram:
+        own_codes = "ucddb" if _UCDDB_HYPNOGRAM.fullmatch(files.hypnogram.name) else None
+        stages = read_hypnogram(
+            files.hypnogram,
+            stage_codes=preparation.stage_codes or own_codes,
+            stage_seconds=preparation.stage_seconds,
+            start=source.clock_start,
+            duration_s=source.duration_s,
+        )
+    else:
+        from streamsleep.offline.recording import score_recording
+        from streamsleep.scoring.model import Model
+
+        scored = score_recording(source, Model(accelerator="cpu"))
+        stages = stage_codes(scored.stages)
+        _tell_of_corrections(scored)
+    night = unscored_night(files.path, source.electrode_chunks(), source.rate_hz, source.montage, preparation)
+    stages = _fit_length(stages, len(night.stages), files.path, files.hypnogram or files.path)
+    if files.hypnogram and files.corrected:
+        corrections = {n: stage for n, stage in read_review(files.path).corrections.items() if n < len(stages)}
+        stages[list(corrections)] = stage_codes(corrections.values())
+        logger.info("%s: %d corrected epochs overrule %s", files.path, len(corrections), files.hypnogram.name)
+    return replace(night, stages=stages)
+
+
+def _stored(stored: "Night", path: Path, preparation: Preparation) -> PreparedNight:
+    """Unless told otherwise, from the channels that were scored live. All nights of a device are one subject."""
+    scored = [name for name, _ in Counter(label.channel for label in stored.labels if label.channel).most_common()]
+    channels = preparation.channels or scored[:1]
+    fallbacks = preparation.fallbacks or (() if preparation.channels else scored[1:])
+    montage = choose_montage(stored.channels, channels, fallbacks, keep_unscored=False)
+    chunks = (replace(chunk, samples=chunk.samples[list(montage.rows)]) for chunk in stored.chunks())
+    night = unscored_night(path, chunks, stored.rate_hz, montage, preparation)
+    stages = stage_codes(stored.stages)[: len(night.stages)]
+    _tell_of_corrections(stored)
+    return replace(
+        night,
+        subject=night.subject if preparation.subject_pattern else stored.name,
+        stages=np.pad(stages, (0, len(night.stages) - len(stages)), constant_values=UNSCORED),
+        unit_known=stored.unit_known,
+    )
+
+
+def _tell_of_corrections(night: "Night") -> None:
+    corrected = len(night.corrections)
+    logger.info(
+        "%s: %d stages are corrections, and the other %d are model-labelled",
+        *(night.file_stem, corrected, len(night.labels) - corrected),
+    )
 
 
 def _fit_length(stages: NDArray[np.int8], epochs: int, recording: Path, hypnogram: Path) -> NDArray[np.int8]:

@@ -5,18 +5,24 @@ import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import EPOCH_S, SCORED_STAGES
-from streamsleep.train.atomic import replacing
 
 FORMAT_VERSION = 1
 UNSCORED = -1
 WAKE_MINUTES = 30.0
+
+
+class Switching(NamedTuple):
+    """For a night that changed electrodes: `features[derivation, n, ...]`, and which of them is `chosen[n]`."""
+
+    features: NDArray[np.float32]
+    chosen: NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,8 @@ class PreparedNight:
     stages: NDArray[np.int8]
     channels: tuple[str, ...] = ()
     high_pass_hz: float | None = None
+    unit_known: bool = True
+    switching: Switching | None = None  # not saved
 
     @property
     def corpus(self) -> str:
@@ -40,8 +48,7 @@ class PreparedNight:
     @cached_property
     def valid(self) -> NDArray[np.bool_]:
         """Which epochs have a signal."""
-        rows = self.features.reshape(len(self.features), -1)
-        return np.asarray(rows.any(axis=1) & np.isfinite(rows).all(axis=1))
+        return has_signal(self.features)
 
     @cached_property
     def targets(self) -> NDArray[np.int64]:
@@ -57,11 +64,17 @@ class PreparedNight:
         return slice(max(asleep[0] - margin, 0), asleep[-1] + margin + 1)
 
     def __getitem__(self, epochs: slice) -> Self:
-        return replace(self, features=self.features[epochs].copy(), stages=self.stages[epochs].copy())
+        switching = self.switching and Switching(self.switching.features[:, epochs], self.switching.chosen[epochs])
+        features, stages = self.features[epochs].copy(), self.stages[epochs].copy()
+        return replace(self, features=features, stages=stages, switching=switching)
 
 
-def save_night(night: PreparedNight, path: Path) -> None:
-    """Write a night; an interruption leaves no half file."""
+def has_signal(features: NDArray[np.float32]) -> NDArray[np.bool_]:
+    rows = features.reshape(len(features), -1)
+    return np.asarray(rows.any(axis=1) & np.isfinite(rows).all(axis=1))
+
+
+def save_night(night: PreparedNight, file: BinaryIO | Path) -> None:
     fields: dict[str, Any] = {
         "version": FORMAT_VERSION,
         "front_end": night.front_end,
@@ -69,11 +82,11 @@ def save_night(night: PreparedNight, path: Path) -> None:
         "features": night.features,
         "stages": night.targets.astype(np.int8),
         "channels": np.array(night.channels, dtype=str),
+        "unit_known": night.unit_known,
     }
     if night.high_pass_hz is not None:
         fields["high_pass_hz"] = night.high_pass_hz
-    with replacing(path) as file:
-        np.savez(file, **fields)
+    np.savez(file, **fields)
 
 
 def load_night(path: Path) -> PreparedNight:
@@ -89,6 +102,7 @@ def load_night(path: Path) -> PreparedNight:
             front_end, subject = str(stored["front_end"]), str(stored["subject"])
             channels = tuple(map(str, stored.get("channels", ())))
             high_pass_hz = float(stored["high_pass_hz"]) if "high_pass_hz" in stored else None
+            unit_known = bool(stored.get("unit_known", True))
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
         raise StreamsleepError(
             f"{path} is damaged or no prepared night. Make it with `streamsleep dataset prepare`."
@@ -102,4 +116,4 @@ def load_night(path: Path) -> PreparedNight:
         raise StreamsleepError(
             f"{path} has the stage code {unknown.pop()!r}. Use 0 to 4 for W, N1, N2, N3 and REM, and -1 for unscored."
         )
-    return PreparedNight(path, subject, front_end, features, stages.astype(np.int8), channels, high_pass_hz)
+    return PreparedNight(path, subject, front_end, features, stages.astype(np.int8), channels, high_pass_hz, unit_known)

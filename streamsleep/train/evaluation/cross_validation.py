@@ -1,7 +1,7 @@
 """K-fold cross-validation by subject. Test subjects are scored by the exported bundle, as they would be live."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -48,10 +48,6 @@ class FoldResult:
     nights: list[NightResult]
     history: dict[str, list[dict[str, Any]]]
     maps: list[AttentionMap]
-
-
-MapFolds = Callable[[Callable[[Fold], FoldResult], Sequence[Fold]], Iterable[FoldResult]]
-"""Like `map`; the results may come in any order."""
 
 
 def plan_folds(
@@ -103,11 +99,6 @@ def run_fold(fold: Fold, progress: Progress | None = None) -> FoldResult:
         results.append(replace(evaluate_night(model, night), others=others))
     history = {phase: state["history"] for phase, state in checkpoint.phases.items()}
     return FoldResult(fold.number, fold.split, bundle, results, history, architecture.attention_maps(network, test[0]))
-
-
-def cross_validate(folds: Sequence[Fold], map_folds: MapFolds = map) -> list[FoldResult]:
-    """Run the folds, one after another unless `map_folds` spreads them out."""
-    return sorted(map_folds(run_fold, folds), key=lambda result: result.number)
 
 
 def pool(results: Sequence[FoldResult], folds: int) -> dict[str, Any]:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.features.robust_contrasts import mark_unit
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.track import lag_probabilities
 from streamsleep.sleep.agreement import agreement, confusion_matrix, kappa
-from streamsleep.train.data.prepared import UNSCORED, PreparedNight
+from streamsleep.train.data.prepared import UNSCORED, PreparedNight, has_signal
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,20 @@ class NightResult:
     others: Mapping[str, NDArray[np.int64]] = field(default_factory=dict)
 
 
+def night_probabilities(model: Model, night: PreparedNight) -> NDArray[np.float32]:
+    """[n, lag, 5], as a live run gives them: each derivation has a normaliser of its own."""
+    derivations, chosen = night.switching or (night.features[None], np.zeros(len(night.stages), int))
+    inputs = None
+    for derivation, features in enumerate(derivations):
+        if (heard := has_signal(features)).any():
+            rows = model.normalise(
+                mark_unit(model.normaliser, features[heard], night.unit_known), model.initial_state()
+            )
+            inputs = np.zeros((len(heard), *rows.shape[1:]), np.float32) if inputs is None else inputs
+            inputs[heard & (chosen == derivation)] = rows[chosen[heard] == derivation]
+    return lag_probabilities(model, night.features if inputs is None else inputs, night.valid, normalised=True)
+
+
 def evaluate_night(model: Model, night: PreparedNight, period: slice = slice(None)) -> NightResult:
     """Score the whole night as a live run would, and compare the epochs in `period`."""
     if night.front_end in ("raw", "thinned") and night.features.shape[-2] != model.manifest.channels:
@@ -32,7 +47,7 @@ def evaluate_night(model: Model, night: PreparedNight, period: slice = slice(Non
             f"{night.path} has {night.features.shape[-2]} channels, and the model takes "
             f"{model.manifest.channels}. Repeat --channel once for each of the model's."
         )
-    predicted = lag_probabilities(model, night.features, night.valid).argmax(-1)[period]
+    predicted = night_probabilities(model, night).argmax(-1)[period]
     return NightResult(
         night.path.stem,
         night.subject,

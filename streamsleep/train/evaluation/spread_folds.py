@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.train.atomic import replacing
 from streamsleep.train.data.prepared import PreparedNight
 from streamsleep.train.evaluation.cross_validation import Fold, FoldResult, run_fold
+from streamsleep.train.fitting.checkpoint import checkpoint_output
 from streamsleep.transport.cluster import spread, usable_cores
 
 logger = logging.getLogger(__name__)
@@ -34,8 +34,7 @@ def spread_folds(folds: Sequence[Fold], scheduler: str | None, workers: int | No
             continue
         result, checkpoint = outcome
         if (path := paths[fold.number]) is not None:
-            with replacing(path) as file:
-                file.write(checkpoint)
+            checkpoint_output(path).write(checkpoint)
         logger.info("fold %d is done", fold.number)
         yield result
     if failed:

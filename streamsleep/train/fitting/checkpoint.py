@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.train.atomic import replacing
+from streamsleep.formats.output import Output
+from streamsleep.formats.own_files import CHECKPOINT
 
 FORMAT_VERSION = 1
 Weights = dict[str, Tensor]
@@ -27,9 +28,14 @@ class Checkpoint:
     finished: bool = False
 
 
+def checkpoint_output(path: Path) -> Output:
+    """Replaces whatever is there: a command checks the path once, before it trains."""
+    return Output(path, CHECKPOINT, overwrite=True, make_folder=True)
+
+
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     """Write a checkpoint; an interruption leaves the one before."""
-    with replacing(path) as file:
+    with checkpoint_output(path).open() as file:
         torch.save({"version": FORMAT_VERSION, **vars(checkpoint)}, file)
 
 

@@ -85,7 +85,8 @@ class Trainer:
             phase.name, {"history": [], "best_pass": 0, "best": _weights(module), "parts": {}}
         )
         for name, stored in state["parts"].items():
-            parts[name].load_state_dict(stored)
+            if stored:  # A run on a CPU leaves an empty scaler, which the scaler of a GPU refuses.
+                parts[name].load_state_dict(stored)
         history = state["history"]
         if self.fine_tuning and not history:  # keep the model as it came if no pass beats it
             state["best_score"] = self._score(phase, judged)

@@ -35,6 +35,6 @@ def architecture_class(name: str) -> "type[Architecture]":
 def with_front_end(design: Design, files: Sequence[NightFiles], asked: str | None, *, thinned: bool) -> Design:
     """The design on the front end asked for, else that of the prepared nights, else its own. Checks it."""
     architecture = architecture_class(design.arch)
-    prepared = next((night.path for night in files if night.hypnogram is None), None)
+    prepared = next((night.path for night in files if night.prepared), None)
     front_end = asked or (load_night(prepared).front_end if prepared else architecture.front_ends[-1 if thinned else 0])
     return architecture(replace(design, front_end=front_end)).design

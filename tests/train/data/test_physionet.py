@@ -84,11 +84,14 @@ def test_a_subset_brings_its_recordings_and_hypnograms_and_nothing_else(fetch, t
     assert all(path.read_bytes() == content(path.relative_to(tmp_path / "d").as_posix()) for path in files)
 
 
-def test_a_second_run_fetches_only_what_was_damaged(fetch, server, tmp_path):
+def test_a_second_run_fetches_only_a_file_that_differs_and_only_when_asked(fetch, server, tmp_path):
     fetch("sleep-edf")
     (tmp_path / "d" / PSG).write_bytes(b"oops")
+    with pytest.raises(StreamsleepError, match=r"differs.*--overwrite"):
+        fetch("sleep-edf")
+    assert (tmp_path / "d" / PSG).read_bytes() == b"oops"
     server.requests.clear()
-    fetch("sleep-edf")
+    fetch("sleep-edf", "--overwrite")
     assert server.requests == [("SHA256SUMS.txt", 0), (PSG, 0)]
 
 

@@ -1,3 +1,5 @@
+import datetime
+import json
 import shutil
 from pathlib import Path
 
@@ -6,17 +8,17 @@ import numpy as np
 import pytest
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.train.data.pairing import find_recordings, subject_of
+from streamsleep.sources.simulator import simulated_eeg
+from streamsleep.train.data.pairing import NightFiles, find_recordings, subject_of
 from streamsleep.train.data.prepared import load_night
 
 
 def write_night(folder, stages, *, name="night", epochs=None, flat_epoch=None):
-    samples = np.random.default_rng(0).normal(0, 20, (epochs or len(stages), 3000))
+    samples = np.resize(simulated_eeg(240, 100).astype(float), (epochs or len(stages), 3000))
     if flat_epoch is not None:
         samples[flat_epoch] = 0
-    edfio.Edf([edfio.EdfSignal(samples.ravel(), 100, label="EEG Fpz-Cz", physical_dimension="uV")]).write(
-        folder / f"{name}.edf"
-    )
+    signal = edfio.EdfSignal(samples.ravel(), 100, label="EEG Fpz-Cz", physical_dimension="uV")
+    edfio.Edf([signal], starttime=datetime.time(23, 59)).write(folder / f"{name}.edf")
     rows = "".join(f"{30 * epoch},{stage}\n" for epoch, stage in enumerate(stages))
     (folder / f"{name}.csv").write_text(f"onset_s,stage\n{rows}")
 
@@ -35,7 +37,7 @@ def test_recordings_pair_with_hypnograms_as_each_corpus_names_them(tmp_path, rec
     folder.mkdir(parents=True)
     for name in (recording, hypnogram, other):
         (folder / name).touch()
-    expected = [(folder / recording, folder / hypnogram)]
+    expected = [NightFiles(folder / recording, folder / hypnogram)]
     assert find_recordings([tmp_path]) == expected
     assert find_recordings([folder / hypnogram, folder / recording, folder]) == expected
     assert subject_of(Path(recording)) == subject
@@ -104,10 +106,49 @@ def test_a_folder_also_yields_tables_and_recordings_with_odd_names_but_no_half_d
     write_night(tmp_path, ["W", "N2"], name="odd")
     (tmp_path / "odd.edf").rename(tmp_path / "odd.dat")
     shutil.copy(tmp_path / "odd.dat", tmp_path / "half.edf.part")
-    np.savetxt(tmp_path / "table.csv", np.random.default_rng(0).normal(0, 20, 6000), header="EEG", comments="")
+    np.savetxt(tmp_path / "table.csv", simulated_eeg(60, 100), header="EEG", comments="")
     shutil.copy(tmp_path / "odd.csv", tmp_path / "table-hypnogram.csv")
     command("dataset", "prepare", tmp_path, "--rate", 100, "--unit", "uV", "--out", tmp_path / "out")
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["odd.npz", "table.npz"]
+
+
+def test_an_array_is_a_recording_if_it_has_a_hypnogram_and_a_guessed_unit_is_noted(command, tmp_path):
+    np.savez(tmp_path / "array.npz", eeg=simulated_eeg(60, 100))
+    (tmp_path / "array.txt").write_text("W\nN2\n")
+    command("dataset", "prepare", tmp_path, "--rate", 100, "--out", tmp_path / "out")
+    night = load_night(tmp_path / "out" / "array.npz")
+    assert (night.stages.tolist(), night.unit_known) == ([0, 2], False)
+
+
+def test_a_hypnogram_that_starts_late_is_placed_by_the_clock_across_midnight(command, tmp_path):
+    write_night(tmp_path, [], epochs=6)
+    (tmp_path / "night.csv").write_text("time,stage\n00:00:30,W\n00:01:00,N2\n00:01:30,REM\n")
+    command("dataset", "prepare", tmp_path, "--out", tmp_path / "out")
+    assert load_night(tmp_path / "out" / "night.npz").stages.tolist() == [-1, -1, -1, 0, 2, 4]
+
+
+def test_stage_seconds_says_how_long_each_line_of_a_list_lasts(command, tmp_path):
+    write_night(tmp_path, [], epochs=4)
+    (tmp_path / "night.csv").write_text("W\n" * 3 + "N3\n" * 9)
+    results = json.loads(command("evaluate", tmp_path, "--stage-seconds", 10, "--json"))
+    assert [sum(row) for row in results["final"]["confusion"]] == [1, 0, 0, 3, 0]
+
+
+def test_evaluate_warns_when_the_experts_file_is_our_own(command, tmp_path, caplog):
+    write_night(tmp_path, [], epochs=4)
+    command("score", tmp_path / "night.edf", "--out", tmp_path / "night.csv", "--overwrite")
+    command("evaluate", tmp_path / "night.edf")
+    assert "written by streamsleep" in caplog.text
+
+
+def test_prepare_replaces_its_own_nights_and_no_other_array(command, tmp_path):
+    write_night(tmp_path, ["W", "N2"])
+    prepare = ("dataset", "prepare", tmp_path / "night.edf", "--out", tmp_path / "out")
+    command(*prepare)
+    command(*prepare)
+    np.savez(tmp_path / "out" / "night.npz", mine=[1])
+    with pytest.raises(StreamsleepError, match="--overwrite"):
+        command(*prepare)
 
 
 def test_one_bad_night_does_not_cost_the_others(command, tmp_path):

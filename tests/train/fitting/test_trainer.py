@@ -65,6 +65,19 @@ def test_on_few_nights_the_embedder_is_the_same_whichever_encoder_follows(nights
     assert names and all(torch.equal(other.weights[name], trained.weights[name]) for name in names)
 
 
+def test_a_run_from_a_cpu_resumes_where_gradients_are_scaled_as_on_a_gpu(nights, tmp_path, monkeypatch):
+    def interrupt(_name, done):
+        if done > 0.5:
+            raise KeyboardInterrupt
+
+    path, scaler = tmp_path / "m.ckpt", torch.amp.GradScaler
+    with pytest.raises(KeyboardInterrupt):
+        fit(Design(), SETTINGS, nights, SPLIT, checkpoint_path=path, progress=interrupt)
+    assert load_checkpoint(path).phases["training"]["parts"]["scaler"] == {}
+    monkeypatch.setattr(torch.amp, "GradScaler", lambda enabled: scaler("cpu"))
+    assert fit(Design(), SETTINGS, nights, SPLIT, checkpoint_path=path, resume=True).finished
+
+
 def test_resuming_with_other_data_is_refused(nights, noise_night, tmp_path):
     settings, path = Settings(passes=1), tmp_path / "m.ckpt"
     fit(DESIGN, settings, nights, SPLIT, checkpoint_path=path)
