@@ -19,6 +19,7 @@ _SHORTEST_S, _LONGEST_S = 0.5, 3.0
 _CORE, _EDGE = 3.0, 1.7  # Times the usual sigma power: somewhere within a spindle, and all through it.
 _SHARE = 0.55
 _EDGE_OF_PEAK = 0.1  # A strong spindle ends sooner, or the window would stretch it and join it to the next.
+_LONG_S, _EDGE_OF_LONG_PEAK = 1.75, 0.35  # One that goes on ends at its next dip, before it grows too long to count.
 _FOUND, _PEAK, _PEAK_AT, _EARLIEST, _RESTING = range(5)
 
 
@@ -58,7 +59,8 @@ def _find(
             state[_FOUND], state[_PEAK] = k, 0
         if power > state[_PEAK]:
             state[_PEAK], state[_PEAK_AT] = power, k
-        edge = max(_EDGE * usual, _EDGE_OF_PEAK * state[_PEAK])
+        is_long = k - state[_FOUND] > _LONG_S * rate_hz
+        edge = max(_EDGE * usual, (_EDGE_OF_LONG_PEAK if is_long else _EDGE_OF_PEAK) * state[_PEAK])
         is_endless = k - state[_FOUND] > longest
         if k > state[_FOUND] and calm and power > edge and not is_endless:
             continue
