@@ -22,6 +22,14 @@ def test_the_example_has_two_cues_and_an_alarm():
     assert (alarm.stages, alarm.opens, alarm.closes, alarm.alarm) == ({Stage.N1, Stage.N2}, time(6, 30), time(7), True)
 
 
+def test_a_rule_on_a_wave_needs_no_stage_and_its_sound_lies_beside_the_file(tmp_path):
+    [rule] = read(
+        tmp_path, '[[rule]]\nname = "a"\non = "Slow wave"\nlatency_ms = 40\nsound = "a.wav"\nmax_volume = 0.05'
+    )
+    assert (rule.on, rule.stages, rule.latency_s) == ("slow_wave", {Stage.N2, Stage.N3}, 0.04)
+    assert (rule.sound, rule.volume) == (tmp_path / "a.wav", 0.05)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_by_a_word_processor_reads_like_a_clean_one(tmp_path, encoding):
     text = EXAMPLE.read_text().replace("\n", "\r\n").replace('"N3"', "“n3”").replace(" = ", "\xa0= ")
@@ -55,6 +63,15 @@ def test_times_of_day_may_be_written_as_people_write_them(tmp_path, written):
         (CUE + 'from = "06:30"', "both from and until"),
         (CUE + "after_min = 10\nbefore_min = 5", "empty"),
         (CUE + "alarm = true", "deadline"),
+        (CUE + 'on = "k_complex"', '"slow_wave" or "spindle"'),
+        (CUE + "phase_deg = 0", 'without on = "slow_wave"'),
+        (CUE + 'on = "slow_wave"\ndelay_s = 1', 'without on = "spindle"'),
+        (CUE.replace("N3", "REM") + 'on = "spindle"', "only in N2 and N3"),
+        (CUE + 'on = "slow_wave"\ncooldown_s = 0', "twice"),
+        (CUE + 'on = "slow_wave"\nlatency_ms = 2000', "from 0 to 500"),
+        (CUE + 'sound = "pink"\nvolume = 0.5', "ceiling"),
+        (CUE + "sham = 50", "from 0 to 1"),
+        (CUE + 'sound = "pink"\nalarm = true\nbefore_min = 5', "chime"),
         (CUE + CUE, "rule 2: another is named"),
         ('[[rule]]\nname = "cue"', "no stage"),
         ("a = " + "[" * 5000, "no valid TOML"),
