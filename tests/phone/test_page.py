@@ -160,7 +160,7 @@ def test_the_trace_and_spectrogram_go_only_to_a_page_that_shows_them_and_night_m
         servers.call(scope.samples, Signal(night, Chunk(eeg(8)[None], RATE, 0), "AF7", True, 0.0))
         page.clock.install()
         page.on("request", lambda request: asked.append(request.url))
-        page.set_viewport_size({"width": 360, "height": 120})
+        page.set_viewport_size({"width": 360, "height": 50})  # Only the header, in every layout.
         visit(page, servers)
         shows_epochs(page, 8)
         page.wait_for_timeout(600)  # Over two turns of the trace.
