@@ -121,10 +121,12 @@ def rescore(
 ) -> None:
     """Score a night's samples again into a new night, and print its number."""
     from streamsleep.cli.progress import progress_bar
+    from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.offline import stored
     from streamsleep.scoring.model import Model
     from streamsleep.stages import EPOCH_S
 
+    context.with_resource(loading_kernels())
     before = stored.load_night(reference, store := store or context.obj)
     with progress_bar(f"night {before.number}", len(before.labels) * EPOCH_S) as advance:
         number = stored.rescore(before, store, Model(model, accelerator), channel or (), fallback or (), advance)

@@ -22,6 +22,7 @@ _SIGNAL_FORMATS = (Format.edf, Format.bdf)
 
 @app.command(epilog="Example: streamsleep score study/ --out scored/ --summary all.csv")
 def score(
+    context: typer.Context,
     recordings: Annotated[
         list[Path], typer.Argument(metavar="RECORDING", help="Recordings, or folders that hold them.")
     ],
@@ -75,11 +76,13 @@ def score(
         raise typer.BadParameter("it is the same path as --out.", param_hint="--summary")
 
     from streamsleep.cli.progress import progress_bar
+    from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.formats.output import Output
     from streamsleep.offline.batch.finding import find_recordings
     from streamsleep.offline.batch.summary import SUMMARY_TABLE, summary_row, write_summary
     from streamsleep.offline.exports import Export, encode, tell_of_review
 
+    context.with_resource(loading_kernels())
     found = find_recordings(recordings)
     inputs = [model, *(recording.path for recording in found)]
     table = summary and Output(summary, SUMMARY_TABLE, overwrite=overwrite, inputs=inputs, make_folder=True)
@@ -106,11 +109,11 @@ def score(
     if target is not None and target.exists() and path.exists() and target.samefile(path):
         raise typer.BadParameter("that is the recording itself, which is never overwritten.", param_hint="--out")
     export = target and Export(target, kind, overwrite=overwrite, inputs=inputs)
-    loaded = Model(model, accelerator)
     exported = kind in _SIGNAL_FORMATS
     source = RecordingSource(
         path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate, keep_unscored=exported
     )
+    loaded = Model(model, accelerator)
     with progress_bar(path.name, source.duration_s) as advance:
         night = score_recording(source, loaded, thinned=thinned, on_progress=advance)
     tell_of_review(night)

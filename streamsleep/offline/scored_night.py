@@ -175,7 +175,7 @@ class ScoredNight:
         from streamsleep.sleep.events.event import Event
 
         if self.live_events:
-            return [Event(**row | {"stage": Stage(row["stage"])}) for row in self.live_events]
+            return [replace(Event(**row), stage=Stage(row["stage"])) for row in self.live_events]
         return self.detect_events()
 
     def detect_events(self, *, invert: bool = False) -> "list[Event]":

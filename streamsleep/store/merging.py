@@ -48,6 +48,10 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
     query("DELETE FROM corrections WHERE night = ? AND epoch < ?", [second.id, theirs.start])
     for table, column, step in (("samples", "position", positions), ("corrections", "epoch", shift)):
         query(f"UPDATE {table} SET night = ?, {column} = {column} + ? WHERE night = ?", [first.id, step, second.id])
+    lacking = [stored for stored in (first, second) if not reading.read_events(archive.connection, stored.id)]
+    if lacking and reading.read_samples_end(archive.connection, first):
+        # Those of one part would pass for the whole night's. With none stored, all are found again in the samples.
+        query("DELETE FROM events WHERE night IN (?, ?)", [first.id, second.id])
     query("UPDATE events SET night = ?, onset_s = onset_s + ? WHERE night = ?", [first.id, shift_s, second.id])
     for unix_s, text in query("SELECT time, message FROM triggers WHERE night = ?", [second.id]):
         message = json.loads(text)

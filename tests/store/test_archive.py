@@ -67,7 +67,8 @@ def test_merging_keeps_every_sample_label_and_mark_at_its_time(store):
     with closing(FiringLog(store)) as firings:
         whose = {"device": "band", "session": "b"}
         firings.write(whose | {"rule": "cue", "at_s": 65.0, "sham": True})
-        firings.write_event(whose | SPINDLE | {"onset_s": 40.0})
+        for session in "ab":
+            firings.write_event(whose | SPINDLE | {"onset_s": 40.0, "session": session})
     load_night("a", store).set_lights(30, 90)
     load_night("b", store).set_lights(30, 120)
     load_night("b", store).correct(1, "REM")
@@ -82,7 +83,7 @@ def test_merging_keeps_every_sample_label_and_mark_at_its_time(store):
     np.testing.assert_array_equal(night.samples[0, 7 * EPOCH :], second)
     assert (night.corrections, night.lights_off_s, night.lights_on_s) == ({8: "REM"}, 30, 330)
     assert [(trigger["onset_s"], trigger["sham"]) for trigger in night.triggers] == [(275, True)]
-    assert night.live_events == [SPINDLE | {"onset_s": 250}]
+    assert night.live_events == [SPINDLE | {"onset_s": 40}, SPINDLE | {"onset_s": 250}]
     with open_archive(store) as archive:
         assert archive.find(2).night.time_of(7 * 30) == pytest.approx(BEDTIME + 220)
 
@@ -154,3 +155,12 @@ def test_a_single_sample_of_an_open_epoch_is_not_merged_over(tmp_path, rate):
     store_night(tmp_path, eeg(2), session="b", rate=rate, start=time.time() + 1)
     samples = load_night(join(tmp_path, 1, 2), tmp_path).samples[0]
     np.testing.assert_array_equal(samples[np.isfinite(samples)], np.r_[first, eeg(2)])
+
+
+def test_the_live_events_of_one_part_do_not_pass_for_those_of_a_merged_night(tmp_path):
+    store_night(tmp_path, eeg(1), session="a", start=BEDTIME)
+    store_night(tmp_path, eeg(1), session="b", start=BEDTIME + 60)
+    with closing(FiringLog(tmp_path)) as firings:
+        firings.write_event({"device": "band", "session": "a", "onset_s": 1.0} | SPINDLE)
+    night = load_night(join(tmp_path, 1, 2), tmp_path)
+    assert night.events == night.detect_events()

@@ -58,7 +58,7 @@ def draw_night(
     if waves is not None:
         panels.append((0.9, lambda axes: wave_panels.draw_slow_wave_activity(axes, waves)))
         panels.append((0.9, lambda axes: wave_panels.draw_spindle_density(axes, waves)))
-    panels.append((0.5, lambda axes: _quality(axes, night, spectra)))
+    panels.append((0.5, lambda axes: _quality(axes, night, spectra, with_key=not narrow)))
     if len(channels) > 1:
         panels.append((0.35 * len(channels), lambda axes: _channels(axes, night, channels)))
 
@@ -153,7 +153,7 @@ def _spectrogram(axes: Axes, spectra: Spectra, *, with_scale: bool) -> None:
     _title(axes, "Spectrogram (Hz)")
 
 
-def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None) -> None:
+def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None, *, with_key: bool) -> None:
     qualities = np.array([label.quality for label in night.labels])
     edges_min = np.arange(len(qualities) + 1) * _EPOCH_MIN
     for quality in dict.fromkeys(qualities):
@@ -163,9 +163,8 @@ def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None) -> None:
     axes.set_ylim(0, 1)
     axes.set_yticks([])
     _title(axes, "Signal quality")
-    if axes.figure.get_figwidth() >= WIDE_IN:  # On a phone, the table of qualities is the key.
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0.2}
-        axes.legend(ncols=7, frameon=False, fontsize=8, handlelength=1, **place)
+    if with_key:  # On a phone, the table of qualities is the key.
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=7, frameon=False, fontsize=8)
 
 
 def _channels(axes: Axes, night: ScoredNight, channels: list[str]) -> None:

@@ -53,7 +53,7 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
     if expert is not None:
         summaries.append(summarise("".join(STAGE_LETTERS[expert[epoch]] for epoch in night.in_bed)))
     spectra = measure_spectra(night)
-    waves = spectra and measure_waves(night, spectra)
+    waves = None if spectra is None else measure_waves(night, spectra)
     pictures = _in_both_widths(
         lambda width_in: figure.draw_night(Figure(), night, spectra, expert=expert, waves=waves, width_in=width_in)
     )
