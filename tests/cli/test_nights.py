@@ -259,3 +259,15 @@ def test_merging_leaves_one_night_and_prints_its_number(store):
     store_night(store, eeg(3), session="b", start=1.7e9 + 120)
     assert nights("merge", "last", 1) == "1\n"
     assert [(row["epochs"], row["merged_from"]) for row in listed()] == [(7, [2])]
+
+
+def test_the_commands_take_a_postgresql_address(store, postgres_url, tmp_path):
+    stages = final_stages(store_night(postgres_url, eeg(1)))
+    assert [row["epochs"] for row in json.loads(nights("--store", postgres_url, "--json"))] == [1]
+    nights("--store", postgres_url, "export", "--out", "night.txt")
+    assert (tmp_path / "night.txt").read_text().split() == stages
+    arguments = ["report", "1", "--store", postgres_url, "--out", "night.html"]
+    assert CliRunner().invoke(build_app("report"), arguments, catch_exceptions=False).exit_code == 0
+    assert "Sleep report: band" in (tmp_path / "night.html").read_text()
+    nights("delete", 1, "--store", postgres_url)
+    assert json.loads(nights("list", "--store", postgres_url, "--json")) == []
