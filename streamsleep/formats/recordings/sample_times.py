@@ -60,6 +60,8 @@ class Stamps:
 
     def add(self, times_s: NDArray[np.float64]) -> None:
         """A time that is NaN is unknown; its row still counts."""
+        if self._add_even(times_s):
+            return
         known = np.flatnonzero(np.abs(times_s) < 1e11)
         rows, times = np.hstack([self._tail, [known + self.row_count, times_s[known]]])
         self.row_count += len(times_s)
@@ -72,6 +74,21 @@ class Stamps:
         for before in self._find_jumps(rows, times):
             keep[before : before + 2] = True
         self._marks.append(np.array([rows[keep], times[keep]]))
+
+    def _add_even(self, times_s: NDArray[np.float64]) -> bool:
+        """A short cut for the usual block, whose steps are all much the same, so that it holds no jump."""
+        if len(times_s) < _MARK_EVERY_ROWS or self._tail[0].tolist() != [self.row_count - 1]:
+            return False
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps_s, first_s = times_s[1:] - times_s[:-1], times_s[0] - self._tail[1, 0]
+        least_s, most_s = np.minimum(steps_s.min(), first_s), np.maximum(steps_s.max(), first_s)
+        if not (0 <= least_s <= most_s < 1 and most_s - least_s <= min(max(least_s / 2, _STAMP_RESOLUTION_S * 1.01), 0.1)):
+            return False
+        kept = np.append(np.arange(-self.row_count % _MARK_EVERY_ROWS, len(times_s) - 1, _MARK_EVERY_ROWS), len(times_s) - 1)
+        self._marks.append(np.array([kept + self.row_count, times_s[kept]]))
+        self._tail = self._marks[-1][:, -1:]
+        self.row_count += len(times_s)
+        return True
 
     def timeline(self, stated_hz: float | None, *, local_time: bool = False) -> Timeline | None:
         """None if the stamps do not advance. `local_time` allows for the start of summer time."""
