@@ -4,6 +4,9 @@ A decoder must raise nothing and find its place again. A reader may only raise S
 Inputs that fail are kept in a temporary folder.
 """
 
+import gzip
+import io
+import json
 import logging
 import random
 import signal
@@ -15,6 +18,7 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -79,6 +83,15 @@ def recording(path: Path, rate_hz: float | None = None) -> None:
         pass
 
 
+def hypnogram(path: Path) -> None:
+    read_hypnogram(path, stage_codes="aasm", start=datetime(2024, 3, 14, 23), duration_s=1200)
+
+
+def saved(save: Callable[..., None]) -> bytes:
+    save(file := io.BytesIO())
+    return file.getvalue()
+
+
 def table(header: str, row: Callable[[int, float], str]) -> bytes:
     return "\n".join([header, *(row(n, value) for n, value in enumerate(SIGNAL[:40]))]).encode()
 
@@ -98,6 +111,8 @@ def targets() -> dict[str, tuple[bytes, Callable[[bytes, Path], None]]]:
     recordings = {
         "edf": edf,
         "xdf": xdf,
+        "gzip": gzip.compress(table("unix_ms,Fp1", lambda n, value: f"{1.7e12 + 8 * n:.0f},{value}"), mtime=0),
+        "npz": saved(lambda file: np.savez(file, eeg=SIGNAL.reshape(2, -1), fs=128, ch_names=["Fp1", "Fp2"])),
         "csv": table("time (s);Fp1 (uV)", lambda n, value: f"{n / 128};{value}".replace(".", ",")),
         "mind monitor csv": table("TimeStamp,RAW_AF7", lambda n, value: f"2024-03-01 23:59:59.{4 * n:03},{value}"),
         "openbci": table("%OpenBCI\n%Sample Rate = 250 Hz", lambda n, value: f"{n}, {value}, 12:00:53.{4 * n:03}"),
@@ -106,15 +121,22 @@ def targets() -> dict[str, tuple[bytes, Callable[[bytes, Path], None]]]:
         "edf+ hypnogram": edf.replace(b"+9\x14\x14" + bytes(21), b"+9\x14\x14\0+0\x1560\x14Sleep stage 2\x14"),
         "csv hypnogram": table("onset,duration,stage", lambda n, _: f"{30 * n},30,N{n % 3 + 1}"),
         "clock hypnogram": table("epoch\ttime\tstage", lambda n, _: f"{n}\t23:{n:02}:00\t{n % 5}"),
+        "runs hypnogram": b"Start: 14/03/24 23:50\nstage,length\nW,1.5\nLights off,0\nN2,8.5\nN3,10\n",
+        "ends hypnogram": table("", lambda n, _: f"{n // 2}:{n % 2 * 30:02} {n // 2}:{n % 2 * 30 + 29} N{n % 3 + 1}"),
+        "list hypnogram": table("Rate: 30 s", lambda n, _: f"{n % 5:.3e}"),
+        "json hypnogram": json.dumps(
+            {"start": 1.7e9, "stages": [{"start": 0, "end": 1200, "stage": "W"}] * 2}
+        ).encode(),
         "xml hypnogram": f"<a>{event}<Duration>60</Duration></ScoredEvent></a>".encode(),
     }
     return {
         **{n: (e(SIGNAL).tobytes(), partial(decode_stream, d, e(SIGNAL).tobytes())) for n, (d, e) in streams.items()},
         "muse": (np.repeat(wire.muse_packets(SIGNAL), 4, axis=0).tobytes(), decode_muse),
         "osc": (wire.osc_bundle(wire.mind_monitor_packets(SIGNAL[:4])), decode_osc),
+        "npy": (saved(lambda file: np.save(file, SIGNAL[:20])), partial(read, partial(recording, rate_hz=128))),
         "numbers": (table("", lambda _, value: str(value)), partial(read, partial(recording, rate_hz=128))),
         **{name: (data, partial(read, recording)) for name, data in recordings.items()},
-        **{n: (data, partial(read, partial(read_hypnogram, stage_codes="aasm"))) for n, data in hypnograms.items()},
+        **{n: (data, partial(read, hypnogram)) for n, data in hypnograms.items()},
     }
 
 

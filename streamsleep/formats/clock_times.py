@@ -105,7 +105,8 @@ def moments(text: str) -> list[Moment]:
 def stated_start(title: Sequence[str]) -> list[Moment]:
     """The meanings of a line such as `Start time: 23:50:00`, with the date from another line if it has none."""
     dated = [line for line in title if _SAYS_DATE.search(line) and not is_clock_time(line)]
-    for line in title:
+    # Where scoring and recording both have a start, the rows count from the former.
+    for line in sorted(title, key=lambda line: not re.search("scor|stag|hypno|epoch", line, re.IGNORECASE)):
         # `Start date: 14.03.24` holds no time.
         if (
             _SAYS_START.search(line)

@@ -11,7 +11,7 @@ from streamsleep.formats.text import decode_text
 _HEAD_BYTES = 4096
 _EDF_VERSION = re.compile(rb"0[ \0]{7}|\xffBIOSEMI")
 _CONTROL_CHARACTERS = re.compile(r"[\x01-\x08\x0e-\x19]")
-_JSON = re.compile(r"""\s*(\{\s*["'}]|\[\s*([\[\]{"']|(-?[\d.]+|null|NaN)\s*[,\]]))""")
+_JSON = re.compile(r"""\s*(\{\s*["'}]|\[\s*([\[\]{"']|(-?[\d.]+|null|NaN|W|WAKE|N\d|R|REM)[\s,\]]))""")
 
 _FIF_MARK = b"\0\0\0\x64\0\0\0\x1f"
 _BRAINVISION = re.compile(rb"\W*Brain ?Vision[^\n]* (Header|Marker) File", re.IGNORECASE)

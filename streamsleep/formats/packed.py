@@ -1,5 +1,6 @@
 """Opens a file whose content may be packed with gzip or zip, without unpacking it onto the disk."""
 
+import errno
 import gzip
 import zipfile
 import zlib
@@ -34,7 +35,12 @@ def unpacked(path: Path) -> Iterator[BufferedIOBase]:
 @contextmanager
 def explaining_damage(path: Path) -> Iterator[None]:
     try:
-        yield
+        try:
+            yield
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            raise zipfile.BadZipFile("it points outside itself") from error
     except (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile, NotImplementedError, UnicodeError) as error:
         raise StreamsleepError(f"{path} is a damaged archive ({error}). Copy it again, or unpack it first.") from error
 
@@ -43,7 +49,11 @@ def _only_table(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         raise StreamsleepError(f"{path} is a spreadsheet or a document. Save it as CSV.")
     # macOS adds a hidden twin of each file.
-    files = [m for m in archive.infolist() if not m.is_dir() and not PurePosixPath(m.filename).name.startswith(".")]
+    files = [
+        m
+        for m in archive.infolist()
+        if not m.filename.endswith("/") and not PurePosixPath(m.filename).name.startswith(".")
+    ]
     for suffixes in (_TABLES[:2], _TABLES):
         files = [member for member in files if member.filename.lower().endswith(suffixes)] or files
     if len(files) != 1:

@@ -12,7 +12,7 @@ from streamsleep.formats.clock_times import Moment
 from streamsleep.formats.content import Content, identify
 from streamsleep.formats.hypnograms.alignment import SLACK_S, place
 from streamsleep.formats.hypnograms.annotations import read_edf_spans, read_marker_spans
-from streamsleep.formats.hypnograms.grid import read_grid
+from streamsleep.formats.hypnograms.grid import read_array_grid, read_grid
 from streamsleep.formats.hypnograms.json_files import read_json_grid
 from streamsleep.formats.hypnograms.spans import Context, Spans, to_epochs
 from streamsleep.formats.hypnograms.tables import grid_spans
@@ -79,6 +79,8 @@ def _read_spans(path: Path, context: Context) -> Spans:
             return read_xml_spans(path, context)
         case Content.JSON:
             return grid_spans(read_json_grid(path), context)
+        case Content.NUMPY:
+            return grid_spans(read_array_grid(path), context)
         case Content.TEXT:
             return grid_spans(read_grid(path, context.coding), context)
     raise StreamsleepError(f"{path} is no hypnogram. Give EDF+ annotations, CSV, XML, JSON or one stage a line.")

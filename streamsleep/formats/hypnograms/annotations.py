@@ -73,7 +73,7 @@ def _spans(path: Path, annotations: Iterable[Annotation], clock: Sequence[Moment
     if _spelt_out(stages) or any(word_code(text) not in (None, UNSCORED) for text in lasting):
         stages -= {text for text in stages - lasting if _TERSE.fullmatch(stage_key(text))}
     code_of = resolve_coding(path, sorted(stages), context.coding)
-    if set(code_of.values()) <= {UNSCORED}:
+    if set(code_of.values()) <= {UNSCORED} and not _spelt_out(stages):
         raise no_stages(path)
     # An artefact that only marks a moment does not end the stage that it falls in.
     kept = [

@@ -80,6 +80,14 @@ def _read(grid: Grid, role: str, unit_s: float | None, cells: list[str], date: s
             # A spreadsheet's time of day is a fraction of a day.
             clock_s = np.unwrap(numbers * DAY_S, period=DAY_S).round()
             return Column(role, clock_s, 1.0, clock_s, [_time_of_day(clock_s[0])])
+        if (
+            unit_s in (None, 1)
+            and len(numbers) > 2
+            and DAY_S / 2 <= numbers[0] < DAY_S
+            and 1 < np.median(np.diff(numbers)) <= 60
+        ):
+            clock_s = np.unwrap(numbers, period=DAY_S)  # Perhaps seconds since midnight.
+            return Column(role, clock_s, 1.0, clock_s, [_time_of_day(clock_s[0])])
     return Column(role, numbers, unit_s)
 
 

@@ -6,7 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
+from tokenize import TokenError
 
+import numpy as np
+
+from streamsleep.errors import StreamsleepError
 from streamsleep.formats.hypnograms.headings import role_of
 from streamsleep.formats.hypnograms.vocabulary import is_event, is_number, is_unclear_stage, stage_key, word_code
 from streamsleep.formats.limits import (
@@ -84,6 +88,13 @@ def read_grid(path: Path, coding: Mapping[str, int] | None) -> Grid:
     candidates = ((number, _cells(line.lstrip("#% "), dialect)) for number, line in reversed([*enumerate(above, 1)]))
     header_line, headings = next(((n, row) for n, row in candidates if _is_header(row, width)), (0, ()))
     first_line = header_line + 1 if headings else len(above) + 1
+    if (
+        not headings
+        and 0 < first < len(grid.rows)
+        and len(row := grid.rows[first - 1]) > 1
+        and word_code("".join(row)) is not None
+    ):
+        first_line = grid.lines[first - 1]  # A stage whose time is missing is no title.
     body = grid.keeping([at for at, row in enumerate(grid.rows) if grid.lines[at] >= first_line and row != headings])
     if headings and body.rows and is_units_row(units := body.rows[0]):
         headings = tuple(f"{name} ({unit})" for name, unit in zip(headings, chain(units, [""] * width), strict=False))
@@ -92,6 +103,18 @@ def read_grid(path: Path, coding: Mapping[str, int] | None) -> Grid:
         headings = ("", *headings)
     body.headings, body.title = headings, [line for number, line in enumerate(above, 1) if number != header_line]
     return body
+
+
+def read_array_grid(path: Path) -> Grid:
+    """A list of stages that `numpy.save` wrote."""
+    try:
+        array = np.squeeze(np.lib.format.open_memmap(path, "r"))
+    except (ValueError, TypeError, SyntaxError, OverflowError, TokenError):
+        array = None
+    if array is None or array.ndim != 1 or array.dtype.kind not in "iufU":
+        raise StreamsleepError(f"{path} is no plain list of stages. Save them with numpy.save as numbers or words.")
+    check_hypnogram_count(path, len(array), MAX_HYPNOGRAM_LINES, "stages")
+    return Grid(path, [(str(stage),) for stage in array.tolist()])
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -112,6 +135,10 @@ def _sniff(lines: Sequence[str]) -> Dialect:
     if whole > len(content) / 2:
         return Dialect("\n")
     dialect = sniff_dialect(lines)
+    # Names in the rows may hold any separator, so headings on the first line decide.
+    for separator in "\t," if dialect.separator in (";", "|") and dialect.separator not in content[0] else ():
+        if sum(bool(role_of(cell).name) for cell in content[0].split(separator)) >= 3:
+            return Dialect(separator)
     # No stage has decimals, so `2,90` is two cells.
     pairs = sum(bool(re.fullmatch(r"-?\d+,0*[1-9]\d*", line)) for line in content)
     return Dialect(",") if dialect.separator == "\n" and pairs else dialect

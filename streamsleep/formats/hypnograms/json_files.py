@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.clock_times import unix_datetime, unix_seconds_per_unit
 from streamsleep.formats.hypnograms.grid import Grid
 from streamsleep.formats.hypnograms.headings import STAGE_ROLES, role_of
 from streamsleep.formats.hypnograms.spans import no_stages
+from streamsleep.formats.hypnograms.vocabulary import UNSCORED, word_code
 from streamsleep.formats.limits import MAX_HYPNOGRAM_ITEMS, MAX_JSON_BYTES, check_hypnogram_count, check_size
-from streamsleep.formats.text import decode_text
+from streamsleep.formats.text import decode_text, plain
 
 _DEEPEST = 4
 _MOST_KEYS = 32
@@ -27,18 +29,17 @@ def read_json_grid(path: Path) -> Grid:
 
 
 def _parse(path: Path, text: str) -> Any:
-    """JSON; or one object a line; or a list as Python prints it."""
-    faults = []
-    for spelling in (
-        str,
-        lambda text: "[" + re.sub(r"}\s*\n\s*{", "},{", text) + "]",
-        lambda text: text.replace("'", '"'),
-    ):
+    """JSON; or one object a line; or a list as Python or numpy prints it."""
+    fault = None
+    for spelling in (str, lambda text: "[" + re.sub(r"}\s*\n\s*{", "},{", text) + "]"):
         try:
             return json.loads(spelling(text))
         except (ValueError, RecursionError) as error:
-            faults.append(error)
-    raise StreamsleepError(f"{path} is damaged JSON ({faults[0]}). Copy or export it again.")
+            fault = fault or error
+    if printed := re.fullmatch(r"\[([^\[\]{}]*)\]", text):
+        check_hypnogram_count(path, len(text) // 4, MAX_HYPNOGRAM_ITEMS, "values")
+        return [item.strip("'\"") for item in re.findall(r"""'[^']*'|"[^"]*"|[^\s,]+""", printed[1])]
+    raise StreamsleepError(f"{path} is damaged JSON ({fault}). Copy or export it again.")
 
 
 def _grid(path: Path, value: Any, title: list[str], depth: int) -> Grid | None:
@@ -64,10 +65,12 @@ def _grid(path: Path, value: Any, title: list[str], depth: int) -> Grid | None:
 def _of_object(path: Path, value: dict[str, Any], title: list[str], depth: int) -> Grid | None:
     if all(key[:1].isdigit() and _is_plain(item) for key, item in value.items()):  # Stages by their epoch or time.
         return Grid(path, [(key, _cell(item)) for key, item in value.items()], title=title)
+    if all(key[:1].isdigit() and isinstance(item, dict) for key, item in value.items()):
+        return _grid(path, [{"": key, **item} for key, item in value.items()], title, depth + 1)
     notes = [
         pair for key, item in value.items() for pair in (item.items() if isinstance(item, dict) else [(key, item)])
     ]
-    title = [*title, *(f"{key}: {item}"[:200] for key, item in notes if _is_plain(item) and key[:1].isalpha())][:200]
+    title = [*title, *(_note(key, item) for key, item in notes if _is_plain(item) and key[:1].isalpha())][:200]
     if isinstance(headings := value.get("columns"), list) and (
         rows := _grid(path, value.get("data"), title, depth + 1)
     ):
@@ -76,15 +79,31 @@ def _of_object(path: Path, value: dict[str, Any], title: list[str], depth: int) 
     nested = {key: item for key, item in value.items() if item and not _is_plain(item)}
     columns = {key: list(item.values()) if isinstance(item, dict) else item for key, item in nested.items()}
     columns = {key: cells for key, cells in columns.items() if all(map(_is_plain, cells))}
-    ranks = {key: STAGE_ROLES.index(role) for key in nested if (role := role_of(key).name) in STAGE_ROLES}
-    longest_first = sorted(nested, key=lambda key: (key not in ranks, -len(nested[key])))
-    for key in longest_first[:_MOST_KEYS]:
+    grids = []
+    for key in sorted(nested, key=lambda key: -len(nested[key]))[:_MOST_KEYS]:
         beside = [name for name, cells in columns.items() if key in columns and len(cells) == len(columns[key])]
-        if len(beside) > 1:
-            return Grid(path, list(zip(*(map(_cell, columns[name]) for name in beside), strict=True)), beside, title)
-        if inner := _grid(path, nested[key], title, depth + 1):
-            return inner
-    return None
+        if len(beside) == 1 or key not in columns:
+            grids.append((key, _grid(path, nested[key], title, depth + 1)))
+        elif key == beside[0]:
+            rows = zip(*(map(_cell, columns[name]) for name in beside), strict=True)
+            grids.append((key, Grid(path, list(rows), beside, title)))
+    found = [(_rank(key, grid), at, grid) for at, (key, grid) in enumerate(grids) if grid]
+    return min(found)[-1] if found else None
+
+
+def _rank(key: str, grid: Grid) -> int:
+    """Lowest for what most surely holds stages: by its name or its headings, and by its words."""
+    roles = [role_of(name).name for name in (key, *grid.headings)]
+    worded = any(word_code(cell) not in (None, UNSCORED) for row in grid.rows[:1000] for cell in row)
+    return (
+        min((STAGE_ROLES.index(role) for role in roles if role in STAGE_ROLES), default=len(STAGE_ROLES)) - 2 * worded
+    )
+
+
+def _note(key: str, value: Any) -> str:
+    if isinstance(value, int | float) and abs(value) < 1e20 and (unix_s := unix_seconds_per_unit(value)):
+        value = unix_datetime(value * unix_s)
+    return f"{key}: {value}"[:200]
 
 
 def _is_plain(value: Any) -> bool:
@@ -92,4 +111,4 @@ def _is_plain(value: Any) -> bool:
 
 
 def _cell(value: Any) -> str:
-    return "" if value is None or not _is_plain(value) else str(value).strip()
+    return "" if value is None or not _is_plain(value) else plain(str(value)).strip()

@@ -98,7 +98,7 @@ def _stage_column(grid: Grid, coding: Mapping[str, int] | None) -> int:
     if named:
         column = min(named)[-1]
         # Words need no --stage-codes, so take them where they say the same as the numbers.
-        for other in worded if column not in worded and not coding else ():
+        for other in worded if not coding and all(map(is_number, distinct[column])) else ():
             if len(set(zip(grid.cells(column), grid.cells(other), strict=True))) == len(distinct[column]):
                 return other
         return column
@@ -161,7 +161,8 @@ def _check_unknown_times(
     is_stage = np.array([at not in unknown for at in rows])
     order = np.argsort(with_them.onsets_s[is_stage], kind="stable")
     onsets_s = with_them.onsets_s[is_stage][order]
-    has_lengths = bool((with_them.lengths_s > 0).any()) and grid.width > 2
+    named = not grid.headings or any(role_of(heading).name in ("length", "end") for heading in grid.headings)
+    has_lengths = named and grid.width > 2 and bool((with_them.lengths_s > 0).any())
     lengths_s = np.nan_to_num(with_them.lengths_s[is_stage][order]) if has_lengths else np.zeros(len(order))
     for at, onset_s, length_s in zip(
         np.array(rows)[~is_stage], with_them.onsets_s[~is_stage], with_them.lengths_s[~is_stage], strict=True

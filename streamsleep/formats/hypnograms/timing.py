@@ -8,6 +8,7 @@ from datetime import time
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import DAY_S, Moment, moments, seconds_into_day, stated_start
 from streamsleep.formats.hypnograms.alignment import place
 from streamsleep.formats.hypnograms.columns import Column, half_a_day_later
@@ -45,8 +46,15 @@ class Timing:
         used = [reading for reading in on_clock if place(reading.spans, self._context).by_clock]
         unused = [reading for reading in on_clock if all(reading is not other for other in used)]
         starts_at_zero = bool(relative) and relative[0].spans.onsets_s.min() == 0 == _clock_time_s(on_clock[0])
-        minutes_and_seconds = [r for r in relative if r.sure and on_clock[0].unit_s == 60 == 60 * r.unit_s]
-        first = relative if starts_at_zero or minutes_and_seconds else []
+        # `01:30` is minutes and seconds if that makes whole epochs.
+        if on_clock[0].unit_s == 60 and any(
+            r.unit_s == 1
+            and _is_seconds(r.spans.ends_s - r.spans.onsets_s)
+            and len(np.unique(r.spans.onsets_s)) == len(self._codes)
+            for r in relative
+        ):
+            return relative
+        first = relative if starts_at_zero else []
         return [*first, *used, *([] if first else relative), *unused]
 
     def _column(self, *roles: str, clock: bool = False) -> Column | None:
@@ -70,6 +78,9 @@ class Timing:
         column = start or end
         if column is None or column.clock_s is None or not np.isfinite(column.clock_s).all():
             return
+        steps_s = np.diff(column.clock_s)
+        if not column.role and len(steps_s) and max((steps_s >= 0).mean(), (steps_s <= 0).mean()) < 0.9:
+            return  # These are lengths.
         times_s = column.clock_s - column.clock_s.min()
         at_s = float(times_s[0])
         lengths_s = self._lengths_beside(times_s, 1.0)
@@ -116,11 +127,11 @@ class Timing:
                 yield from self._from_lengths(onset, sure=False)
         elif end and np.isfinite(_values(end)).all():
             yield from self._from_ends(end)
-        elif length and not on_clock:
+        elif length and not on_clock and (_values(length) > 0).any():
             # Visbrain's list of ends has been seen under the heading `Duration`.
             yield from self._from_ends(length) if self._is_visbrain() else self._from_lengths(length)
             yield from self._from_ends(length, sure=False)
-        elif on_clock:
+        elif on_clock and all(column.clock_s is None for column in nameless):
             counter = next((column for column in nameless if _counts(_values(column))), None)
             yield from self._from_onsets(replace(counter, unit_s=IN_EPOCHS), None) if counter else ()
         else:
@@ -131,9 +142,7 @@ class Timing:
         if column.clock_s is None:
             return True
         first, duration_s = float(_values(column)[0]), self._context.duration_s
-        return first < min(duration_s or 4 * 3600, DAY_S / 2) and (
-            column.unit_s is None or not first or bool(duration_s)
-        )
+        return first < (duration_s or 4 * 3600) and (column.unit_s is None or not first or bool(duration_s))
 
     def _is_visbrain(self) -> bool:
         return any(line.lstrip('"').casefold().startswith(("*duration_sec", "*datafile")) for line in self._grid.title)
@@ -202,11 +211,13 @@ class Timing:
         else:
             yield Reading(spans, "in seconds", 1.0, likely=True, sure=_is_seconds(lengths))
             given_s = self._context.stage_seconds
-            whole = not (lengths % 1).any() and column.clock_s is None
-            others = {60.0: "minutes", 0.001: "milliseconds"} | {1 / hz: f"samples at {hz} Hz" for hz in _RATES_HZ}
+            whole = not (lengths % 1).any()
+            others = {60.0: "minutes", 3600.0: "hours", 0.001: "milliseconds"} | {
+                1 / hz: f"samples at {hz} Hz" for hz in _RATES_HZ
+            }
             epochs = {float(s): f"epochs of {s:g} s" for s in (given_s or self._stated_s or EPOCH_S, 20) if whole}
-            for unit_s, name in (others | epochs).items():
-                if unit_s in epochs or (_on_grid(lengths * unit_s) and (unit_s == 60 or whole)):
+            for unit_s, name in (others | epochs).items() if column.clock_s is None else [(60.0, "hours and minutes")]:
+                if unit_s in epochs or (_on_grid(lengths * unit_s) and (unit_s == 60 or whole != (unit_s == 3600))):
                     yield Reading(spans, f"in {name}", unit_s, likely=unit_s != 20)
 
     def _from_onsets(self, onset: Column, end: Column | None) -> Iterator[Reading]:
@@ -253,8 +264,11 @@ class Timing:
         lengths = _values(length)
         if (lengths <= 0).any() and not (sure and length.role):
             return
+        if not (lengths >= 0).all():
+            where = self._grid.where(int(np.argmin(lengths >= 0)))
+            raise StreamsleepError(f"{where}: this stage has no length, so the later ones have no time. Fill it in.")
         for unit in self._units(length, lengths):
-            lengths_s = np.where(lengths > 0, lengths * unit.unit_s, EPOCH_S)
+            lengths_s = lengths * unit.unit_s
             spans = Spans(np.cumsum(lengths_s) - lengths_s, lengths_s, self._codes)
             yield replace(unit, spans=spans, how=f"as lengths {unit.how}", sure=unit.sure and sure)
 

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import tokenize
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -157,7 +158,8 @@ class ArrayRecording:
                 try:
                     old = np.lib.format.read_magic(file) == (1, 0)
                     read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    shape, is_reversed, dtype = read_header(file)
+                    with warnings.catch_warnings(action="ignore"):  # numpy remarks on a file from Python 2.
+                        shape, is_reversed, dtype = read_header(file)
                 except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
                     raise self._damaged("its header is unreadable") from error
                 shape = tuple(length for length in (shape[::-1] if is_reversed else shape) if length != 1)

@@ -82,9 +82,13 @@ class Stamps:
         with np.errstate(invalid="ignore", over="ignore"):
             steps_s, first_s = times_s[1:] - times_s[:-1], times_s[0] - self._tail[1, 0]
         least_s, most_s = np.minimum(steps_s.min(), first_s), np.maximum(steps_s.max(), first_s)
-        if not (0 <= least_s <= most_s < 1 and most_s - least_s <= min(max(least_s / 2, _STAMP_RESOLUTION_S * 1.01), 0.1)):
+        if not (
+            0 <= least_s <= most_s < 1 and most_s - least_s <= min(max(least_s / 2, _STAMP_RESOLUTION_S * 1.01), 0.1)
+        ):
             return False
-        kept = np.append(np.arange(-self.row_count % _MARK_EVERY_ROWS, len(times_s) - 1, _MARK_EVERY_ROWS), len(times_s) - 1)
+        kept = np.append(
+            np.arange(-self.row_count % _MARK_EVERY_ROWS, len(times_s) - 1, _MARK_EVERY_ROWS), len(times_s) - 1
+        )
         self._marks.append(np.array([kept + self.row_count, times_s[kept]]))
         self._tail = self._marks[-1][:, -1:]
         self.row_count += len(times_s)

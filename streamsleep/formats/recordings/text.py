@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 
@@ -39,7 +40,7 @@ class TextRecording:
         self._layout = layout = sniff_layout(path, next(line_blocks(path, MAX_LINE_CHARACTERS)))
         if layout.time is None and not (rate_hz or layout.stated_hz):
             raise StreamsleepError(f"{path} has no time column and states no sampling rate. Give it with --rate.")
-        self._last_row, self._has_warned = "", False
+        self._last_row, self._garbled, self._has_warned = "", "", False
         self._timeline = self._read_timeline(rate_hz)
         self.signals = [Signal(column.label, self._timeline.rate_hz, column.unit) for column in layout.signals]
         self.duration_s = self._timeline.duration_s
@@ -47,13 +48,18 @@ class TextRecording:
         self.start = self._start()
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
-        return self._timeline.place(self._columns([self._layout.signals[index].position for index in indices]))
+        positions = [self._layout.signals[index].position for index in indices]
+        for block in self._timeline.place(_ahead(self._columns(positions))):
+            if self._garbled and not self._has_warned:
+                log.warning("%s: %.40r is no number, and counts as missing", self._path, self._garbled)
+                self._has_warned = True
+            yield block
 
     def _read_timeline(self, given_hz: float | None) -> Timeline:
         time, stated_hz = self._layout.time, given_hz or self._layout.stated_hz
         stamps = Stamps()
         clock = ClockReader(time.first_cell) if time and not time.seconds_per_unit else None
-        for values in self._columns([time.position] if time else [], clock):
+        for values in _ahead(self._columns([time.position] if time else [], clock)):
             if time is None:
                 stamps.add(np.full(values.shape[1], np.nan))
             elif clock is not None:
@@ -176,10 +182,18 @@ class TextRecording:
             return [clock.second(cells[0])]
         values = [self._layout.dialect.number(cell) for cell in cells]
         for cell, value in zip(cells, values, strict=True):
-            if math.isnan(value) and not self._has_warned and not MISSING.fullmatch(cell):
-                log.warning("%s: %.40r is no number, and counts as missing", self._path, cell)
-                self._has_warned = True
+            if math.isnan(value) and not self._garbled and not MISSING.fullmatch(cell):
+                self._garbled = cell
         return values
+
+
+def _ahead(blocks: Iterator[NDArray[np.float64]]) -> Iterator[NDArray[np.float64]]:
+    """Parses the next block on another core while this one is scored."""
+    with ThreadPoolExecutor(1) as parser:
+        coming = parser.submit(lambda: next(blocks, None))
+        while (block := coming.result()) is not None:
+            coming = parser.submit(lambda: next(blocks, None))
+            yield block
 
 
 def _line_at(text: memoryview, start: int) -> str:

@@ -88,6 +88,13 @@ WHOLE = {
         "onset,duration,stage", lambda a, b, w: f"{30 * a},{(b - a) / 2},{w}"
     ),
     "mm:ss": epochs("time,stage", lambda n, word: f"{minutes_seconds(30 * n)},{word}"),
+    "m:ss, no headings": epochs("", lambda n, word: f"{n // 2}:{n % 2 * 30:02} {word}"),
+    "runs in mm:ss, no headings": runs("", lambda a, b, word: f"{word},{minutes_seconds(30 * (b - a))}"),
+    "runs in h:mm:ss, no headings": runs("", lambda a, b, word: f"{word},{timedelta(seconds=30 * (b - a))}"),
+    "hours, unsaid": epochs("time,stage", lambda n, word: f"{n / 120:.5f},{word}"),
+    "json with more events than stages": json.dumps({"events": [{"start": 1}] * 500, "epochs": SPANS}),
+    "json by index": json.dumps({n: {"stage": word} for n, word in enumerate(WORDS)}),
+    "numpy's print": str(np.array(WORDS)),
     "mm:ss of changes": runs("time,stage", lambda a, b, word: f"{minutes_seconds(30 * a)},{word}"),
     "elapsed h:mm:ss": epochs("time,stage", lambda n, word: f"{timedelta(seconds=30 * n)},{word}"),
     "pandas timedelta": epochs("Time,Stage", lambda n, word: f"0 days 0{timedelta(seconds=30 * n)},{word}"),
@@ -179,6 +186,9 @@ STARTS_LATE = {
     "elapsed": late("time,stage", lambda n, word: f"0{timedelta(seconds=30 * n)},{word}"),
     "mm:ss": late("time,stage", lambda n, word: f"{minutes_seconds(30 * n)},{word}"),
     "title": late("Patient 7\nStart time: 23:50:00\n", lambda n, word: word),
+    "title with two starts": late("Recording start: 23:40:00\nScoring start: 23:50:00", lambda n, word: word),
+    "seconds since midnight": late("time,stage", lambda n, word: f"{(85_200 + 30 * n) % 86_400},{word}"),
+    "json with a unix start": json.dumps({"start_time": at(20).timestamp(), "stages": WORDS[20:]}),
     "title in cells": late("Start date,14.03.2024\nStart time,23:50\nonset,stage", lambda n, w: f"{30 * n - 600},{w}"),
     "title without a keyword": late("# Night of 2024-03-14 23:50:00", lambda n, word: word),
     "mne text": late(
@@ -241,7 +251,7 @@ def test_scoring_that_ends_early_is_filled_up_with_a_warning(read, caplog):
 
 
 def test_a_recording_without_a_date_still_has_its_time_of_day(read, tmp_path):
-    edfio.Edf([edfio.EdfSignal(np.arange(3600.0), 1)], starttime=time(23, 40)).write(tmp_path / "night.edf")
+    edfio.Edf([edfio.EdfSignal(np.zeros(3600), 1)], starttime=time(23, 40)).write(tmp_path / "night.edf")
     assert read(annotations(at(20)), start=RecordingSource(tmp_path / "night.edf").clock_start) == LATE
 
 
@@ -328,6 +338,17 @@ def test_lights_on_ends_the_last_of_a_list_of_changes(read):
 def test_an_unknown_word_that_takes_a_stages_place_is_not_passed_over(read, content):
     with pytest.raises(StreamsleepError, match="whose meaning is unknown"):
         read(content)
+
+
+@pytest.mark.parametrize("header", ["stage,duration\n", ""])
+def test_a_run_without_its_length_is_refused(read, header):
+    with pytest.raises(StreamsleepError, match="line"):
+        read(header + "W,\nN1,120\nN2,1470\nN3,1920\n")
+
+
+def test_a_saved_array_is_a_list_of_stages(tmp_path):
+    np.save(tmp_path / "stages.npy", np.array(CODES, float))
+    assert read_hypnogram(tmp_path / "stages.npy", stage_codes="aasm").tolist() == CODES
 
 
 def test_the_user_can_say_that_a_word_is_an_event(read):
