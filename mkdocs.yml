@@ -1,6 +1,7 @@
 site_name: streamsleep
 site_description: Live sleep staging from wearable EEG
 strict: true
+use_directory_urls: false
 theme:
   name: material
   font: false
