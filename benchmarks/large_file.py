@@ -83,14 +83,14 @@ def hypnogram(folder: Path) -> None:
     contents = {
         "a stage a line": "N2\n" * (size // 3),
         "a wide table": ("N2," * 20_000 + "\n") * (size // 60_000),
-        "long notes": "onset,stage,note\n" + "".join(f"{n},N2,{n:0150}\n" for n in range(190_000)),
+        "just within the limits": "onset,stage,note\n" + "".join(f"{n},N2,{n:070}\n" for n in range(190_000)),
         "XML": f"<a>{event * (size // len(event))}</a>",
         "JSON": "[" + "2," * (size // 2) + "2]",
     }
     for name, content in contents.items():
         (path := folder / "stages").write_text(content)
         code = f"from streamsleep.formats.hypnograms import read_hypnogram as r; r({str(path)!r}, duration_s=3600)"
-        show(f"30 MiB of hypnogram, {name}", "-c", code)
+        show(f"{len(content) / 2**20:.0f} MiB of hypnogram, {name}", "-c", code)
 
 
 def libraries(folder: Path) -> None:
@@ -100,6 +100,14 @@ def libraries(folder: Path) -> None:
     show("ours", "-c", f"path, name = {str(path)!r}, 'Fp1'\n{READ}")
     slices = f"for s in range(0, {NIGHT_H * 3600}, 240): signal.get_data_slice(s, s + 240)"
     show("edfio, in slices", "-c", f"import edfio\nsignal = edfio.read_edf({str(path)!r}).signals[0]\n{slices}")
+
+    signals = [{"label": f"EEG {n}", "per_record": RATE_HZ} for n in range(8)]
+    with (path := folder / "night.bdf").open("wb") as file:
+        file.write(b"\xffBIOSEMI" + edf_header(signals, records=NIGHT_H * 3600)[8:])
+        file.truncate(file.tell() + NIGHT_H * 3600 * RATE_HZ * len(signals) * 3)
+    print(f"BDF, {NIGHT_H} h of {len(signals)} channels, {path.stat().st_size / 1e6:.0f} MB")
+    show("ours", "-c", f"path, name = {str(path)!r}, 'EEG 0'\n{READ}")
+    show("edfio, in slices", "-c", f"import edfio\nsignal = edfio.read_bdf({str(path)!r}).signals[0]\n{slices}")
 
     samples = np.zeros(RATE_HZ * 600, [("flag", "u1"), ("time", "<f8"), ("values", "<f4", len(MUSE))])
     samples["flag"], samples["values"] = 8, ten_minutes(len(MUSE)).T

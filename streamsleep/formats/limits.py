@@ -15,8 +15,9 @@ MAX_WHOLE_BYTES = 2 * 2**30
 """For a recording that can only be read all at once."""
 MAX_HYPNOGRAM_BYTES = 32 * 2**20
 MAX_JSON_BYTES = 8 * 2**20
-# These three keep the memory that a hypnogram takes to some tens of megabytes.
+# These keep the memory that a hypnogram takes to some tens of megabytes.
 MAX_HYPNOGRAM_LINES = 200_000
+MAX_HYPNOGRAM_CHARACTERS = 16_000_000
 MAX_HYPNOGRAM_CELLS = 1_200_000
 MAX_HYPNOGRAM_ITEMS = 400_000
 MAX_LINE_CHARACTERS = 2**17

@@ -15,15 +15,17 @@ from streamsleep.formats.hypnograms.headings import role_of
 from streamsleep.formats.hypnograms.vocabulary import is_event, is_number, is_unclear_stage, stage_key, word_code
 from streamsleep.formats.limits import (
     MAX_HYPNOGRAM_CELLS,
+    MAX_HYPNOGRAM_CHARACTERS,
     MAX_HYPNOGRAM_LINES,
     MAX_LINE_CHARACTERS,
     check_hypnogram_count,
 )
 from streamsleep.formats.table import Dialect, is_content, is_units_row, sniff_dialect
-from streamsleep.formats.text import line_blocks
+from streamsleep.formats.text import line_blocks, text_blocks
 
 _SNIFFED_LINES = 400
 _SNIFFED_CHARACTERS = 500
+_LONGEST_CELL = 64
 _SHARED_CELLS = 20_000
 _SHORTEST_LIST_ON_ONE_LINE = 8
 # Where blanks separate the cells, these stay whole: a stage's name, a date and time, a heading and its unit.
@@ -118,11 +120,13 @@ def read_array_grid(path: Path) -> Grid:
 
 
 def _lines(path: Path) -> Iterator[str]:
-    count = 0
-    for block in line_blocks(path, MAX_LINE_CHARACTERS):
-        count += len(block)
-        check_hypnogram_count(path, count, MAX_HYPNOGRAM_LINES, "lines")
-        yield from block
+    """Measured first, so that a file past a limit is refused before it takes any memory."""
+    lines = characters = 0
+    for text in text_blocks(path):
+        lines, characters = lines + text.count("\n"), characters + len(text)
+        check_hypnogram_count(path, lines, MAX_HYPNOGRAM_LINES, "lines")
+        check_hypnogram_count(path, characters, MAX_HYPNOGRAM_CHARACTERS, "characters")
+    return chain.from_iterable(line_blocks(path, MAX_LINE_CHARACTERS))
 
 
 def _sniff(lines: Sequence[str]) -> Dialect:
@@ -160,7 +164,7 @@ def _split(path: Path, lines: Iterator[str], dialect: Dialect) -> Grid:
             continue
         cells = _cells(line, dialect)
         share = shared.setdefault if len(shared) < _SHARED_CELLS else shared.get
-        rows.append(tuple(share(cell, cell) for cell in cells))
+        rows.append(tuple(share(short := cell[:_LONGEST_CELL], short) for cell in cells))
         numbers.append(number)
         blanks.append(blank_count)
         cell_count, blank_count = cell_count + len(cells), 0
