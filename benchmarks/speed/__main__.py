@@ -14,11 +14,14 @@ PARTS = {"night": night, "streams": streams, "launch": launch, "latency": latenc
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure streamsleep's speed and memory.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--night", type=Path, default=Path("../shared/data/ucddb/nights/ucddb022.edf"))
+    usual = Path(os.environ.get("STREAMSLEEP_TEST_DATA", "."), "ucddb", "nights", "ucddb022.edf")
+    parser.add_argument("--night", type=Path, default=usual, help="default: ucddb022 in $STREAMSLEEP_TEST_DATA")
     parser.add_argument("--accelerator", choices=["cpu", "cuda"], default="cpu")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"there is no part {', '.join(unknown)}")
+    if "night" in (arguments.parts or PARTS) and not arguments.night.is_file():
+        parser.error("name a recording with --night, or set STREAMSLEEP_TEST_DATA")
     print(f"{platform.platform()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}, {arguments.accelerator}")
     for name in arguments.parts or PARTS:
         for what, figure in PARTS[name].measure(arguments):
