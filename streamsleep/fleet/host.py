@@ -123,7 +123,7 @@ class Host(WorkerPlugin):
     def _main(self) -> None:
         handler, fault = _Notices(self.notices), None
         logging.getLogger("streamsleep").addHandler(handler)
-        database = self._setup.store and Database(self._setup.store)
+        database = None if self._setup.store is None else Database(self._setup.store)
         try:
             self._check_time_zone()
             model = load_live_model(self._setup.bundle, self._setup.accelerator)

@@ -4,6 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,4 +57,4 @@ def night_from(values: dict[str, Any]) -> NightInfo:
 
 
 def labels_from(values: Iterable[dict[str, Any]]) -> list[Label]:
-    return [Label(**label | {"stage": Stage(label["stage"])}) for label in values]
+    return [replace(Label(**label), stage=Stage(label["stage"])) for label in values]

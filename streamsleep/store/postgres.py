@@ -17,7 +17,7 @@ except ImportError as error:
     raise StreamsleepError('PostgreSQL needs psycopg. Install it with: pip install "streamsleep[fleet]"') from error
 
 # Without these, a server that vanishes from the network holds a call for many minutes. The address can override them.
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "application_name": "streamsleep",
     "connect_timeout": 10,
     "keepalives_idle": 10,
@@ -55,8 +55,10 @@ def _read_address(url: str) -> tuple[dict[str, Any], str]:
 class PostgresConnection(Connection):
     def __init__(self, url: str) -> None:
         parameters, self.location = _read_address(url)
+        parameters = _DEFAULTS | parameters
+        parameters["client_encoding"] = "UTF8"
         with self._faults("open", "Check that the server runs, and the address, user and password in --store"):
-            self._server = psycopg.connect(**_DEFAULTS | parameters | {"client_encoding": "UTF8"}, autocommit=True)
+            self._server = psycopg.connect(**parameters, autocommit=True)
         try:
             # A writer that freezes must not keep its locks from the one that takes over.
             self.query("SET idle_in_transaction_session_timeout = '20s'")

@@ -1,5 +1,6 @@
 """Hand-overs of one bucket through real Mosquitto, cut off at chosen moments."""
 
+import base64
 import itertools
 import random
 import time
@@ -202,6 +203,22 @@ def test_a_damaged_checkpoint_costs_only_its_own_night(mosquitto, phone, band, c
         band.send(DEVICE, stretch(0, 1))
         phone.await_epoch(0)
     assert 'cannot go on with the night of "anna"' in caplog.text
+
+
+def test_a_night_goes_on_from_a_checkpoint_of_version_1(mosquitto, phone, band):
+    written_by_that_version = (
+        "U0MBagEAAHgBTVHLboMwEPyXPaOIJH2onHqJemoOveQQRWiBBawam9omVUrz7x07RGqkSMN6dnZndiajuj5QMVMjZ1ULFcTGMGXkxXtlDQo3"
+        "CiqBHajr53z5rfKMHAcp+x8qNo9P8bvu0S/aU3Gk3e6NThkNthENnUZannR4tbqBvva6XBTNpHVGjVNtiH3HHEL4n05X6E3OWxcXBHkYpaGi"
+        "Ze0lo6AG0cpg5ZlG61VI2262+QPW0OqMh4WZlEtIR2GybesFPiIcxSjTwRMm9cIO6nd7L4lcW9MqN8Sx4Hc8LjLgt8qwLvvLaGzneIDBwxq+"
+        "omapubplMJOMtu4RT8qviwHvNzHewGHCSjQ6e1YxadYoO1zhFjvGpeGNmHiWfAUFcCuulIZXQe9Mh+Vhv76DzR1sF/Cxe08IG39NjNYLhtpP"
+        "up6SBeX7f5mKgdHbOQDjw4w++x3REQ3sHF/S5DOkYpF+K7g+bnGs6x+gh7fxAQEB"
+    )
+    band.publish(CHECKPOINT, base64.b64decode(written_by_that_version), retain=True)
+    with Owner(mosquitto):
+        band.send(DEVICE, stretch(3, 5) + ending(5))
+        wait_until(lambda: list(phone.finals()) == [2, 3, 4], what="the final labels")
+        wait_until(lambda: phone.on("hypnogram")[-1]["final"] == 5)
+    assert phone.on("hypnogram")[-1]["stages"].startswith("W1")
 
 
 def test_the_checkpoints_of_a_newer_version_are_left_alone(mosquitto, band):
