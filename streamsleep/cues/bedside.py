@@ -80,6 +80,7 @@ class BedsideSink(TriggerSink):
         elif pressed:
             for alarm in ringing:
                 self.alarms.change(alarm, stopped=True)
+            log.info("the alarm is stopped")
             ringing = []
         self._was_ringing = bool(ringing)
         ringer.ring(self._was_ringing)

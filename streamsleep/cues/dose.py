@@ -46,6 +46,7 @@ class Dose:
         sham = rule.sham is not None and is_sham(rule.sham, self._seed, block)
         told: dict[str, Any] = {"sham": sham} | ({} if rule.sham is None else {"block": block, "seed": self._seed})
         if self._speaker is not None and self._sound is not None:
+            self._speaker.hush(self)  # Two sounds on top of each other would pass the ceiling.
             played = not sham and self._speaker.play(self._sound, self._volume, self, due)
             told |= {"played": played, "volume": round(self._volume, 4)}
             if played:

@@ -1,6 +1,7 @@
 """Rings an alarm on the scorer's own machine: through PortAudio, the system's player, or else the terminal's bell."""
 
 import contextlib
+import importlib
 import logging
 import shutil
 import subprocess
@@ -36,6 +37,9 @@ class Ringer:
         self._speaker, self._name = speaker, name
         self._quiet = threading.Event()
         self._quiet.set()
+        # Here and not in a thread: its import turns stderr off for a moment, which would swallow our notices.
+        with contextlib.suppress(ImportError, OSError):
+            importlib.import_module("sounddevice")
         self._threads = [self._start(self._try_silently)]
 
     def ring(self, on: bool) -> None:

@@ -19,6 +19,7 @@ from streamsleep.cues.firing import (
 from streamsleep.cues.rules import Rule
 from streamsleep.cues.sleeper import Outputs, Sleeper
 from streamsleep.cues.sounds import pink_noise, read_sound
+from streamsleep.dsp.kernel_loading import loading_kernels
 from streamsleep.messages.news import NightInfo, Nowcast, Signal, Sink, State, Status, Update
 from streamsleep.sleep.events.detector import EventDetector
 from streamsleep.sleep.events.phase import PhasePredictor
@@ -59,7 +60,8 @@ class WaveSink(Sink):
             if rule.sound is not None
         }
         self._outputs = Outputs(keeping(announce), announce_event and keeping(announce_event), speaker, sounds, now)
-        _compile()
+        with loading_kernels():
+            _compile()
 
     def wants_samples(self, device: str) -> bool:
         return self._outputs.event is not None or any(rule.applies_to(device) for rule in self._rules)

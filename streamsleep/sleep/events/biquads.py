@@ -56,7 +56,7 @@ def delay_s(sections: list[Section], frequency_hz: float, rate_hz: float) -> flo
     return float(np.angle(below / above)) / (2 * np.pi)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True)
 def step(value: float, sections: np.ndarray, memory: np.ndarray, first: int, end: int) -> float:
     """Pass one sample through the rows `first` to `end`."""
     for i in range(first, end):

@@ -63,8 +63,8 @@ class EventDetector:
         sightings = self._restart(self._first_sample(epoch)) if epoch > self.epoch else []
         sightings += self._skip_to(self._first_sample(epoch + 1))
         self.stage, self.epoch, self.epoch_end = stage, epoch + 1, self._first_sample(epoch + 2)
-        if epoch == 0 and not self._source[1]:
-            sightings += self._restart(self.frames.position)  # A live run guesses the unit only now.
+        if epoch == 0:  # A live run has heard it before choosing an electrode or guessing the unit, and a file has not.
+            sightings += self._restart(self.frames.position)
         powers = background.usual_powers(self.frames.newest(EPOCH_S), self.frames.rate_hz)
         if powers is not None and stage is not Stage.UNS:
             self._past.append(powers)

@@ -21,7 +21,7 @@ _SETTLING_S = 1.0
 _OFFSET, _LAST, _UNCHANGED, _MISSING, _GOOD, _LAST_SIGMA = range(6)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True)
 def mean(frames: np.ndarray, column: int, last: int, count: int) -> float:
     """Over the `count` frames that end with `last`."""
     total = 0.0
