@@ -172,10 +172,10 @@ def test_a_spindle_cue_comes_its_delay_after_the_detection_or_the_end(after_end,
 
 
 def test_a_restart_goes_on_counting():
-    rule, firings = wave_rule(max_count=8), FiringLog(None)
-    firings.earlier = WaveRun(RATE, rule).play(DEEP[: 90 * RATE], "N3").triggers
-    after = WaveRun(RATE, rule, firings=firings).play(DEEP, "N3", first_epoch=3)
-    assert firings.earlier and [trigger["count"] for trigger in firings.earlier + after.triggers] == list(range(1, 9))
+    rule, firings = wave_rule(max_count=5), FiringLog(None)
+    firings.earlier = WaveRun(RATE, rule).play(DEEP[: 120 * RATE], "N3").triggers
+    after = WaveRun(RATE, rule, firings=firings).play(DEEP, "N3", first_epoch=4)
+    assert firings.earlier and [trigger["count"] for trigger in firings.earlier + after.triggers] == list(range(1, 6))
 
 
 @pytest.mark.parametrize(("chunk_s", "late_s"), [(1 / RATE, 0.001), (0.37, 0.001), (30, 0)])

@@ -3,6 +3,7 @@
 import json
 import signal
 import time
+from itertools import groupby
 
 import numpy as np
 from live_runs import RATE, Client, Command, Outlet, csv_rows, unique_name, write_edf
@@ -12,10 +13,17 @@ from typer.testing import CliRunner
 import streamsleep
 from streamsleep import Stage
 from streamsleep.cli.main import build_app
+from streamsleep.cues.waves import WaveSink
+from streamsleep.live.engine import Engine
 from streamsleep.offline.report.spectra import measure_spectra
 from streamsleep.offline.report.waves import measure_waves
+from streamsleep.scoring.model import Model
 from streamsleep.sleep.events.event import COLUMNS, as_table
+from streamsleep.sources.delivery import Delivery
 from streamsleep.sources.simulator import simulated_eeg
+from streamsleep.store.firings import FiringLog
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import choose_montage
 
 RULE = '[[rule]]\nname = "wave"\non = "slow_wave"\nsham = 0.5\nblock_cues = 1\nbackoff_s = 2\n'
 LIST_MODULES = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
@@ -82,3 +90,24 @@ def test_an_alarm_rings_after_a_kill_that_spans_its_deadline_and_no_detector_is_
     assert "streamsleep.cues.firing" in loaded
     assert not [name for name in loaded if name.startswith(("streamsleep.sleep.events", "sounddevice"))]
     assert not {"streamsleep.cues.waves", "streamsleep.cues.speaker", "streamsleep.cues.webhook"} & set(loaded)
+
+
+def test_live_events_equal_the_files_while_the_scorer_moves_between_electrodes(tmp_path):
+    import edfio
+
+    names = "C3-A2", "C4-A1"
+    sleep = [simulated_eeg(480, RATE, Stage.N2, seed) for seed in range(2)]
+    sleep[1][: 30 * RATE] = 0
+    sleep[1][310 * RATE : 390 * RATE] = 0
+    signals = [
+        edfio.EdfSignal(x.astype(float), RATE, label=n, physical_dimension="uV")
+        for n, x in zip(names, sleep, strict=True)
+    ]
+    edfio.Edf(signals).write(tmp_path / "two.edf")
+    night, events = streamsleep.score(tmp_path / "two.edf"), []
+    engine = Engine(Model(), [WaveSink([], FiringLog(None), print, events.append)])
+    engine.accept(Delivery("band", Chunk(night.samples, RATE, 0), names, "night", montage=choose_montage(names)))
+    engine.close()
+    assert len(list(groupby(label.channel for label in night.labels))) >= 3
+    live = sorted(event["onset_s"] for event in events if event["status"] == "complete")
+    assert live == [event.onset_s for event in night.events] != []
