@@ -2,7 +2,7 @@
 
 import bisect
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Any
@@ -183,7 +183,9 @@ def hypnogram_json(update: Update) -> dict[str, Any]:
 def summary_json(update: Update) -> dict[str, Any]:
     # The hours that a band then lies on the bedside table are no time in bed.
     hypnogram = update.hypnogram[: update.heard]
-    return _whose(update.night) | {"epochs": len(hypnogram)} | asdict(summarise(hypnogram))
+    summary = summarise(hypnogram)
+    statistics = {item.name: getattr(summary, item.name) for item in fields(summary)}  # `asdict` is slow: it copies.
+    return _whose(update.night) | {"epochs": len(hypnogram)} | statistics
 
 
 def status_json(status: Status) -> dict[str, Any]:

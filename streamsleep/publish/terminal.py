@@ -11,9 +11,9 @@ from typing import TextIO
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.messages.news import State, Status, Update, label_json
+from streamsleep.messages.news import NightInfo, State, Status, Update, label_json
 from streamsleep.publish.view import View
-from streamsleep.stages import Stage
+from streamsleep.stages import Label, Stage
 
 log = logging.getLogger(__name__)
 
@@ -39,17 +39,8 @@ class Lines(View):
             self._writer.join(_PARTING_S)
 
     def update(self, update: Update) -> None:
-        night = update.night
-        for label in update.labels:
-            if self._as_json:
-                self._put(orjson.dumps(label_json(night, label)))
-            else:
-                if label.status == "provisional":
-                    self._note_channel(night.device, label.channel)
-                clock = time.strftime("%H:%M:%S", time.localtime(night.time_of(label.onset_s)))
-                detail = label.quality if label.stage is Stage.UNS else f"{label.confidence:.0%}"
-                line = f"{clock}  {night.device}  epoch {label.epoch:<4} {label.stage:<3} {detail:>4}  {label.status}"
-                self._put(printable(line).encode())
+        if update.labels:  # In one piece, since each piece wakes the writer.
+            self._put(b"\n".join(self._line(update.night, label) for label in update.labels))
 
     def status(self, status: Status) -> None:
         if not self._as_json and self._states.get(status.device) != status.state:
@@ -59,6 +50,16 @@ class Lines(View):
     def forget(self, device: str) -> None:
         self._states.pop(device, None)
         self._channels.pop(device, None)
+
+    def _line(self, night: NightInfo, label: Label) -> bytes:
+        if self._as_json:
+            return orjson.dumps(label_json(night, label))
+        if label.status == "provisional":
+            self._note_channel(night.device, label.channel)
+        clock = time.strftime("%H:%M:%S", time.localtime(night.time_of(label.onset_s)))
+        detail = label.quality if label.stage is Stage.UNS else f"{label.confidence:.0%}"
+        line = f"{clock}  {night.device}  epoch {label.epoch:<4} {label.stage:<3} {detail:>4}  {label.status}"
+        return printable(line).encode()
 
     def _note_channel(self, device: str, channel: str) -> None:
         if self._channels.setdefault(device, channel) != channel:
