@@ -116,7 +116,8 @@ class AlarmClock:
         known = self._present.keys() | {alarm.device for alarm in self if alarm.rule is rule}
         for name in [device] if device not in (None, NO_DEVICE) else known or [NO_DEVICE]:
             night = self._present.get(name)
-            self._put(Alarm(rule, name, deadline, night, set_at=now, opens=opens, session=night and night.session))
+            session = None if night is None else night.session
+            self._put(Alarm(rule, name, deadline, night, set_at=now, opens=opens, session=session))
 
     def change(self, alarm: Alarm, **changes: Any) -> Alarm:
         self._alarms[alarm.rule.name, alarm.device] = changed = replace(alarm, **changes)
@@ -129,7 +130,7 @@ class AlarmClock:
             if (rule := rules.get(state["rule"])) is not None:
                 if (stand_in := self._stand_in_of(rule)) is not None:
                     self._remove(stand_in)
-                self._put(Alarm(**state | {"rule": rule}))
+                self._put(replace(Alarm(**state), rule=rule))
 
     def overdue(self, now: float) -> list[Alarm]:
         """The alarms to ring now. Daily ones that are over are set for the next day."""

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 _NOTICE_S = 0.02  # For a subscriber to get the trigger.
 _LATEST_S = 0.25  # Samples that were held up for longer say too little about the present.
-_LONGEST_SPAN_S = 0.125
 _REPLAY_STEP_S = 1 / 16
 
 
@@ -114,7 +113,7 @@ class Sleeper:
         self._mind_disturbance()
         now, end_s = self._outputs.now(), piece.end / piece.rate_hz
         late_s = now - ended if self._is_live else 0.0
-        span_s = min((piece.end - piece.index) / piece.rate_hz, _LONGEST_SPAN_S)
+        span_s = (piece.end - piece.index) / piece.rate_hz  # About as long as the next chunk will take to come.
         for cue in self._on_waves:
             for sighting in sightings:
                 cue.timing.notice(sighting)
@@ -143,8 +142,10 @@ class Sleeper:
         self._outputs.trigger(message | stage_of(self._reading) | details)
 
     def _report(self, sightings: list[Sighting]) -> None:
+        if self._outputs.event is None:
+            return
         night = self.night
-        for sighting in sightings if self._outputs.event is not None else ():
+        for sighting in sightings:
             event = sighting.event
             message = {"device": night.device, "session": night.session, "status": sighting.status}
             message |= {"id": f"{event.kind}-{sighting.found_s:.3f}", "time": iso_time(night.time_of(event.onset_s))}

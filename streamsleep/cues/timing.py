@@ -6,6 +6,7 @@ from streamsleep.sleep.events.event import SLOW_WAVE, SPINDLE, Sighting
 from streamsleep.sleep.events.phase import PhasePredictor
 
 _TOO_LATE_S = 0.5
+_LONGEST_SPAN_S = 0.125  # Further ahead, it is better to miss a wave than to guess its phase.
 
 
 class Timing:
@@ -29,6 +30,7 @@ class Timing:
     def next_at(self, earliest_s: float, span_s: float) -> float | None:
         """A moment from `earliest_s` on, unless it lies beyond the span and can wait for more samples."""
         if self._rule.on == SLOW_WAVE:
+            span_s = min(span_s, _LONGEST_SPAN_S)
             return self._predictor.next_at(self._phase_deg, earliest_s, span_s, self._detector.usual_slow_wave_uv)
         if self._planned_s is None or self._planned_s > earliest_s + span_s:
             return None

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, groupby
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -97,7 +98,8 @@ def _average(
 ) -> tuple[dict[str, Average], dict[tuple[str, bool], Average]]:
     of_events, of_cues = {kind: Average() for kind in _BAND_HZ}, defaultdict[tuple[str, bool], Average](Average)
     wanted = defaultdict[int, list[Event | dict]](list)
-    for item in [*night.events, *cues]:
+    items: list[Event | dict] = [*night.events, *cues]
+    for item in items:
         wanted[int((item.onset_s if isinstance(item, Event) else item["onset_s"]) // EPOCH_S)].append(item)
     for epoch, first, samples in _with_neighbours(night):
         for item in wanted[epoch]:
@@ -190,7 +192,7 @@ def _draw_event(axes: Axes, waves: Waves, kind: str, name: str, colour: str, rea
     _title(axes, f"Average {name} (µV)")
 
 
-def _draw_average(axes: Axes, times_s: np.ndarray, average: Average, **style: str) -> None:
+def _draw_average(axes: Axes, times_s: np.ndarray, average: Average, **style: Any) -> None:
     mean, error = average.mean_uv, average.standard_error_uv
     axes.fill_between(times_s, mean - error, mean + error, color=style["color"], alpha=0.2, linewidth=0)
     axes.plot(times_s, mean, linewidth=1.2, **style)

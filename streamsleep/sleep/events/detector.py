@@ -11,14 +11,14 @@ from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.dsp.quality import OK
 from streamsleep.errors import StreamsleepError
 from streamsleep.sleep.events import background
-from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, SPINDLE, Event, Sighting
+from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, SPINDLE, Event, Sighting, Status
 from streamsleep.sleep.events.frames import ALPHA, BROAD, CALM, SIGMA, Frames
 from streamsleep.sleep.events.slow_waves import AASM_UV, TIMES_BACKGROUND, SlowWaveFinder
 from streamsleep.sleep.events.spindles import SpindleFinder
 from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
 
-_STATUSES = ("ongoing", "complete", "withdrawn")
+_STATUSES: tuple[Status, ...] = ("ongoing", "complete", "withdrawn")
 _CONTACT_EVERY_S = 3
 _NOTHING_IS_CALM = np.zeros(CALM + 1)
 

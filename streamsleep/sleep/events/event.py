@@ -7,8 +7,9 @@ from typing import Literal
 from streamsleep.stages import Stage
 
 SPINDLE, SLOW_WAVE = "spindle", "slow_wave"
-KINDS = (SPINDLE, SLOW_WAVE)
 EVENT_STAGES = frozenset([Stage.N2, Stage.N3])
+
+Status = Literal["ongoing", "complete", "withdrawn"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +35,7 @@ class Sighting:
     """
 
     event: Event
-    status: Literal["ongoing", "complete", "withdrawn"]
+    status: Status
     found_s: float
 
 
