@@ -123,4 +123,4 @@ def _long_line(path: Path, max_line_characters: int) -> StreamsleepError:
 
 
 def _decoded(raw: BufferedIOBase) -> TextIOWrapper:
-    return TextIOWrapper(raw, _encoding(raw.peek(256)[:256]), _FALLBACK)  # type: ignore[attr-defined, type-var]
+    return TextIOWrapper(raw, _encoding(raw.peek(256)[:256]), _FALLBACK)  # type: ignore[attr-defined, arg-type]

@@ -3,8 +3,6 @@
 import re
 from dataclasses import dataclass
 
-from streamsleep.stages import EPOCH_S
-
 IN_EPOCHS = -1.0
 """In place of a unit's seconds: an epoch is usually 30 s long, but need not be."""
 
@@ -39,7 +37,6 @@ _ROLES = {
     }.items()
 }
 STAGE_ROLES = ("experts stage", "stage", "staging", "label")
-USUAL_STAGE_LENGTHS_S = (EPOCH_S, 20, 15, 10, 5, 4, 2, 1)
 
 
 @dataclass(frozen=True)

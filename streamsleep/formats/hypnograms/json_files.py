@@ -85,8 +85,8 @@ def _of_object(path: Path, value: dict[str, Any], title: list[str], depth: int) 
         if len(beside) == 1 or key not in columns:
             grids.append((key, _grid(path, nested[key], title, depth + 1)))
         elif key == beside[0]:
-            rows = zip(*(map(_cell, columns[name]) for name in beside), strict=True)
-            grids.append((key, Grid(path, list(rows), beside, title)))
+            table = zip(*(map(_cell, columns[name]) for name in beside), strict=True)
+            grids.append((key, Grid(path, list(table), beside, title)))
     found = [(_rank(key, grid), at, grid) for at, (key, grid) in enumerate(grids) if grid]
     return min(found)[-1] if found else None
 

@@ -31,6 +31,8 @@ class Reading:
     unit_s: float = 1.0
     likely: bool = False
     sure: bool = False
+    has_times: bool = True
+    """False where each stage just follows the one before."""
 
 
 class _Trial:
@@ -43,7 +45,9 @@ class _Trial:
         # Hypnograms are often padded with unscored time.
         scored_end_s = float(spans.ends_s[spans.codes != UNSCORED].max(initial=0)) + placement.shift_s
         self.overshoots = scored_end_s > duration_s + SLACK_S
-        self.fits = abs(self.end_s - duration_s) <= SLACK_S and not spans.is_open_ended
+        # Of the many unlikely readings, one would often fit a short recording by chance.
+        slack_s = SLACK_S if reading.likely else min(SLACK_S, max(EPOCH_S - 1, duration_s / 50))
+        self.fits = abs(self.end_s - duration_s) <= slack_s and not spans.is_open_ended
         least = 0.1 if spans.is_open_ended else _LEAST_SHARE
         self.nearly_fits = self.end_s >= least * duration_s and scored_end_s <= _MOST_SHARE * duration_s
         # Whether the last part of an epoch was scored says nothing.

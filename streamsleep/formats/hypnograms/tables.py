@@ -79,7 +79,7 @@ def _spans(grid: Grid, column: int, coding: Mapping[str, int] | None, context: C
         raise StreamsleepError(
             f"cannot tell what the times in {grid.path} mean. Give its onsets the heading `onset_s`."
         )
-    return choose(grid.path, readings, context), not readings[0].how.startswith(("with a stage", "as lengths"))
+    return choose(grid.path, readings, context), readings[0].has_times
 
 
 def _stage_column(grid: Grid, coding: Mapping[str, int] | None) -> int:
@@ -131,7 +131,7 @@ def _other_rows(grid: Grid, column: int, coding: Mapping[str, int] | None) -> tu
     cells = grid.cells(column)
     distinct = set(cells)
     others = {cell for cell in distinct if stage_key(cell) and not names_stage(cell, coding)}
-    others -= set(filter(is_unclear_stage, others))
+    others = {cell for cell in others if not is_unclear_stage(cell)}
     known = set(filter(is_event, others)) | {cell for cell in distinct if (coding or {}).get(stage_key(cell)) == EVENT}
     if role_of(grid.heading(column)).name == "label" and len({word_code(cell) for cell in distinct} - {None}) > 2:
         # Among events, numbers beside stages that are spelt out are a stimulator's codes.

@@ -1,6 +1,5 @@
 """Lists what the times of a table can mean: onsets, ends or lengths, in seconds, minutes or epochs, or by the clock."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import time
@@ -13,28 +12,18 @@ from streamsleep.formats.clock_times import DAY_S, Moment, moments, seconds_into
 from streamsleep.formats.hypnograms.alignment import place
 from streamsleep.formats.hypnograms.columns import Column, half_a_day_later
 from streamsleep.formats.hypnograms.grid import Grid
-from streamsleep.formats.hypnograms.headings import IN_EPOCHS, USUAL_STAGE_LENGTHS_S
+from streamsleep.formats.hypnograms.headings import IN_EPOCHS
 from streamsleep.formats.hypnograms.readings import Reading
 from streamsleep.formats.hypnograms.spans import Context, Seconds, Spans
+from streamsleep.formats.hypnograms.time_units import USUAL_RATES_HZ, Units, is_seconds
 from streamsleep.stages import EPOCH_S
-
-_NUMBER = r"(\d{1,4}(?:[.,]\d+)?)"
-_STATED_LENGTH = re.compile(
-    rf"(?:(?:epoch|stage|window)[ _]?(?:length|len|duration|size|seconds|secs?|_s\b)(?:[ _(\[]+s(?:ec\w*)?\b)?"
-    rf"|time_base|\b(?:rate|freq)(?=\W*[\d.]+ ?(?:s|sec|min)\b))\W*{_NUMBER} ?(min)?"
-    rf"|{_NUMBER}[- ]?s(?:ec\w*)?[- ]epochs",
-    re.IGNORECASE,
-)
-_UNIT_NAMES = {0.001: "milliseconds", 1.0: "seconds", 60.0: "minutes", 3600.0: "hours"}
-_RATES_HZ = (100, 125, 128, 200, 250, 256, 500, 512)
 
 
 class Timing:
     def __init__(self, grid: Grid, columns: Sequence[Column], codes: NDArray[np.int8], context: Context) -> None:
         self._grid, self._columns, self._codes, self._context = grid, columns, codes, context
         self._unknown = np.full(len(codes), np.nan)
-        stated = _STATED_LENGTH.search("\n".join(grid.title))
-        self._stated_s = stated and float((stated[1] or stated[3]).replace(",", ".")) * (60 if stated[2] else 1)
+        self._units = Units(grid.title, codes, context.stage_seconds)
 
     def readings(self) -> list[Reading]:
         """The usual one comes first."""
@@ -49,7 +38,7 @@ class Timing:
         # `01:30` is minutes and seconds if that makes whole epochs.
         if on_clock[0].unit_s == 60 and any(
             r.unit_s == 1
-            and _is_seconds(r.spans.ends_s - r.spans.onsets_s)
+            and is_seconds(r.spans.ends_s - r.spans.onsets_s)
             and len(np.unique(r.spans.onsets_s)) == len(self._codes)
             for r in relative
         ):
@@ -60,8 +49,8 @@ class Timing:
     def _column(self, *roles: str, clock: bool = False) -> Column | None:
         """A column in seconds or the like is preferred to one in no stated unit, and that to one that counts epochs."""
         found = [c for c in self._columns if c.role in roles and (c.clock_s if clock else c.numbers) is not None]
-        rank = lambda c: (not clock and c.clock_s is not None, c.unit_s == IN_EPOCHS, c.unit_s is None)  # noqa: E731
-        return min(found, key=rank, default=None)
+        found.sort(key=lambda c: (not clock and c.clock_s is not None, c.unit_s == IN_EPOCHS, c.unit_s is None))
+        return next(iter(found), None)
 
     def _starts(self, reading: Reading) -> list[Sequence[Moment]]:
         """The clock times at which the title may say that a reading's time 0 is."""
@@ -148,6 +137,7 @@ class Timing:
         return any(line.lstrip('"').casefold().startswith(("*duration_sec", "*datafile")) for line in self._grid.title)
 
     def _from_nameless(self, nameless: Sequence[Column]) -> Iterator[Reading]:
+        """Without headings, a column that rises holds onsets or ends, and any other holds lengths."""
         if len(nameless) > 1 and _counts(_values(nameless[0])) and not _counts(_values(nameless[1])):
             is_runs = (np.diff(self._codes) != 0).all()
             nameless = nameless[1:] if is_runs or _rises(_values(nameless[1])) else nameless
@@ -182,43 +172,12 @@ class Timing:
         if any(self._grid.blanks):  # Some programs write an empty line for an epoch that was not scored.
             slots.append(slots[0] + np.cumsum(self._grid.blanks))
         placed = bool(stated_start(self._grid.title)) and self._context.start is not None
-        for unit_s, likely in self._stage_lengths_s():
+        for unit in self._units.epochs():
             for at, onsets in enumerate(slots):
-                how = f"with a stage every {unit_s:g} s" + ", and with its empty lines as unscored" * at
-                spans = Spans(onsets * unit_s, np.full(len(onsets), unit_s), self._codes)
-                sure = not at and (unit_s == self._stated_s or (placed and unit_s == EPOCH_S and not self._stated_s))
-                yield Reading(spans, how, unit_s, likely and not at, sure)
-
-    def _stage_lengths_s(self) -> list[tuple[float, bool]]:
-        """Each with whether it is likely. A list made from 30 s epochs at one stage a second has runs of 30, 60, 90."""
-        if given_s := self._context.stage_seconds:
-            return [(given_s, True)]
-        changes = np.flatnonzero(np.diff(self._codes)) + 1
-        repeats = int(np.gcd.reduce(changes)) if len(changes) > 2 else 1
-        usual_s = self._stated_s or EPOCH_S
-        lengths_s = dict.fromkeys((usual_s, *USUAL_STAGE_LENGTHS_S))
-        return [(float(s), s == usual_s or (repeats > 1 and s * repeats in (20, EPOCH_S))) for s in lengths_s]
-
-    def _units(self, column: Column, lengths: Seconds) -> Iterator[Reading]:
-        """A reading for each unit that suits these lengths of stages, with spans yet to be filled in."""
-        spans = Spans(self._unknown, self._unknown, self._codes)
-        lengths = lengths[lengths > 0]
-        if column.unit_s == IN_EPOCHS:
-            for at, (unit_s, likely) in enumerate(self._stage_lengths_s()):
-                yield Reading(spans, f"in epochs of {unit_s:g} s", unit_s, likely, sure=not at)
-        elif unit_s := column.unit_s or (None if _is_seconds(lengths) else self._context.stage_seconds):
-            yield Reading(spans, f"in {_UNIT_NAMES.get(unit_s, f'units of {unit_s:g} s')}", unit_s, True, True)
-        else:
-            yield Reading(spans, "in seconds", 1.0, likely=True, sure=_is_seconds(lengths))
-            given_s = self._context.stage_seconds
-            whole = not (lengths % 1).any()
-            others = {60.0: "minutes", 3600.0: "hours", 0.001: "milliseconds"} | {
-                1 / hz: f"samples at {hz} Hz" for hz in _RATES_HZ
-            }
-            epochs = {float(s): f"epochs of {s:g} s" for s in (given_s or self._stated_s or EPOCH_S, 20) if whole}
-            for unit_s, name in (others | epochs).items() if column.clock_s is None else [(60.0, "hours and minutes")]:
-                if unit_s in epochs or (_on_grid(lengths * unit_s) and (unit_s == 60 or whole != (unit_s == 3600))):
-                    yield Reading(spans, f"in {name}", unit_s, likely=unit_s != 20)
+                how = f"with a stage every {unit.seconds:g} s" + ", and with its empty lines as unscored" * at
+                spans = Spans(onsets * unit.seconds, np.full(len(onsets), unit.seconds), self._codes)
+                sure = unit.sure and not at and (placed or bool(self._units.stated_s))
+                yield Reading(spans, how, unit.seconds, unit.likely and not at, sure, has_times=False)
 
     def _from_onsets(self, onset: Column, end: Column | None) -> Iterator[Reading]:
         values = _values(onset)
@@ -231,17 +190,17 @@ class Timing:
         if not (lengths > 0).any():
             lengths = self._lengths_beside(values, onset.unit_s)
         evidence = (
-            steps if len(steps) and (np.isnan(lengths).all() or not _is_seconds(lengths[lengths > 0])) else lengths
+            steps if len(steps) and (np.isnan(lengths).all() or not is_seconds(lengths[lengths > 0])) else lengths
         )
-        for unit in self._units(onset, evidence):
+        for unit in self._units.of(onset, evidence):
             # Epochs are counted from 1, unless there is an epoch 0.
-            counted = onset.unit_s == IN_EPOCHS or (unit.how.startswith("in epochs") and values.min() == 1)
-            onsets_s = (values - (min(1, values.min()) if counted else 0)) * unit.unit_s
-            own_s = unit.unit_s if onset.unit_s == IN_EPOCHS and np.median(steps if len(steps) else 1) == 1 else np.nan
-            spans = Spans(onsets_s, np.where(lengths > 0, lengths * unit.unit_s, np.nan), self._codes)
+            counted = onset.unit_s == IN_EPOCHS or (unit.is_epoch and values.min() == 1)
+            onsets_s = (values - (min(1, values.min()) if counted else 0)) * unit.seconds
+            own_s = unit.seconds if onset.unit_s == IN_EPOCHS and np.median(steps if len(steps) else 1) == 1 else np.nan
+            spans = Spans(onsets_s, np.where(lengths > 0, lengths * unit.seconds, np.nan), self._codes)
             if spans.lists_epochs and own_s > 0 and np.isnan(lengths).all():
                 spans = replace(spans, lengths_s=np.full(len(values), own_s))
-            yield replace(unit, spans=spans, how=f"as onsets {unit.how}")
+            yield unit.reading(spans, "onsets")
 
     def _lengths_beside(self, times: Seconds, unit_s: float | None) -> Seconds:
         """The column of lengths in the unit of `times`, which need not be its own."""
@@ -253,7 +212,9 @@ class Timing:
             return lengths * length.unit_s / unit_s
         ratios = np.abs(np.diff(times)) / lengths[:-1]
         ratios = ratios[ratios > 0]
-        factors = [60, EPOCH_S, 20, 1000, *_RATES_HZ]
+        if len(ratios) < 3 and is_seconds(lengths[lengths > 0]):
+            ratios = ratios[ratios <= 1]  # So few rows may just lie far apart.
+        factors = [60, EPOCH_S, 20, 1000, *USUAL_RATES_HZ]
         for factor in (1, *factors, *(1 / factor for factor in factors)):
             if len(ratios) and np.isclose(ratios, factor, rtol=0.01).mean() > 0.5:
                 return lengths * factor
@@ -267,10 +228,10 @@ class Timing:
         if not (lengths >= 0).all():
             where = self._grid.where(int(np.argmin(lengths >= 0)))
             raise StreamsleepError(f"{where}: this stage has no length, so the later ones have no time. Fill it in.")
-        for unit in self._units(length, lengths):
-            lengths_s = lengths * unit.unit_s
+        for unit in self._units.of(length, lengths):
+            lengths_s = lengths * unit.seconds
             spans = Spans(np.cumsum(lengths_s) - lengths_s, lengths_s, self._codes)
-            yield replace(unit, spans=spans, how=f"as lengths {unit.how}", sure=unit.sure and sure)
+            yield unit.reading(spans, "lengths", sure=sure)
 
     def _from_ends(self, end: Column, *, sure: bool = True) -> Iterator[Reading]:
         ends = _values(end)
@@ -285,9 +246,9 @@ class Timing:
                 and (np.diff(self._codes) == 0).any()
             ):
                 lengths = np.minimum(lengths, np.median(lengths))  # Scoring may start late, or leave epochs out.
-        for unit in self._units(end, lengths):
-            spans = Spans((ends - lengths) * unit.unit_s, lengths * unit.unit_s, self._codes)
-            yield replace(unit, spans=spans, how=f"as ends {unit.how}", sure=unit.sure and sure)
+        for unit in self._units.of(end, lengths):
+            spans = Spans((ends - lengths) * unit.seconds, lengths * unit.seconds, self._codes)
+            yield unit.reading(spans, "ends", sure=sure)
 
 
 def _values(column: Column) -> Seconds:
@@ -309,18 +270,3 @@ def _counts(values: Seconds) -> bool:
 
 def _can_be_times(values: Seconds) -> bool:
     return bool((values > 0).all()) or (len(values) > 1 and _rises(values)) or (len(values) == 1 and values[0] == 0)
-
-
-def _on_grid(lengths_s: Seconds) -> bool:
-    """Whether nearly all are whole epochs, of 30 s or of 20."""
-    shares = (np.abs(lengths_s - (lengths_s / s).round().clip(1) * s) <= 2 for s in (EPOCH_S, 20))
-    return not len(lengths_s) or any(whole.mean() >= 0.75 for whole in shares)
-
-
-def _is_seconds(lengths: Seconds) -> bool:
-    if not len(lengths):
-        return True
-    usual = float(np.median(lengths))
-    is_even = np.isclose(lengths, usual, rtol=0.02).mean() >= 0.75
-    exact = any((np.abs(lengths - (lengths / s).round().clip(1) * s) < 0.6).mean() >= 0.75 for s in (EPOCH_S, 20))
-    return bool(exact or (is_even and round(usual, 1) in USUAL_STAGE_LENGTHS_S[:-1]))

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.clock_times import Moment
 from streamsleep.formats.limits import check_channel_count, check_duration
 from streamsleep.formats.packed import ZIP_MARK, check_member, explaining_damage
 from streamsleep.formats.recordings.recording import Block, Signal
@@ -64,7 +65,8 @@ class _Channel:
 
 class ArrayRecording:
     def __init__(self, path: Path, rate_hz: float | None) -> None:
-        self._path, self.start = path, None
+        self._path = path
+        self.start: Moment | None = None
         arrays = list(self._arrays())
         if {"features", "stages", "front_end"} <= {array.name for array in arrays}:
             raise StreamsleepError(f"{path} is a prepared night, which holds no samples. Name the recording instead.")

@@ -73,7 +73,7 @@ def parse_rows(
                     whole = whole * 10 + (byte - _ZERO)
                     at += _ONE
                     byte = text[at]
-                digits = np.int64(at - begin)
+                digits = int(np.int64(at - begin))
                 parsed = digits <= 18
                 if digits == 19 and whole > 0 and text[begin] < _ZERO + 9:  # Unix time in nanoseconds.
                     parsed = True
@@ -94,7 +94,7 @@ def parse_rows(
                     if text[at] == _MINUS or text[at] == _PLUS:
                         at += _ONE
                     exponent, after = _digits(text, at)
-                    parsed, power, at, byte = after > at, power + sign * exponent, after, text[after]
+                    parsed, power, at, byte = bool(after > at), power + sign * exponent, after, text[after]
                 if parsed and -300 < power < 280:
                     while whole > 2**53 and whole % 10 == 0:  # So that 4.800000000000000000e+01 is exactly 48.
                         whole, power = whole // 10, power + 1
@@ -117,7 +117,7 @@ def parse_rows(
             is_row |= column == key and parsed
             if slot >= 0:
                 values[slot, line] = value
-                unread += not parsed and at > first
+                unread += not parsed and bool(at > first)
             if byte != _NEWLINE and byte != _RETURN:
                 at += _ONE
                 byte = text[at]
@@ -126,7 +126,7 @@ def parse_rows(
             byte = text[at]
         states[line] = (ROW if unread else PARSED) if is_row and may_be_row else UNKNOWN
         line += _ONE
-    return np.int64(line), np.int64(at)
+    return int(line), int(at)
 
 
 @njit(cache=True, nogil=True)
