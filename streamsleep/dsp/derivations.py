@@ -13,6 +13,7 @@ from streamsleep.stream.channels import ChannelPick
 from streamsleep.stream.montage import Montage, rows_of
 
 _SHORTEST_JUDGED_S = 10
+_CANCELLED_POWER = 0.5
 _BRIDGED_POWER = 0.1  # With a difference this much weaker than each of them, sweat may have joined two electrodes.
 
 
@@ -67,19 +68,23 @@ class Derivations:
         gap_s = max(active.gap_s, reference.gap_s)
         if active.verdict != OK or reference.verdict != OK:
             return Derived(samples, reference.verdict if active.verdict == OK else active.verdict, gap_s)
-        suspect = verdicts[eeg.index] != OK or verdicts[eeg.reference] != OK
-        if not suspect and _power(rows[0]) > _BRIDGED_POWER * min(_power(active.samples), _power(reference.samples)):
+        failed = (verdicts[eeg.index] != OK) + (verdicts[eeg.reference] != OK)
+        power, weaker = _power(rows[0]), min(_power(active.samples), _power(reference.samples))
+        if not failed and power > _BRIDGED_POWER * weaker:
             return Derived(samples, OK, gap_s)
-        # Interference that both electrodes share cancels, so a pair can be good where neither of them is.
         with np.errstate(invalid="ignore", over="ignore"):
             pair = raw[eeg.index] - raw[eeg.reference]
+            # A pair can be good where neither electrode is, but only if interference that they share has cancelled.
+            # Otherwise it is the sum of two noises, which looks more like EEG than each does.
+            if failed == 2 and not (power < _CANCELLED_POWER * weaker or _is_smoother(pair, raw, eeg)):
+                return Derived(samples, verdicts[eeg.index], gap_s)
         verdict = quality.VERDICTS[quality.judge(pair, rows[0], 0, 0, 0)]
         if verdict == OK and doubted is not None:
             mine = len(self._montage.electrodes) + place
             # Of several tries at noise one would pass by chance, unless each has to be convincing.
             verdict = judge_contact(pair, self._rate_hz, doubted=doubted[mine] or len(self._montage.derivations) > 1)
             doubted[mine] = verdict != OK
-        return Derived(samples, verdict, gap_s, suspect)
+        return Derived(samples, verdict, gap_s, suspect=failed > 0)
 
 
 def _difference(pick: ChannelPick, electrodes: Mapping[int, Filtered]) -> np.ndarray:
@@ -89,3 +94,10 @@ def _difference(pick: ChannelPick, electrodes: Mapping[int, Filtered]) -> np.nda
 
 def _power(samples: np.ndarray) -> float:
     return float(samples @ samples)
+
+
+def _is_smoother(pair: np.ndarray, raw: np.ndarray, pick: ChannelPick) -> bool:
+    """Than both of its electrodes, before the filters, which remove hum. Neither drift nor a gap counts."""
+    steps = np.abs(np.diff([pair, raw[pick.index], raw[pick.reference]]))
+    left, *own = steps.sum(axis=1, where=np.isfinite(steps[0]))
+    return bool(left < min(own))
