@@ -1,6 +1,7 @@
 """`streamsleep report`"""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -57,6 +58,7 @@ def report(
     from streamsleep.stages import EPOCH_S
 
     context.with_resource(loading_kernels())
+    read_expert = partial(read_hypnogram, stage_codes=stage_codes, stage_seconds=stage_seconds)
     if _is_store(reference):
         store, reference = reference, "last"
     if path := _recording(reference):
@@ -67,23 +69,18 @@ def report(
 
         output = report_output(out, stem_of(path), overwrite=overwrite, inputs=[path, hypnogram, model])
         source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
-        loaded, start, duration_s = Model(model, accelerator), source.clock_start, source.duration_s
-        with progress_bar(path.name, duration_s) as advance:
-            night = score_recording(source, loaded, thinned=thinned, on_progress=advance)
+        # Before the scoring, so that a hypnogram that cannot be read is refused at once.
+        expert = read_expert(hypnogram, start=source.clock_start, duration_s=source.duration_s) if hypnogram else None
+        with progress_bar(path.name, source.duration_s) as advance:
+            night = score_recording(source, Model(model, accelerator), thinned=thinned, on_progress=advance)
     else:
         if model or channel or fallback:
-            log.warning(
-                "a stored night keeps its labels; for another model or channel, use `streamsleep nights rescore`"
-            )
+            log.warning("a stored night keeps its labels; to score it again, use `streamsleep nights rescore`")
         night = load_night(reference, store)
         output = report_output(out, night.file_stem, overwrite=overwrite, inputs=[hypnogram, model])
         start, duration_s = night.start and night.start.replace(tzinfo=None), len(night.labels) * EPOCH_S
-    comparison = None
-    if hypnogram is not None:
-        expert = read_hypnogram(
-            hypnogram, stage_codes=stage_codes, stage_seconds=stage_seconds, start=start, duration_s=duration_s
-        )
-        comparison = compare(night, expert, hypnogram)
+        expert = read_expert(hypnogram, start=start, duration_s=duration_s) if hypnogram else None
+    comparison = compare(night, expert, hypnogram) if hypnogram and expert is not None else None
     tell_of_review(night)
     output.write(render_report(night, comparison))
     log.info("wrote %s", output.path)

@@ -2,6 +2,7 @@ import base64
 import io
 import math
 import re
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -86,6 +87,16 @@ def test_a_report_never_overwrites_its_recording(tmp_path):
 def test_the_spectrogram_is_welchs():
     samples = np.random.default_rng(0).normal(size=3000)
     np.testing.assert_allclose(welch(samples, 100)[1:-1], signal.welch(samples, 100, nperseg=400)[1][1:-1])
+
+
+def test_a_hypnogram_that_starts_late_is_aligned_with_a_stored_night_by_the_clock(tmp_path):
+    bedtime = datetime(2026, 3, 1, 23, 57)
+    stages = final_stages(store_night(tmp_path / "default-store", eeg(16), start=bedtime.timestamp()))
+    rows = [f"{bedtime + timedelta(seconds=30 * epoch):%H:%M:%S},{stages[epoch]}" for epoch in range(4, 16)]
+    (tmp_path / "expert.csv").write_text("\n".join(["time,stage", *rows]))
+    assert stages[4:] != stages[:-4]
+    page = report(tmp_path, "--hypnogram", tmp_path / "expert.csv")
+    assert figures(page, "accuracy")[0] == 1 and "On the 12 of 16 epochs" in page
 
 
 def test_a_folder_is_told_apart_from_a_night(tmp_path):
