@@ -4,7 +4,7 @@ Epochs are judged in order, as in a night: one that follows a rejected epoch is 
 """
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import edfio
@@ -15,9 +15,11 @@ from benchmarks.contact.amplifiers import Amplifier
 from benchmarks.contact.recordings import LABORATORY_RATE_HZ, MUSE_RATE_HZ
 from streamsleep.dsp.contact import judge_contact
 from streamsleep.dsp.contact_watch import ContactWatch
+from streamsleep.dsp.epocher import Epocher
 from streamsleep.dsp.quality import NOISY, OK
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.montage import choose_montage
 
 _NOISE_EPOCHS = 200
 _NOISE_UV = 30
@@ -31,7 +33,7 @@ _AMPLIFIERS = {
     "200 µV of hum at 250 Hz": Amplifier(250, hum=(50, 200)),
     "steps of 8 µV": Amplifier(128, step_uv=8),
 }
-_MUSE_DERIVATIONS = ((1, 0), (2, 3), (1,), (2,), (0,), (3,))
+_MUSE_ELECTRODES = ("TP9", "AF7", "AF8", "TP10")
 _CLINICAL_EEG = ("C3-M2", "C4-M1", "F3-M2", "F4-M1", "O1-M2", "O2-M1")
 
 
@@ -83,19 +85,21 @@ def laboratory(data: Path, rng: np.random.Generator) -> None:
     _show("short recordings of three other amplifiers", np.concatenate(others))
 
 
-def headband(data: Path) -> None:
-    worn = recordings.muse(data, left_out=True)
-    lost = np.hstack(
-        [
-            [
-                _rejected(one.epochs[:, rows[0]] - (one.epochs[:, rows[1]] if rows[1:] else 0), MUSE_RATE_HZ)
-                for rows in _MUSE_DERIVATIONS
-            ]
-            for one in worn
-        ]
-    )
-    alone = f"AF7-TP9 alone {lost[0].mean():.1%}, AF7 alone {lost[2].mean():.1%}"
-    _show(f"awake_muse, {len(worn)} recordings, four electrodes", lost.all(axis=0), alone)
+def _unscored(samples: np.ndarray, channels: Sequence[str] = ()) -> np.ndarray:
+    """For each epoch of a Muse's [4, n], through the scorer's own choice of electrode."""
+    epocher = Epocher(MUSE_RATE_HZ, montage=choose_montage(_MUSE_ELECTRODES, channels))
+    return np.array([epoch.quality != OK for epoch in epocher.push(Chunk(samples, MUSE_RATE_HZ, 0))])
+
+
+def headband(data: Path, rng: np.random.Generator) -> None:
+    worn = [np.hstack(one.epochs) for one in recordings.muse(data, left_out=True)]
+    lost, *alone = (np.concatenate([_unscored(one, pin) for one in worn]) for pin in ((), ["AF7-TP9"], ["AF7"]))
+    more = f"AF7-TP9 alone {alone[0].mean():.1%}, AF7 alone {alone[1].mean():.1%}"
+    _show(f"awake_muse, {len(worn)} recordings, four electrodes", lost, more)
+    print("Noise on all four electrodes that is rejected")
+    for name in ("pink noise", "brown noise", "a band being handled"):
+        noise = [np.concatenate([noises.NAMED[name](rng, _TIME_S) for _ in range(100)]) for _ in _MUSE_ELECTRODES]
+        _show(name, _unscored(_NOISE_UV * np.array(noise)))
 
 
 def not_eeg(data: Path, rng: np.random.Generator) -> None:
@@ -152,8 +156,9 @@ def watching(data: Path, rng: np.random.Generator) -> None:
             [_watched(np.hstack([a[:1], b]), MUSE_RATE_HZ)[-15:, 0] for a, b in zip(worn, noise, strict=True)]
         )
         after_s = 2 * np.median(np.argmin(looks, axis=1) + 1)
-        fresh = np.concatenate([_watched(one, MUSE_RATE_HZ).ravel() for one in noise])
-        _show(name, ~fresh, f"shown {after_s:g} s after the electrode comes off (median)")
+        fresh = np.array([_watched(one, MUSE_RATE_HZ)[:, 0] for one in noise])
+        more = f"at 4 s {1 - fresh[:, 0].mean():.0%}; shown {after_s:g} s after an electrode comes off (median)"
+        _show(f"{name}, from 10 s on", ~fresh[:, 3:].ravel(), more)
 
 
 if __name__ == "__main__":
@@ -161,7 +166,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     folder, generator = parser.parse_args().data, np.random.default_rng(1)
     laboratory(folder, generator)
-    headband(folder)
+    headband(folder, generator)
     not_eeg(folder, generator)
     limits(folder, generator)
     watching(folder, generator)

@@ -21,11 +21,11 @@ _SOUND_UV, _LOOSE_UV = 12.0, 35.0
 _STEADY_SHARE = 0.2
 _KINDS = {
     "laboratory": 0.17,
-    "sleep_edf": 0.20,
+    "sleep_edf": 0.21,
     "muse": 0.13,
     "simulated": 0.02,
-    "noise": 0.41,
-    "open_input": 0.03,
+    "noise": 0.39,
+    "open_input": 0.04,
     "drowned": 0.04,
 }
 
@@ -43,13 +43,15 @@ class Examples:
         self._laboratory = np.concatenate([r.epochs[:, 0] for r in recordings.wake_and_deep(data, left_out=False)])
         self._open = np.concatenate([r.epochs[:, 0] for r in recordings.open_inputs(data, left_out=False)])
         self._open = self._open[self._open.std(axis=1) > 1]
+        self._jolted = self._open[np.ptp(self._open, axis=1) > 11 * np.diff(self._open).std(axis=1)]
         electrodes = np.concatenate([r.epochs for r in recordings.muse(data, left_out=False)])
         muse = np.concatenate(
             [electrodes[:, rows[0]] - (electrodes[:, rows[1]] if rows[1:] else 0) for rows in _MUSE_DERIVATIONS]
         )
         level_uv = fast_rms_uv(muse, MUSE_RATE_HZ)
         self._muse, self._loose = muse[(level_uv > 0.5) & (level_uv < _SOUND_UV)], muse[level_uv > _LOOSE_UV]
-        features, stages = recordings.sleep_edf_descriptors(data, left_out=False)
+        self._thinned = recordings.sleep_edf_thinned(data)
+        features, stages = recordings.sleep_edf_descriptors(data)
         # N1 and REM look most like coloured noise, so they get the most examples.
         chosen = np.concatenate(
             [
@@ -66,7 +68,7 @@ class Examples:
         if kind == "noise":
             samples, rate_hz, verdict = noises.any_noise(rng, _TIME_S), _RATE_HZ, NO_CONTACT
         elif kind == "open_input":
-            samples, rate_hz, verdict = self._one_of(self._open), MUSE_RATE_HZ, NO_CONTACT
+            samples, rate_hz, verdict = self._open_input(), MUSE_RATE_HZ, NO_CONTACT
         elif kind == "drowned":
             samples, rate_hz, verdict = *self._drowned(), NOISY
         else:
@@ -80,24 +82,66 @@ class Examples:
         row = rows[self._rng.integers(len(rows))]
         return np.asarray(row - row.mean())
 
+    def _open_input(self) -> np.ndarray:
+        """Often with the jolts of a moving head, which an open input picks up too."""
+        samples = self._one_of(self._open)
+        if self._rng.random() < 0.4:
+            jolts = self._one_of(self._jolted)
+            return np.asarray(samples + self._rng.uniform(-1.5, 1.5) * np.roll(jolts, self._rng.integers(len(jolts))))
+        return samples
+
     def _eeg(self, kind: str) -> tuple[np.ndarray, float]:
         rng = self._rng
         if kind == "muse":
             return self._one_of(self._muse), MUSE_RATE_HZ
         if kind == "simulated":
             return simulated_epoch(SCORED_STAGES[rng.integers(5)], rng, _RATE_HZ), _RATE_HZ
-        samples = noises.unit(self._one_of(self._laboratory) if kind == "laboratory" else self._sleep_edf())
+        samples = self._one_of(self._laboratory) if kind == "laboratory" else self._sleep_edf()
+        if kind == "sleep_edf" and rng.random() < 0.4:
+            samples = self._with_real_slow_waves(samples)
+        samples = noises.unit(self._of_another_person(samples) if rng.random() < 0.5 else samples)
+        if rng.random() < 0.06:  # A forehead, awake or dreaming.
+            samples += log_uniform(rng, 0.5, 3) * self._eye_movements()
         if rng.random() < 0.08:
             samples += log_uniform(rng, 0.1, 0.6) * noises.heartbeat(rng, _TIME_S)
         if rng.random() < 0.08:
             samples += log_uniform(rng, 0.1, 0.7) * noises.muscle(rng, _TIME_S)
         if rng.random() < 0.08:  # Sweat and breathing.
-            samples += log_uniform(rng, 0.3, 3) * np.sin(2 * np.pi * rng.uniform(0.03, 0.35) * _TIME_S)
+            samples += log_uniform(rng, 0.3, 6) * np.sin(2 * np.pi * log_uniform(rng, 0.02, 0.35) * _TIME_S)
         if rng.random() < 0.06:  # A narrow range cuts the tops off slow waves.
             samples = np.clip(
                 samples, *np.quantile(samples, [log_uniform(rng, 0.002, 0.08), 1 - log_uniform(rng, 0.002, 0.08)])
             )
         return samples, _RATE_HZ
+
+    def _of_another_person(self, samples: np.ndarray) -> np.ndarray:
+        """With rhythms a little faster or slower, another tilt and bend, and often one rhythm far stronger."""
+        rng = self._rng
+        spectrum = np.fft.rfft(samples - np.linspace(samples[0], samples[-1], len(samples)))
+        log_gain = np.interp(_LOG_HZ, np.log([0.5, 2, 6, 14, 32]), rng.normal(0, 0.3, 5).cumsum())
+        if rng.random() < 0.5:
+            centre, width = np.log(rng.choice([rng.uniform(3.5, 22), rng.uniform(8, 14.5)])), rng.uniform(0.05, 0.2)
+            log_gain += np.log1p(log_uniform(rng, 0.7, 8) * np.exp(-0.5 * ((_LOG_HZ - centre) / width) ** 2))
+        if rng.random() < 0.25:  # With no muscle at all, the spectrum falls steeply.
+            log_gain -= rng.uniform(0, 2.5) * np.logaddexp(0, 6 * (_LOG_HZ - np.log(rng.uniform(10, 20)))) / 6
+        stretched = np.fft.irfft(spectrum * np.exp(log_gain), 128 * int(rng.integers(25, 37)))
+        return np.concatenate([stretched, stretched[::-1]])[: len(samples)]
+
+    def _slow_spectrum(self) -> np.ndarray:
+        thinned = self._one_of(self._thinned)
+        spectrum = np.fft.rfft(thinned - np.linspace(thinned[0], thinned[-1], len(thinned)))
+        return np.pad(spectrum, (0, len(_LOG_HZ) - len(spectrum)))
+
+    def _with_real_slow_waves(self, samples: np.ndarray) -> np.ndarray:
+        """Below 6 Hz, a real epoch of Sleep-EDF, of any stage: its K-complexes, eye movements and artefacts."""
+        fast, slow, seam = np.fft.rfft(samples), self._slow_spectrum(), slice(4 * EPOCH_S, 7 * EPOCH_S)
+        share = np.interp(_LOG_HZ, np.log([5, 7]), [1, 0])
+        scale = np.linalg.norm(fast[seam]) / np.linalg.norm(slow[seam])
+        return np.fft.irfft(np.sqrt(share) * scale * slow + np.sqrt(1 - share) * fast)
+
+    def _eye_movements(self) -> np.ndarray:
+        muse = np.fft.rfft(self._one_of(self._muse))[: len(_LOG_HZ)]
+        return noises.unit(np.fft.irfft(muse * np.interp(_LOG_HZ, np.log([3, 9]), [1, 0])))
 
     def _sleep_edf(self) -> np.ndarray:
         """Sleep-EDF is at hand only as descriptors: a real epoch of another laboratory gets one's spectrum.

@@ -1,20 +1,24 @@
 """Fits the contact detector's weights: `python -m benchmarks.contact.fit DATA`. It takes a few minutes on one core."""
 
 import argparse
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 
 from benchmarks.contact.examples import Examples
 from streamsleep.dsp.contact import CLASSES, WEIGHTS_PATH
 from streamsleep.dsp.contact_evidence import gather_evidence
 from streamsleep.stages import EPOCH_S
 
-_EXAMPLES = 160_000
+_EXAMPLES = 200_000
 _SHORT_SHARE = 0.3
-_WIDTHS = (96, 48)
-_STEPS, _BATCH = 14_000, 512
+_NETWORKS, _WIDTHS = 3, (64, 32)
+_STEPS, _BATCH = 10_000, 512
+_JITTER = 0.1  # It keeps a network from knowing the few real people by heart.
+_COSTS = (2.0, 1.0, 1.0)  # For CLASSES. Other amplifiers' EEG is less like our examples than other noise is.
 
 
 def measured_examples(data: Path, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -34,33 +38,42 @@ def measured_examples(data: Path, count: int, seed: int = 0) -> tuple[np.ndarray
     return measures, classes, kinds
 
 
+def _fitted_network(inputs: torch.Tensor, targets: torch.Tensor) -> list[tuple[np.ndarray, np.ndarray]]:
+    first, second, last = (torch.nn.Linear(*sizes) for sizes in pairwise((inputs.shape[1], *_WIDTHS, len(CLASSES))))
+    network = torch.nn.Sequential(first, torch.nn.ReLU(), second, torch.nn.ReLU(), last)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.1, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=_STEPS)
+    jitters = _JITTER * torch.randn(20 * _BATCH, inputs.shape[1])
+    for _ in range(_STEPS):
+        batch, start = torch.randint(len(inputs), (_BATCH,)), int(torch.randint(19 * _BATCH, ()))
+        logits = network(inputs[batch] + jitters[start : start + _BATCH])
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(logits, targets[batch], torch.tensor(_COSTS)).backward()
+        optimiser.step()
+        schedule.step()
+    return [(layer.weight.data.numpy(), layer.bias.data.numpy()) for layer in (first, second, last)]
+
+
 def fitted_weights(measures: np.ndarray, classes: np.ndarray) -> dict[str, np.ndarray]:
+    """Several networks laid side by side as one. Their mean errs less than each on signals unlike any example."""
     torch.manual_seed(0)
     centre, spread = measures.mean(axis=0), measures.std(axis=0)
     inputs, targets = torch.from_numpy((measures - centre) / spread), torch.from_numpy(classes)
-    sizes = (measures.shape[1], *_WIDTHS, len(CLASSES))
-    first, second, last = (torch.nn.Linear(*sizes[i : i + 2]) for i in range(3))
-    network = torch.nn.Sequential(first, torch.nn.ReLU(), second, torch.nn.ReLU(), last)
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.1)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=_STEPS)
-    for _ in range(_STEPS):
-        batch = torch.randint(len(inputs), (_BATCH,))
-        # The jitter keeps it from knowing the few real people by heart.
-        jittered = inputs[batch] + 0.1 * torch.randn(_BATCH, inputs.shape[1])
-        optimiser.zero_grad()
-        torch.nn.functional.cross_entropy(network(jittered), targets[batch]).backward()
-        optimiser.step()
-        schedule.step()
-    weights = {}
-    for number, layer in enumerate((first, second, last)):
-        weights[f"weights_{number}"], weights[f"bias_{number}"] = layer.weight.data.numpy(), layer.bias.data.numpy()
-    weights["weights_0"] = weights["weights_0"] / spread
-    weights["bias_0"] = weights["bias_0"] - weights["weights_0"] @ centre
-    return weights
+    networks = [_fitted_network(inputs, targets) for _ in range(_NETWORKS)]
+    weights, biases = ([[network[layer][part] for network in networks] for layer in range(3)] for part in range(2))
+    first = np.vstack(weights[0]) / spread
+    return {
+        "weights_0": first,
+        "bias_0": np.concatenate(biases[0]) - first @ centre,
+        "weights_1": block_diag(*weights[1]),
+        "bias_1": np.concatenate(biases[1]),
+        "weights_2": np.hstack(weights[2]) / _NETWORKS,
+        "bias_2": np.mean(biases[2], axis=0),
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     measures, classes, _ = measured_examples(parser.parse_args().data, _EXAMPLES)
-    np.savez(WEIGHTS_PATH, allow_pickle=False, **fitted_weights(measures, classes))
+    np.savez_compressed(WEIGHTS_PATH, allow_pickle=False, **fitted_weights(measures, classes))

@@ -10,7 +10,7 @@ import numpy as np
 from streamsleep.dsp.quality import OK, judge_samples
 from streamsleep.stages import EPOCH_S
 
-MUSE_RATE_HZ, LABORATORY_RATE_HZ = 256.0, 128.0
+MUSE_RATE_HZ, LABORATORY_RATE_HZ, THINNED_RATE_HZ = 256.0, 128.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,16 @@ def whole_night(data: Path) -> Recording:
     return _read(data / "ucddb/nights/ucddb022.edf")
 
 
-def sleep_edf_descriptors(data: Path, *, left_out: bool) -> tuple[np.ndarray, np.ndarray]:
+def sleep_edf_descriptors(data: Path) -> tuple[np.ndarray, np.ndarray]:
     """The `bands` descriptors [n, 20] and the stage codes [n] of the scored epochs."""
-    nights = [np.load(path) for path in _side(data.glob("bands/*/*.npz"), 5, left_out)]
+    nights = [np.load(path) for path in sorted(data.glob("bands/*/*.npz"))]
     features, stages = (np.concatenate([night[key] for night in nights]) for key in ("features", "stages"))
     return features[stages >= 0], stages[stages >= 0]
+
+
+def sleep_edf_thinned(data: Path) -> np.ndarray:
+    """[epochs, n] at THINNED_RATE_HZ, of both EEG channels. Above some 5 Hz they are aliased."""
+    nights = (edfio.read_edf(path) for path in sorted(data.glob("thinned/*PSG.edf")))
+    signals = [signal.data for night in nights for signal in night.signals[:2]]
+    epochs = np.concatenate([in_epochs(signal[None], THINNED_RATE_HZ)[:, 0] for signal in signals])
+    return epochs[epochs.std(axis=1) > 2]

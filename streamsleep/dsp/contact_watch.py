@@ -47,8 +47,8 @@ class ContactWatch:
             return {}
         recent = np.roll(self._ring, -(self._end % size), axis=1)[:, size - count :]
         plain_faults = [judge_samples(row, self._rate_hz) for row in recent]
-        # What the first few seconds seemed to show has no say in the first verdict on a whole window.
-        afresh, self._settled = count == size and not self._settled, count == size
+        # Until a whole window has been judged, an electrode has not earned the benefit of the doubt.
+        afresh, self._settled = not self._settled, count == size
         contacts = judge_electrodes(recent, self._rate_hz, self._doubted, _SLIGHT_ODDS if afresh else CLEAR_ODDS)
         verdicts = [contact if fault == OK else fault for fault, contact in zip(plain_faults, contacts, strict=True)]
         self._doubted = [verdict != OK for verdict in verdicts]

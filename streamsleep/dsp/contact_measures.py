@@ -1,0 +1,157 @@
+"""The numbers by which a brain is told from noise, taken from a waveform at 64 Hz with an RMS of 1.
+
+The weights in `contact` were fitted to exactly these, in this order. The kernels use plain loops, which compile quickly.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+RATE_HZ = 64
+
+_PIECE = 2 * RATE_HZ
+_BINS = _PIECE // 2
+_HANN = np.hanning(_PIECE + 1)[:-1].astype(np.float32)
+_FLOOR = 1e-10  # What lies below is rounding.
+_BAND_EDGES = np.array([1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 23, 26, 29, 33, 38, 44, 50, 56, 62])  # In bins of 0.5 Hz.
+_GROUP_EDGES = np.array([0, 4, 7, 10, 13, 18])  # In bands: delta, theta, alpha, sigma, beta.
+_BANDS, _GROUPS = len(_BAND_EDGES) - 1, len(_GROUP_EDGES) - 1
+_LOG_HZ = np.log((_BAND_EDGES[:-1] + _BAND_EDGES[1:] - 1) / 4)
+_SHORTEST_LAG, _LONGEST_LAG = 13, 48  # At 32 Hz: the time between two heartbeats.
+
+
+def _misfit(degree: int, first: int = 0, last: int = _BANDS) -> np.ndarray:
+    """[bands, bands]: takes a log spectrum to its weighted distance from the polynomial that fits it best."""
+    weights = np.zeros(_BANDS)
+    weights[first:last] = np.sqrt(np.diff(_BAND_EDGES) + 1)[first:last]  # A wide band's power is known better.
+    basis = np.vander(_LOG_HZ, degree + 1) * weights[:, None]
+    return np.diag(weights) - basis @ np.linalg.pinv(basis) * weights
+
+
+# Coloured noise is a straight line, and an amplifier's filters bend it smoothly, mostly at the ends.
+_MISFITS = np.vstack([_misfit(1), _misfit(2), _misfit(4), _misfit(1, 3, 15), _misfit(2, 3, 16), _misfit(1, 7)])
+_SHAPE = np.vstack([_misfit(1), np.polyfit(_LOG_HZ, np.eye(_BANDS), 1)[0]])  # The distances, then the line's slope.
+_OVER_TIME = _BANDS + 2 * _GROUPS + 1
+_OF_LINES, _OF_WAVES = 4, 10
+
+
+def measure(waveform: np.ndarray, spectrum: np.ndarray, clipped_share: float) -> np.ndarray:
+    """`spectrum` is the Fourier transform of the whole `waveform`."""
+    seconds = len(waveform) // RATE_HZ
+    overlapping = np.ndarray((seconds - 1, _PIECE), np.float32, waveform, 0, (4 * RATE_HZ, 4))
+    spectra, others = np.zeros((3, _BANDS)), np.zeros(_OVER_TIME + _OF_LINES + _OF_WAVES + 2)
+    _over_time(np.fft.rfft(overlapping * _HANN, norm="ortho"), spectra, others)
+    _lines(spectrum, seconds, others[_OVER_TIME:])
+    _waves(waveform, others[_OVER_TIME + _OF_LINES :])
+    others[-2:] = math.sqrt(clipped_share), math.log(len(waveform) / RATE_HZ)
+    shapes = np.arcsinh(spectra[:2] @ _SHAPE.T)
+    misfits = np.log(np.square(spectra[1:] @ _MISFITS.T).reshape(-1, _BANDS).sum(axis=1) + 1e-3)
+    return np.concatenate([shapes.ravel(), misfits, others], dtype=np.float32)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _over_time(pieces: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None:
+    """From the transforms of pieces of two seconds, fill `spectra` with three log spectra [3, bands].
+
+    They are the typical one, which a blink hardly moves; that of the quieter pieces, which shows what lies behind
+    any artefacts; and the mean. `out` gets how bursty each band is, how far each group of bands swings and whether
+    it swings with the next, and how sharp the peaks are.
+    """
+    count = len(pieces)
+    typical, quiet, mean = spectra[0], spectra[1], spectra[2]
+    logs, sums = np.zeros((count, _BANDS + 1)), np.zeros((2, _BINS))
+    loudness, bins = 0.0, sums[0]
+    for piece in range(count):
+        for band in range(_BANDS):
+            power = _FLOOR
+            for k in range(_BAND_EDGES[band], _BAND_EDGES[band + 1]):
+                one = pieces[piece, k].real ** 2 + pieces[piece, k].imag ** 2
+                bins[k] += one
+                power += one
+            power /= _BAND_EDGES[band + 1] - _BAND_EDGES[band]
+            logs[piece, band] = math.log(power)
+            logs[piece, _BANDS] += logs[piece, band]
+            typical[band] += logs[piece, band] / count
+            mean[band] += power / count
+        loudness += logs[piece, _BANDS] / count
+
+    quiet_pieces, covariances = 0, sums[1]
+    for piece in range(count):
+        is_quiet = logs[piece, _BANDS] <= loudness + 1e-6
+        quiet_pieces += is_quiet
+        before = 0.0
+        for group in range(_GROUPS):
+            swing = 0.0
+            for band in range(_GROUP_EDGES[group], _GROUP_EDGES[group + 1]):
+                swing += (logs[piece, band] - typical[band]) / (_GROUP_EDGES[group + 1] - _GROUP_EDGES[group])
+                quiet[band] += is_quiet * logs[piece, band]
+            covariances[group] += swing * swing / count + 1e-4 / count
+            covariances[_GROUPS + group] += swing * before / count
+            before = swing
+    for band in range(_BANDS):
+        quiet[band] /= quiet_pieces
+        mean[band] = math.log(mean[band])
+        out[band] = math.log(mean[band] - typical[band] + 0.02)
+    for group in range(_GROUPS):
+        out[_BANDS + group] = math.log(covariances[group])
+        if group:
+            both = math.sqrt(covariances[group] * covariances[group - 1])
+            out[_BANDS + _GROUPS + group - 1] = covariances[_GROUPS + group] / both
+
+    highest, roughness = 0.0, 1e-3
+    for k in range(4, _BINS - 5):
+        peak = math.log((bins[k] + _FLOOR) / math.sqrt(bins[k - 3] * bins[k + 3] + _FLOOR * _FLOOR))
+        highest = peak if peak > highest else highest
+        roughness += peak * peak
+    out[_OVER_TIME - 2], out[_OVER_TIME - 1] = math.asinh(highest), math.log(roughness)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _lines(spectrum: np.ndarray, bins_per_hz: int, out: np.ndarray) -> None:
+    """Anything that repeats exactly gathers its power in a few lines: below 1 Hz, below 6, above, and the strongest."""
+    total = strongest = 0.0
+    for hz in range(30):
+        power = squares = 0.0
+        for k in range(hz * bins_per_hz, (hz + 1) * bins_per_hz):
+            one = spectrum[k].real ** 2 + spectrum[k].imag ** 2 + _FLOOR
+            power += one
+            squares += one * one
+            strongest = one if one > strongest else strongest
+        part, width_hz = (0, 1) if hz < 1 else (1, 5) if hz < 6 else (2, 24)
+        out[part] += math.log(squares / (power * power) * bins_per_hz) / width_hz
+        total += power
+    out[3] = math.log(strongest / total)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _waves(waveform: np.ndarray, out: np.ndarray) -> None:
+    """Kurtosis, skew, sparseness and rhythm, of the waves and then of their slopes. A heartbeat shows in all."""
+    size = len(waveform) - 1
+    half = size // 2
+    slow = np.empty(half, np.float32)
+    for of_slopes in range(2):
+        absolute = second = third = fourth = _FLOOR
+        for i in range(size):
+            value = waveform[i + 1] - of_slopes * np.float64(waveform[i])
+            absolute += abs(value)
+            second += value * value
+            third += value * value * value
+            fourth += value * value * value * value
+        mine, variance = out[5 * of_slopes :], second / size
+        mine[0] = math.log(abs(math.log(fourth / size / (variance * variance))) + 0.1)
+        mine[1] = math.asinh(3 * abs(third) / size / (variance * math.sqrt(variance)))
+        mine[2] = absolute / size / math.sqrt(variance)
+
+        energy = _FLOOR
+        for i in range(half):
+            sharpness = abs(waveform[2 * i + 1] - waveform[2 * i]) + abs(waveform[2 * i + 2] - waveform[2 * i + 1])
+            slow[i] = sharpness - 2 * absolute / size if of_slopes else waveform[2 * i]
+            energy += slow[i] * slow[i]
+        for lag in range(_SHORTEST_LAG, _LONGEST_LAG + 1):
+            product, later = np.float32(0), slow[lag:]
+            for i in range(half - _LONGEST_LAG):
+                product += slow[i] * later[i]
+            correlation = product / energy
+            mine[3] = correlation if correlation > mine[3] else mine[3]
+            mine[4] = correlation if correlation < mine[4] else mine[4]
