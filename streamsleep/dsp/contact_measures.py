@@ -1,6 +1,6 @@
 """The numbers by which a brain is told from noise, taken from a waveform at 64 Hz with an RMS of 1.
 
-The weights in `contact` were fitted to exactly these, in this order. The kernels use plain loops, which compile quickly.
+The weights in `contact` were fitted to just these, in this order. Plain loops keep the kernels quick to compile.
 """
 
 import math

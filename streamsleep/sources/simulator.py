@@ -14,14 +14,14 @@ RATE_HZ = 256.0
 # the Sleep-EDF cassette study.
 _KNOTS_HZ = (0.2, 0.8, 2.2, 4.4, 8.8, 18.0, 35.0, 50.0, 128.0)
 _BACKGROUND = {
-    Stage.W: (130, 90, 26, 10.0, 1.7, 1.2, 0.55, 0.4, 0.1),
+    Stage.W: (130, 90, 30, 12.0, 0.9, 0.9, 0.55, 0.4, 0.1),
     Stage.N1: (85, 58, 8.0, 1.7, 0.6, 0.3, 0.12, 0.07, 0.02),
     Stage.N2: (75, 60, 18, 5.8, 1.3, 0.13, 0.07, 0.05, 0.02),
     Stage.N3: (120, 210, 48, 8.5, 1.6, 0.14, 0.07, 0.05, 0.02),
     Stage.REM: (42, 28, 6.0, 1.8, 0.4, 0.17, 0.11, 0.06, 0.02),
 }
 # Per stage: how many an epoch, frequency in Hz, length in seconds, amplitude in µV.
-_BLINK, _ALPHA, _MUSCLE = (4, 1.4, 0.6, 85), (3, 10.0, 2.0, 8), (4, 32.0, 0.8, 12)
+_BLINK, _ALPHA, _MUSCLE = (4, 1.4, 0.6, 85), (6, 10.0, 2.0, 8), (4, 32.0, 0.8, 12)
 _SPINDLE, _K_COMPLEX, _SLOW_WAVE = (3, 12.9, 1.2, 10), (1.2, 1.1, 1.3, 65), (6, 0.9, 2.5, 55)
 _VERTEX_WAVE, _SAWTOOTH, _EYE_MOVEMENT = (1.5, 4.0, 0.4, 20), (1.5, 3.2, 1.5, 12), (2, 0.9, 0.9, 35)
 _THETA, _SLOW_ALPHA, _BETA = (6, 5.8, 1.6, 8), (4, 8.8, 1.4, 6.5), (5, 21.0, 0.5, 4.5)
@@ -32,7 +32,7 @@ _EVENTS = {
     Stage.N3: (_SLOW_WAVE, (2, 12.8, 1.0, 10)),
     Stage.REM: (_SAWTOOTH, _EYE_MOVEMENT, _THETA, _SLOW_ALPHA, _BETA),
 }
-# Deviations of log amplitude: someone awake moves, so the background swells from epoch to epoch and within one.
+# Deviations of log amplitude: someone awake moves, so the signal swells from epoch to epoch and within one.
 _RESTLESS_BETWEEN, _RESTLESS_WITHIN = 0.45, 0.35
 
 
@@ -56,14 +56,14 @@ def simulated_epoch(stage: Stage, rng: np.random.Generator, rate_hz: float = RAT
     signal = np.fft.irfft(np.fft.rfft(rng.normal(size=len(time_s))) * np.sqrt(density * rate_hz / 2), len(time_s))
     if stage is Stage.W:
         swell = np.exp(np.interp(time_s, np.arange(EPOCH_S + 1), rng.normal(0, _RESTLESS_WITHIN, EPOCH_S + 1)))
-        signal *= swell / np.sqrt(np.mean(swell**2)) * rng.lognormal(0, _RESTLESS_BETWEEN)
+        signal *= swell / np.sqrt(np.mean(swell**2))
     for count, frequency_hz, length_s, amplitude_uv in _EVENTS[stage]:
         # Without its rhythms an epoch would be mere coloured noise, so half of them are certain.
         for _ in range(int(count / 2) + rng.poisson(count - int(count / 2))):
             age_s = time_s - rng.uniform(length_s, EPOCH_S - length_s)
             wave = np.sin(2 * np.pi * frequency_hz * rng.uniform(0.93, 1.07) * age_s + rng.uniform(0, 2 * np.pi))
             signal += amplitude_uv * rng.uniform(0.6, 1.4) * np.exp(-((age_s / (length_s / 2)) ** 2)) * wave
-    return signal
+    return signal * rng.lognormal(0, _RESTLESS_BETWEEN) if stage is Stage.W else signal
 
 
 def simulated_eeg(seconds: float, rate_hz: float = RATE_HZ, stage: Stage = Stage.N2, seed: int = 0) -> np.ndarray:

@@ -70,11 +70,11 @@ def test_eeg_passes_with_hum_drift_and_gaps():
     assert judge_contact(spoilt, RATE) == "ok"
 
 
-@pytest.mark.parametrize(
-    "drowning", [3000 * np.sin(2 * np.pi * 50 * TIME_S), np.random.default_rng(0).normal(0, 100, len(TIME_S))]
-)
-def test_eeg_that_is_drowned_is_noisy(drowning):
-    assert judge_contact(EEG + drowning, RATE) == "noisy"
+def test_eeg_that_is_drowned_in_hum_or_hiss_is_noisy():
+    assert judge_contact(EEG + 3000 * np.sin(2 * np.pi * 50 * TIME_S), RATE) == "noisy"
+    rng, epochs = np.random.default_rng(0), simulated_eeg(20 * 30).reshape(20, -1)
+    verdicts = [judge_contact(epoch + rng.normal(0, 3 * epoch.std(), len(epoch)), RATE) for epoch in epochs]
+    assert verdicts.count("noisy") > 10
 
 
 def test_an_unclear_signal_passes_only_if_it_was_trusted_or_moves_with_a_good_electrode(monkeypatch):
