@@ -174,6 +174,8 @@ def draw_cue_response(axes: Axes, waves: Waves) -> None:
             colour = "#59636f" if sham and len(colours) == 1 else colours[rule]
             _draw_average(axes, waves.times_s, average, color=colour, label=label, linestyle="--" if sham else "-")
     axes.axvline(0, color="black", linewidth=0.6)
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + 0.18 * (high - low) * len(axes.get_legend_handles_labels()[1]))  # Room for the legend.
     for text in axes.legend(frameon=False, fontsize=8, loc="upper right").get_texts():
         text.set_parse_math(False)
     axes.set_xlim(-_BEFORE_S, _AFTER_S)
