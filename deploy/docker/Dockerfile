@@ -2,12 +2,14 @@
 FROM python:3.11-slim-bookworm
 
 COPY pyproject.toml README.md LICENSE deploy/docker/install.sh /source/
+COPY deploy/liblsl /source/deploy/liblsl
 COPY streamsleep /source/streamsleep
 COPY firmware_bridge /source/firmware_bridge
 RUN sh /source/install.sh cpu /source /opt/streamsleep
 
 # All that is written goes under /data, so the rest can be read-only.
 ENV PATH=/opt/streamsleep/bin:$PATH \
+    PYLSL_LIB=/opt/streamsleep/lib/liblsl.so \
     HOME=/data \
     XDG_DATA_HOME=/data \
     NUMBA_CACHE_DIR=/data/cache/numba

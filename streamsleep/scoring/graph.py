@@ -1,6 +1,11 @@
 """One ONNX graph on the chosen accelerator."""
 
+import contextlib
+import io
 import logging
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnxruntime
@@ -10,6 +15,14 @@ from streamsleep.errors import StreamsleepError
 log = logging.getLogger(__name__)
 
 CPU, CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
+INSTALL_FOR_GPU = (
+    "In streamsleep's source folder, run `pip uninstall -y onnxruntime onnxruntime-gpu` "
+    'and then `pip install . "./deploy/gpu[cuda]"`'
+)
+
+_FATAL_ONLY = 4
+# TensorFloat-32 would make labels differ from the CPU's, and an exhaustive search runs anew for every size of batch.
+_CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
 
 
 class Graph:
@@ -19,6 +32,7 @@ class Graph:
         if accelerator not in ("auto", "cpu", "cuda"):
             raise StreamsleepError(f'there is no accelerator "{accelerator}". Choose auto, cpu or cuda.')
         onnxruntime.disable_telemetry_events()
+        onnxruntime.set_default_logger_severity(_FATAL_ONLY)
         session = None if accelerator == "cpu" else _cuda_session(graph, required=accelerator == "cuda")
         self.accelerator = "cpu" if session is None else "cuda"
         self._session = session or _session(graph, [CPU])
@@ -39,30 +53,39 @@ class Graph:
         return binding.copy_outputs_to_cpu()[0]
 
 
-def _session(graph: bytes, providers: list[str]) -> onnxruntime.InferenceSession:
+def _session(graph: bytes, providers: list[Any]) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     # The graphs are too small to gain from threads, whose spinning would cost a bedside machine its battery.
     options.intra_op_num_threads = options.inter_op_num_threads = 1
-    options.log_severity_level = 4
+    options.log_severity_level = _FATAL_ONLY
     return onnxruntime.InferenceSession(graph, options, providers=providers, enable_fallback=0)
 
 
 def _cuda_session(graph: bytes, *, required: bool) -> onnxruntime.InferenceSession | None:
-    if CUDA not in onnxruntime.get_available_providers():
-        if required:
-            raise StreamsleepError(
-                "cuda was asked for, but ONNX Runtime offers no GPU here. "
-                "Install onnxruntime-gpu in place of onnxruntime, or use --accelerator cpu."
-            )
+    if CUDA in onnxruntime.get_available_providers():
+        try:
+            _load_cuda_libraries()
+            session = _session(graph, [(CUDA, _CUDA_OPTIONS), CPU])
+            if CUDA in session.get_providers():
+                return session
+            cause = "its libraries or a GPU are missing"
+        except Exception as error:  # ONNX Runtime's errors share no base class.
+            cause = " ".join(str(error).split())[:200]
+        problem, remedy = f"CUDA failed to load: {cause}", "Run `streamsleep doctor`"
+    elif any(Path(onnxruntime.__file__).parent.glob("capi/*providers_cuda*")):
+        problem, remedy = "the CPU build of ONNX Runtime has been installed over onnxruntime-gpu", INSTALL_FOR_GPU
+    elif required:
+        problem, remedy = "cuda was asked for, but ONNX Runtime offers no GPU here", INSTALL_FOR_GPU
+    else:
         return None
-    try:
-        session = _session(graph, [CUDA, CPU])
-        if CUDA in session.get_providers():
-            return session
-        cause = "its libraries or a GPU are missing"
-    except Exception as error:  # ONNX Runtime's errors share no base class.
-        cause = " ".join(str(error).split())[:200]
     if required:
-        raise StreamsleepError(f"CUDA failed to load: {cause}. Run `streamsleep doctor`, or use --accelerator cpu.")
-    log.warning("CUDA is listed but failed to load (%s); using the CPU", cause)
+        raise StreamsleepError(f"{problem}. {remedy}, or use --accelerator cpu.")
+    log.warning("%s; using the CPU. %s.", problem, remedy)
     return None
+
+
+@cache
+def _load_cuda_libraries() -> None:
+    """Those that pip installs lie on no search path. Missing ones would be listed on stdout, among the labels."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        onnxruntime.preload_dlls()

@@ -1,7 +1,8 @@
 """What liblsl's outlets and inlets share."""
 
-import contextlib
 import os
+import platform
+import tempfile
 from pathlib import Path
 from types import ModuleType
 
@@ -22,11 +23,39 @@ def load_pylsl(*, lan: bool) -> ModuleType:
     """
     try:
         import pylsl
-    except (ImportError, RuntimeError, OSError) as error:
-        raise StreamsleepError(
-            "liblsl does not load here. Install it and name the library file in PYLSL_LIB, or use MQTT."
-        ) from error
+    except (ImportError, RuntimeError, OSError, AttributeError) as error:
+        raise StreamsleepError(_why_missing(error)) from error
     if not os.environ.get("LSLAPICFG") and not any(Path(name).expanduser().exists() for name in _CONFIGURATION_FILES):
-        with contextlib.suppress(NotImplementedError):  # An older liblsl from the system.
-            pylsl.set_config_content(_QUIET if lan else _QUIET + _THIS_MACHINE)
+        _configure(pylsl, _QUIET if lan else _QUIET + _THIS_MACHINE)
     return pylsl
+
+
+def _why_missing(error: Exception) -> str:
+    if isinstance(error, ImportError):
+        return "pylsl is not installed. Install streamsleep again, or use MQTT."
+    if (named := os.environ.get("PYLSL_LIB")) and not Path(named).is_file():
+        cause = f'PYLSL_LIB names "{named}", which is not a file'
+    elif named:
+        cause = f'"{named}" is not a liblsl for this machine'
+    elif platform.system() == "Windows":
+        return "liblsl does not load. Install Microsoft's Visual C++ Redistributable, or use MQTT."
+    else:
+        cause = f"pylsl brings none that works on this {platform.system()} {platform.machine()}"
+    return (
+        f"LSL needs the library liblsl, and {cause}. Build it with CMake (`sh deploy/liblsl/build.sh FOLDER` in "
+        "streamsleep's source does that) and set PYLSL_LIB=FOLDER/liblsl.so. MQTT and files work without it."
+    )
+
+
+def _configure(pylsl: ModuleType, settings: str) -> None:
+    try:
+        pylsl.set_config_content(settings)
+    except NotImplementedError:
+        # Before 1.17.7, liblsl takes settings only from a file, which it reads when it is first asked anything.
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "lsl_api.cfg")).write_text(settings)
+            os.environ["LSLAPICFG"] = str(path)
+            try:
+                pylsl.protocol_version()
+            finally:
+                del os.environ["LSLAPICFG"]
