@@ -1,6 +1,7 @@
 """Tells a person where the page is. Its address holds the token, so it goes to no log."""
 
 import contextlib
+import locale
 import logging
 import os
 import sys
@@ -64,7 +65,7 @@ def _qr_code(text: str, stream: TextIO) -> str:
     import segno
 
     drawing = io.StringIO()
-    has_blocks = "utf" in (stream.encoding or "").lower()
+    has_blocks = "utf" in (stream.encoding or locale.getpreferredencoding()).lower()  # The live view's has none.
     segno.make(text, error="l", micro=False).terminal(drawing, border=2, compact=has_blocks)
     if not has_blocks or os.environ.get("NO_COLOR"):
         return drawing.getvalue()
