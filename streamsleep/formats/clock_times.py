@@ -18,6 +18,7 @@ _TIME_OF_DAY = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+|:\d{3})?))?(?![\d:])\s*([ap]\.?m\b)?", re.IGNORECASE
 )
 _DOTTED_TIME = re.compile(r"(?<![\d.])([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)\W*$")
+_STOPWATCH = re.compile(r"(\d{1,5}):(\d\d[.,]\d+)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 _ZONE = re.compile(r"\s*(?:(?:UTC|GMT)?([-+])([01]\d):?([0-5]\d)(?![\d:])|(?:Z|UTC|GMT)\b)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -42,6 +43,11 @@ _PLACEHOLDER_DATES = (date(1985, 1, 1), date(2000, 1, 1), date(2001, 1, 1))
 
 def is_clock_time(cell: str) -> bool:
     return _TIME_OF_DAY.search(cell) is not None
+
+
+def is_stopwatch(cell: str) -> bool:
+    """Minutes and seconds, as in `59:58.125`. A spreadsheet shows any time with a fraction like this."""
+    return _STOPWATCH.fullmatch(cell) is not None
 
 
 def with_colons(cell: str) -> str:
@@ -144,6 +150,7 @@ class ClockReader:
 
     def __init__(self, first_cell: str) -> None:
         self.dated = has_iso_date(first_cell)
+        self._period_s = 3600 if is_stopwatch(first_cell) else DAY_S
         self._last_s = math.nan
 
     def seconds(self, cells: Sequence[str]) -> NDArray[np.float64]:
@@ -151,6 +158,8 @@ class ClockReader:
 
     def second(self, cell: str) -> float:
         """Unix time if the cells are dated, and otherwise seconds since midnight."""
+        if stopwatch := _STOPWATCH.fullmatch(cell):
+            return int(stopwatch[1]) * 60 + float(stopwatch[2].replace(",", "."))
         if not self.dated:
             return _seconds(match) if (match := _TIME_OF_DAY.search(cell)) else math.nan
         moment = iso_datetime(cell) or next(iter(moments(cell)), None)
@@ -162,7 +171,7 @@ class ClockReader:
         known = np.isfinite(times_s)
         if known.any():
             previous_s = times_s[known][0] if math.isnan(self._last_s) else self._last_s
-            times_s[known] = np.unwrap(np.append(previous_s, times_s[known]), period=DAY_S)[1:]
+            times_s[known] = np.unwrap(np.append(previous_s, times_s[known]), period=self._period_s)[1:]
             self._last_s = times_s[known][-1]
         return times_s
 

@@ -72,6 +72,10 @@ class Output:
     def _check_what_is_there(self) -> None:
         if not self.path.is_file():
             return
+        if _is_database(self.path):
+            raise StreamsleepError(
+                f"{self.path} is a night store or another database, and is never overwritten. Choose another path."
+            )
         for given in self._inputs:
             if any(part.exists() and self.path.samefile(part) for part in (given, *companions(given))):
                 raise StreamsleepError(
@@ -120,6 +124,14 @@ def replacing(path: Path, *, private: bool = True) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             unfinished.unlink()
+
+
+def _is_database(path: Path) -> bool:
+    """SQLite's, or the log beside it, which holds the newest writes."""
+    database = Path(os.path.realpath(path).removesuffix("-wal").removesuffix("-shm"))
+    with suppress(OSError), database.open("rb") as file:
+        return file.read(16) == b"SQLite format 3\0"
+    return False
 
 
 def _is_stream(path: Path) -> bool:

@@ -79,11 +79,11 @@ def remembered(name: str, earlier: Callable[[], Iterable[bytes]] = tuple) -> Kin
     """
 
     def test(path: Path) -> bool:
-        return _receipt(path).exists() or _read(path) in earlier()
+        return _receipt(path, name).exists() or _read(path) in earlier()
 
     def remember(path: Path) -> None:
         with suppress(OSError, ValueError):  # Without a receipt, the next run only has to ask for --overwrite.
-            receipt = _receipt(path)
+            receipt = _receipt(path, name)
             default_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
             receipt.parent.mkdir(exist_ok=True)
             receipt.touch()
@@ -107,8 +107,8 @@ def _read(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def _receipt(path: Path) -> Path:
-    return default_folder() / "written" / hashlib.sha256(_read(path)).hexdigest()
+def _receipt(path: Path, kind_name: str) -> Path:
+    return default_folder() / "written" / hashlib.sha256(kind_name.encode() + _read(path)).hexdigest()
 
 
 def _rows_under(path: Path, columns: Sequence[str], at_least: int) -> Iterable[dict[str, str]] | None:

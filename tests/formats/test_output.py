@@ -102,6 +102,13 @@ def test_an_input_is_never_replaced_under_any_of_its_names(tmp_path):
             Output(path, LABELS, overwrite=True, inputs=[None, header])
 
 
+def test_a_night_store_and_its_log_are_never_replaced(tmp_path):
+    store = file_with(tmp_path / "nights.sqlite", b"SQLite format 3\0" + bytes(99))
+    for path in (store, file_with(tmp_path / "nights.sqlite-wal", "")):
+        with pytest.raises(StreamsleepError, match="night store"):
+            Output(path, LABELS, overwrite=True)
+
+
 def test_a_failure_midway_leaves_the_old_file_and_no_other(tmp_path):
     path = file_with(tmp_path / "night.csv", SCORED)
     with pytest.raises(StreamsleepError, match="No space"), Output(path, LABELS).open() as file:

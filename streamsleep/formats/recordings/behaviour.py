@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsleep.formats.clock_times import unix_seconds_per_unit
 from streamsleep.formats.recordings.recording import Recording
 
 _FEWEST_SAMPLES = 16
@@ -43,7 +44,9 @@ def behaviour(samples: NDArray[np.float64]) -> Behaviour:
     if len(at) < _FEWEST_SAMPLES:
         return Behaviour.STILL
     # A brain's voltage rises as often as it falls, where a counter falls only as it wraps round.
-    if not 0.15 < np.mean(steps[at] > 0) < 0.85:
+    if not 0.15 < np.mean(steps[at] > 0) < 0.85 or (
+        unix_seconds_per_unit(samples[0]) and np.ptp(samples) < samples[0] / 1e4
+    ):
         return Behaviour.COUNTER
     # Judged where it moves, since an electrode may come to life at the end of a block.
     is_held = np.median(np.diff(at)) > _LONGEST_HOLD

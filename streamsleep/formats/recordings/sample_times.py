@@ -17,6 +17,7 @@ _MARK_EVERY_ROWS = 128
 _SMALLEST_JITTERED_HOLE_S = 0.25
 _CATCH_UP_S = 5.0
 _STAMP_RESOLUTION_S = 0.001
+_COARSE_TICK_S = 0.1
 _CLOCK_CHANGE_S = 3600
 _RATE_TOLERANCE = 0.001
 _USUAL_RATES_HZ = (64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000)
@@ -60,8 +61,9 @@ class Stamps:
 
     def add(self, times_s: NDArray[np.float64]) -> None:
         """A time that is NaN is unknown; its row still counts."""
-        if self._add_even(times_s):
+        if not len(times_s) or self._add_even(times_s):
             return
+        times_s = self._only_ticks(times_s)
         known = np.flatnonzero(np.abs(times_s) < 1e11)
         rows, times = np.hstack([self._tail, [known + self.row_count, times_s[known]]])
         self.row_count += len(times_s)
@@ -74,6 +76,14 @@ class Stamps:
         for before in self._find_jumps(rows, times):
             keep[before : before + 2] = True
         self._marks.append(np.array([rows[keep], times[keep]]))
+
+    def _only_ticks(self, times_s: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A clock that shows only whole or tenth seconds gives the true time just where it changes."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps_s = np.diff(times_s, prepend=self._tail[1] if self._tail.size else times_s[:1])
+            ticks = steps_s[steps_s > 0] / _COARSE_TICK_S
+            is_coarse = np.mean(steps_s == 0) > 0.5 and bool((np.abs(ticks - ticks.round().clip(1)) < 1e-3).all())
+        return np.where(steps_s == 0, np.nan, times_s) if is_coarse else times_s
 
     def _add_even(self, times_s: NDArray[np.float64]) -> bool:
         """A short cut for the usual block, whose steps are all much the same, so that it holds no jump."""

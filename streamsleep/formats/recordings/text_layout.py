@@ -14,6 +14,7 @@ from streamsleep.formats.clock_times import (
     Moment,
     is_clock_time,
     is_spreadsheet_date,
+    is_stopwatch,
     moments,
     spreadsheet_datetime,
     stated_start,
@@ -32,12 +33,12 @@ _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]*(?:rate|freq\w*)|\bs?rate|\bfs)\W*(?:hz\W*)?(\d{1,6}(?:[.,]\d+)?)\s*(k?)", re.I
 )
 _RATE_IN_HEADING = re.compile(r"(?:time|zeit)\W+(\d{1,6}(?:\.\d+)?) ?()hz", re.IGNORECASE)  # OpenViBE's `Time:256Hz`
-_UNITS = "s|secs?|seconds|ms|msec|millis|milliseconds|us|μs|micros|microseconds|ns|nanos|nanoseconds"
+_UNITS = "s|secs?|seconds|ms|msec|millis|milliseconds|us|μs|micros|microseconds|ns|nanos|nanoseconds|min"
 _TIME = re.compile(
     r"(?:(?:lsl|unix|local|utc|elapsed|date|epoch|posix|system|device|host|sample|rel|relative|abs|absolute)*"
     r"(?:time(?:stamp)?s?|t|ts|zeit|zeitstempel|uhrzeit|temps|tiempo|onset|elapsed|unix|posix|utc|clock|uptime)"
     rf"(?:unix|utc|epoch|\d+hz)?(?:in)?|(?:unix)?epoch(?!s?$))(?P<unit>{_UNITS})?"
-    r"|(?P<alone>seconds|secs?|ms|millis|milliseconds|micros|microseconds)"
+    r"|(?P<alone>seconds|secs?|ms|millis|milliseconds|micros|microseconds)(?:elapsed)?"
 )
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
 _SECONDS_PER = (
@@ -98,12 +99,13 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
     if len(table) > 2 and _numbers_the_columns(table[0][1]):
         del table[0]
     preamble = lines[: table[0][0]]
-    table = table[_rows_of_zeros([cells for _, cells in table], dialect) :]
+    openbci = "openbci" in "".join(preamble).casefold()
+    table = table[_rows_of_zeros([cells for _, cells in table], dialect, openbci) :]
     first_row_line, rows = table[0][0], [cells[: width[0][0]] for _, cells in table]
     headings = _headings(preamble, dialect, width[0][0])
     columns = list(zip(*rows, strict=True))
     time = _time_column(headings, columns, dialect)
-    signals = _signals(path, headings, columns, dialect, time, openbci="openbci" in "".join(preamble).casefold())
+    signals = _signals(path, headings, columns, dialect, time, openbci=openbci)
     mind_monitor = any(_MIND_MONITOR_RAW.fullmatch(heading_key(heading)) for heading in headings)
     start = _start(columns, time, dialect) or stated_start(preamble[:100])
     return TextLayout(
@@ -111,21 +113,23 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
     )
 
 
-def _rows_of_zeros(rows: Sequence[Sequence[str]], dialect: Dialect) -> int:
+def _rows_of_zeros(rows: Sequence[Sequence[str]], dialect: Dialect, openbci: bool) -> int:
     """The OpenBCI GUI starts with a row of zeros, whose time is 0 as well. It is no sample."""
 
     def numbers(row: Sequence[str]) -> list[float]:
         return [value for value in map(dialect.number, row) if math.isfinite(value)]
 
     count = next((at for at, row in enumerate(rows) if any(numbers(row))), 0)
-    return count if any(map(unix_seconds_per_unit, numbers(rows[count]))) else 0
+    return count if (openbci and count == 1) or any(map(unix_seconds_per_unit, numbers(rows[count]))) else 0
 
 
 def _start(columns: Sequence[Sequence[str]], time: TimeColumn | None, dialect: Dialect) -> list[Moment]:
     """From the time column; or, where that counts from 0, from another that tells the time."""
     for cells in ([[time.first_cell]] if time and time.is_absolute else []) + list(columns):
         first = dialect.number(cells[0])
-        if (scale := unix_seconds_per_unit(first)) and (len(cells) == 1 or _rises(list(map(dialect.number, cells)))):
+        if (scale := unix_seconds_per_unit(first)) and (
+            len(cells) == 1 or _advances(list(map(dialect.number, cells)), scale)
+        ):
             return [unix_datetime(first * scale)]
         if time and time.seconds_per_unit == DAY_S:
             return [spreadsheet_datetime(first)]
@@ -134,7 +138,7 @@ def _start(columns: Sequence[Sequence[str]], time: TimeColumn | None, dialect: D
 
 def _moment_text(row: Sequence[str]) -> str:
     """A row's time of day, with its date and its AM or PM, which may have cells of their own."""
-    clock = next((at for at, cell in enumerate(row) if is_clock_time(cell)), None)
+    clock = next((at for at, cell in enumerate(row) if is_clock_time(cell) and not is_stopwatch(cell)), None)
     if clock is None:
         return ""
     half = [cell for cell in row[clock + 1 : clock + 2] if cell.casefold() in ("am", "pm")]
@@ -204,10 +208,10 @@ def _time_column(headings: Sequence[str], columns: Sequence[Sequence[str]], dial
             continue
         stamped = [value for value in values if value] or values
         unix_s = unix_seconds_per_unit(stamped[0])
-        if unix_s and (named or (len(columns) > 1 and _rises(stamped) and (stamped[-1] - stamped[0]) * unix_s < DAY_S)):
+        if unix_s and (named or (len(columns) > 1 and _advances(stamped, unix_s))):
             return TimeColumn(position, next(c for c in cells if dialect.number(c) == stamped[0]), unix_s, True)
         rises = len(columns) > 1 and _rises(values) and not _counts(values)
-        if named or (rises and (not headings or re.search("time|stamp|clock", heading.casefold()))):
+        if named or (rises and (not heading or re.search("time|stamp|clock", heading.casefold()))):
             unit = split_unit(heading)[1].casefold() or (named and (named["unit"] or named["alone"])) or ""
             if scale := _SECONDS_PER.get(unit) or _likely_seconds_per_unit(values):
                 column = TimeColumn(position, cells[0], scale, scale == DAY_S)
@@ -233,6 +237,11 @@ def _likely_seconds_per_unit(values: Sequence[float]) -> float | None:
 def _rises(values: Sequence[float]) -> bool:
     """Steadily enough to be a time, which a drifting electrode does not."""
     return values[-1] > values[0] and all(after >= before for before, after in pairwise(values))
+
+
+def _advances(stamps: Sequence[float], seconds_per_unit: float) -> bool:
+    """Unix times of arrival may step back a little."""
+    return stamps[-1] > stamps[0] and (max(stamps) - min(stamps)) * seconds_per_unit < DAY_S
 
 
 def _counts(values: Sequence[float]) -> bool:

@@ -143,7 +143,7 @@ def _digits(text: NDArray[np.uint8], at: np.uint64) -> tuple[int, np.uint64]:
 def _clock_seconds(
     text: NDArray[np.uint8], at: np.uint64, separator: int, quoted: bool, dated: bool
 ) -> tuple[float, np.uint64]:
-    """As `ClockReader.second`, for `[date] h:mm:ss[.fff] [PM] [zone]`; NaN for anything else."""
+    """As `ClockReader.second`, for `[date] h:mm:ss[.fff] [PM] [zone]` and `m:ss.fff`; NaN for anything else."""
     year = month = day = hours = 0
     while text[at] != _COLON:
         byte = text[at]
@@ -155,6 +155,9 @@ def _clock_seconds(
         else:
             at += _ONE
     minutes, at = _digits(text, at + _ONE)
+    if text[at] == _DOT and not dated:
+        fraction, end = _digits(text, at + _ONE)
+        return hours * 60 + minutes + fraction / _POWERS[end - at - _ONE], end
     if text[at] != _COLON or hours > 23 or (dated and not (year > 1900 and 1 <= month <= 12 and 1 <= day <= 31)):
         return np.nan, at
     whole, at = _digits(text, at + _ONE)

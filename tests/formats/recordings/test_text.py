@@ -87,6 +87,9 @@ def clock(n):
         ("when", lambda n: clock(n).isoformat(timespec="microseconds") + "+01:00"),
         ("Zeit", lambda n: f"{clock(n):%d.%m.%Y %H:%M:%S.%f}"),
         ("time", lambda n: f"{clock(n):%I:%M:%S.%f %p}"),
+        ("time", lambda n: f"{clock(n):%M:%S.%f}"),
+        ("Time_min", lambda n: n / 256 / 60),
+        ("", lambda n: n / 256),
         ("time", lambda n: 45352.99 + n / 256 / 86400),
     ],
 )
@@ -260,6 +263,15 @@ def test_a_date_in_any_usual_form_gives_the_start(read, heading, form, caplog):
 def test_a_date_with_two_meanings_is_reported(read, caplog):
     source, _ = read("time,eeg\n" + "".join(f"01/03/2024 {clock(n):%X.%f},{v}\n" for n, v in enumerate(VALUES[:500])))
     assert source.start == clock(0) and "two ways" in caplog.text
+
+
+@pytest.mark.parametrize(("form", "digits"), [("%d/%m/%Y %X", None), ("%M:%S.%f", -5)])
+def test_a_clock_in_whole_or_tenth_seconds_gives_the_rate_and_no_holes(read, form, digits):
+    values = noise(6000)
+    rows = (f"{clock(n + 99).strftime(form)[:digits]},{value}\n" for n, value in enumerate(values))
+    source, samples = read("time,eeg\n" + "".join(rows))
+    assert source.rate_hz == 256
+    np.testing.assert_array_equal(samples[0], values)
 
 
 def test_a_start_in_the_title_is_the_nights(read):
