@@ -38,6 +38,7 @@ def bridge_arguments(choices: Choices, stream: str) -> list[str]:
     arguments += [f"--address={choices.address}"] if choices.address else []
     arguments += [f"--board={choices.board}"] if choices.board else []
     arguments += [f"--board-option={option}" for option in choices.board_option]
+    arguments += ["--ignore-contact"] * choices.ignore_contact
     # Only Mind Monitor's samples come from the network. No other bridge has a reason to announce itself there.
     return arguments + ["--lan"] * (choices.lan and choices.headband == "mind-monitor")
 
@@ -117,8 +118,8 @@ class Bridge:
         assert process.stderr is not None
         with process.stderr:
             for line in filter(None, map(str.strip, process.stderr)):
-                self._last_line = line
-                if line.startswith("warning: "):
-                    log.warning("%s", line.removeprefix("warning: "))
-                elif not line.startswith("error: "):
-                    log.info("%s", line)
+                self._last_line = notice = line.replace("--port", "--address")  # Here --port is the broker's.
+                if notice.startswith("warning: "):
+                    log.warning("%s", notice.removeprefix("warning: "))
+                elif not notice.startswith("error: "):
+                    log.info("%s", notice)

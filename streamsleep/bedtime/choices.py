@@ -9,7 +9,7 @@ HEADBANDS = ("muse", "cyton", "thinkgear", "mind-monitor", "zmax", "brainflow")
 OFF = "off"
 # These say which headband it is, and those hold for one headband only.
 WHICH_HEADBAND = ("headband", "address", "board", "board_option", "lsl_stream", "lsl_id")
-OF_ITS_SIGNAL = ("channel", "fallback", "unit", "rate", "invert", "device")
+OF_ITS_SIGNAL = ("channel", "fallback", "unit", "rate", "invert", "ignore_contact", "device")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Choices:
     unit: str | None = None
     rate: float | None = None
     invert: bool = False
+    ignore_contact: bool = False
     model: Path | None = None
     alarm: str | None = None
     ring: bool = True

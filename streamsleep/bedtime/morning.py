@@ -73,7 +73,7 @@ def summary_lines(night: "Night") -> list[str]:
             f"deep sleep {_duration(stage_min[Stage.N3])}, REM {_duration(stage_min[Stage.REM])}.",
         ]
     if stage_min[Stage.UNS] > EPOCH_S / 60:
-        lines.append(f"  {_duration(stage_min[Stage.UNS])} had no usable signal, and count as neither sleep nor wake.")
+        lines.append(f"  {_duration(stage_min[Stage.UNS])} had no usable signal, which is neither sleep nor wake.")
     return lines
 
 

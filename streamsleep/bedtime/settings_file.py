@@ -48,7 +48,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         if len(content) > _LARGEST_BYTES:
             raise StreamsleepError("it is too large to be a settings file.")
         table = _parse(decode_text(content))
-        if (version := table.pop("version", VERSION)) != VERSION:
+        if str(version := table.pop("version", VERSION)) != str(VERSION):
             raise StreamsleepError(f"its version is {version}, and this streamsleep reads version {VERSION}.")
         values = {name: checked(name, table[key], path.parent) for key in table for name in [setting_named(key)]}
         if "headband" in values and "lsl_stream" in values:

@@ -43,6 +43,15 @@ def tonight(
     device: Annotated[
         str | None, _headband_option("DEVICE", "NAME", "The headband's name in topics and in the list of nights.")
     ] = None,
+    ignore_contact: Annotated[
+        bool,
+        typer.Option(
+            "--ignore-contact",
+            envvar="STREAMSLEEP_IGNORE_CONTACT",
+            rich_help_panel=_HEADBAND,
+            help="Keep the samples even while the device says that an electrode is off the skin.",
+        ),
+    ] = False,
     choose: Annotated[
         bool, typer.Option("--choose", rich_help_panel=SETTINGS_PANEL, help="Ask again which headband is yours.")
     ] = False,

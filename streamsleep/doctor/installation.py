@@ -17,7 +17,7 @@ _EXTRAS = {
     "formats": ("mne", "wfdb"),
     "sound": ("sounddevice", "soundfile"),
     "train": ("torch", "onnx"),
-    "fleet": ("distributed",),
+    "fleet": ("distributed", "psycopg"),
 }
 # All of these install the one package `onnxruntime`, over each other.
 _RUNTIMES = ("onnxruntime", "onnxruntime-gpu", "onnxruntime-directml", "onnxruntime-openvino", "onnxruntime-rocm")
@@ -54,10 +54,11 @@ def check_versions() -> Iterator[Finding]:
 
 
 def check_runtime(model: Path | None) -> Iterator[Finding]:
-    runtimes = _installed(_RUNTIMES)
+    # deploy/gpu holds the place of onnxruntime, and has no files.
+    runtimes = {name: version for name, version in _installed(_RUNTIMES).items() if not version.endswith("+gpu")}
     reinstall = (
-        f"Run `pip uninstall -y {' '.join(runtimes) or 'onnxruntime'}`, "
-        "then install just one: onnxruntime, or onnxruntime-gpu for CUDA."
+        f"Run `pip uninstall -y {' '.join(dict.fromkeys(['onnxruntime', *runtimes]))}`, then in streamsleep's source "
+        'folder `pip install .`, or for CUDA `pip install . "./deploy/gpu[cuda]"`.'
     )
     if len(runtimes) > 1:
         yield Finding("onnxruntime", Verdict.PROBLEM, f"{_listed(runtimes)} overwrite each other's files", reinstall)
@@ -90,6 +91,7 @@ def _try_model(path: Path | None, accelerator: str) -> Finding:
             accelerator,
             Verdict.WARNING,
             f"listed, but the model does not run on it: {str(error).partition('. Run `')[0]}",
-            "Install the driver, CUDA and cuDNN that this onnxruntime-gpu asks for. Until then the CPU is used.",
+            "Check the driver with `nvidia-smi`, and install CUDA's libraries with "
+            '`pip install "./deploy/gpu[cuda]"` in streamsleep\'s source folder. Until then the CPU is used.',
         )
     return Finding(accelerator, Verdict.OK, f"runs the model {model.name}")
