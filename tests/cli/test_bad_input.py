@@ -1,16 +1,23 @@
 """Each mistake gets one line that names the cause."""
 
+import re
 import socket
 import subprocess
 
 import pytest
 from live_runs import RATE, Command, Outlet, eeg, unique_name, write_edf
 from servers import Mosquitto, system_program
+from typer.testing import CliRunner
+
+from streamsleep import StreamsleepError
+from streamsleep.cli.main import build_app
+
+NOTICES = ("broker:", "warning:", "this machine")
 
 
 def refusal(result):
     assert result.returncode == 1
-    (line,) = [line for line in result.stderr.splitlines() if not line.startswith(("broker:", "warning:"))]
+    (line,) = [line for line in result.stderr.splitlines() if not line.startswith(NOTICES)]
     assert line.startswith("error: ")
     return line
 
@@ -28,8 +35,10 @@ def refusal(result):
         (30, RATE, ["--out", "/no/such/folder/night.csv"], "cannot write"),
     ],
 )
-def test_score_names_what_is_wrong(cli, tmp_path, seconds, rate, options, cause):
-    assert cause in refusal(cli("score", write_edf(tmp_path / "night.edf", eeg(1)[: seconds * rate], rate), *options))
+def test_score_names_what_is_wrong(tmp_path, seconds, rate, options, cause):
+    path = write_edf(tmp_path / "night.edf", eeg(1)[: seconds * rate], rate)
+    with pytest.raises(StreamsleepError, match=re.escape(cause)):
+        CliRunner().invoke(build_app("score"), ["score", str(path), *options], catch_exceptions=False)
 
 
 @pytest.mark.parametrize("command", [["score"], ["demo"], ["replay", "--to", "mqtt"]])

@@ -18,13 +18,16 @@ from streamsleep.formats.recordings import text_rows
 from streamsleep.formats.recordings.recording import Block, Signal
 from streamsleep.formats.recordings.sample_times import Stamps, Timeline
 from streamsleep.formats.recordings.text_layout import MISSING, sniff_layout
-from streamsleep.formats.table import is_content
+from streamsleep.formats.table import heading_key, is_content
 from streamsleep.formats.text import byte_blocks, decode_line, line_blocks
+from streamsleep.stream.off_skin import off_skin_uv
 
 log = logging.getLogger(__name__)
 
 _SLOWEST_EEG_HZ = 16
 _FASTEST_EEG_HZ = 20_000
+_OFF_SKIN_FIT = 4
+_MUSE_ORDER = {"tp9": 0, "af7": 1, "af8": 2, "tp10": 3}
 _RATES_AGREE = 0.05
 _BLOCK_VALUES = 2**18
 _MOST_OTHER_LINES = 200_000
@@ -48,12 +51,25 @@ class TextRecording:
         self.start = self._start()
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
-        positions = [self._layout.signals[index].position for index in indices]
-        for block in self._timeline.place(_ahead(self._columns(positions))):
+        for block in self._timeline.place(_ahead(self._samples(indices))):
             if self._garbled and not self._has_warned:
                 log.warning("%s: %.40r is no number, and counts as missing", self._path, self._garbled)
                 self._has_warned = True
             yield block
+
+    def _samples(self, indices: Sequence[int]) -> Iterator[NDArray[np.float64]]:
+        """Where the headband itself says that an electrode is off, its samples are marked as they would be live."""
+        columns = [self._layout.signals[index] for index in indices]
+        flags = [flag for column in columns for flag in (column.fit_position, column.worn_position) if flag is not None]
+        positions = list(dict.fromkeys([*(column.position for column in columns), *flags]))
+        for values in self._columns(positions):
+            for row, column in enumerate(columns):
+                mark_uv = off_skin_uv(_MUSE_ORDER.get(heading_key(column.label).removeprefix("raw"), 0))
+                if column.fit_position is not None:
+                    values[row, values[positions.index(column.fit_position)] >= _OFF_SKIN_FIT] = mark_uv
+                if column.worn_position is not None:
+                    values[row, values[positions.index(column.worn_position)] == 0] = mark_uv
+            yield values[: len(columns)]
 
     def _read_timeline(self, given_hz: float | None) -> Timeline:
         time, stated_hz = self._layout.time, given_hz or self._layout.stated_hz

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
@@ -59,6 +59,10 @@ class Column:
     position: int
     label: str
     unit: str = ""
+    fit_position: int | None = None
+    """Mind Monitor's `HSI_` column for this electrode: 1 is good, and 4 is off the skin."""
+    worn_position: int | None = None
+    """Mind Monitor's `HeadBandOn`."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ class TextLayout:
 
 
 def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
-    numbered = [(number, line) for number, line in enumerate(lines[:20_000]) if is_content(line)][:_SNIFFED_ROWS]
+    numbered = list(islice(((at, line) for at, line in enumerate(lines[:20_000]) if is_content(line)), _SNIFFED_ROWS))
     dialect = sniff_dialect([line for _, line in numbered])
     table = [(number, dialect.split(line)) for number, line in numbered]
     width = Counter(_filled_width(cells) for _, cells in table if _is_row(cells, dialect)).most_common(1)
@@ -277,7 +281,9 @@ def _signals(
         label, unit = _label_and_unit(heading)
         if mind_monitor or exg or openbci or _MUSE.issubset(keys):
             unit = unit or "uV"
-        signals.append(Column(position, label or str(len(signals)), unit))
+        flags = (f"hsi{raw[1]}", "headbandon") if (raw := _MIND_MONITOR_RAW.fullmatch(key)) else ()
+        flag_positions = (keys.index(flag) if flag in keys else None for flag in flags)
+        signals.append(Column(position, label or str(len(signals)), unit, *flag_positions))
     if not signals:
         raise StreamsleepError(f"{path} has no column of samples. Give a file with the EEG in a column of numbers.")
     return signals

@@ -64,10 +64,9 @@ def parse_rows(
                 value, at = _clock_seconds(text, at, separator, quoted, clock == DATED_CLOCK)
                 parsed, byte = value == value, text[at]
             elif slot >= 0 or column == key:
-                negative = byte == _MINUS
-                if negative or byte == _PLUS:
-                    at += _ONE
-                    byte = text[at]
+                sign = 1 - 2 * (byte == _MINUS)  # Without a branch, since EEG's sign cannot be foreseen.
+                at += np.uint64((byte == _MINUS) | (byte == _PLUS))
+                byte = text[at]
                 whole, power, begin = 0, 0, at
                 while _ZERO <= byte <= _ZERO + 9:
                     whole = whole * 10 + (byte - _ZERO)
@@ -90,16 +89,16 @@ def parse_rows(
                 parsed &= digits > 0
                 if byte | _LOWER == _E and parsed:
                     at += _ONE
-                    sign = -1 if text[at] == _MINUS else 1
+                    upward = -1 if text[at] == _MINUS else 1
                     if text[at] == _MINUS or text[at] == _PLUS:
                         at += _ONE
                     exponent, after = _digits(text, at)
-                    parsed, power, at, byte = bool(after > at), power + sign * exponent, after, text[after]
+                    parsed, power, at, byte = bool(after > at), power + upward * exponent, after, text[after]
                 if parsed and -300 < power < 280:
                     while whole > 2**53 and whole % 10 == 0:  # So that 4.800000000000000000e+01 is exactly 48.
                         whole, power = whole // 10, power + 1
                     value = whole / _POWERS[-power] if power < 0 else whole * _POWERS[power]
-                    value = -value if negative else value
+                    value *= sign
                 elif not digits and byte | _LOWER == _N and text[at + _ONE] | _LOWER == _A:
                     parsed = text[at + _ONE + _ONE] | _LOWER == _N
                     at += np.uint64(3 if parsed else 0)

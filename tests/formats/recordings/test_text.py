@@ -12,6 +12,7 @@ from recording_files import noise, read_whole
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.sources.recording import RecordingSource
+from streamsleep.stream.off_skin import off_skin_uv
 
 VALUES = noise(640) / 8
 PLAIN = "time,O1 (µV),Fp1 (µV)\n" + "".join(f"{n / 128},{-value},{value}\n" for n, value in enumerate(VALUES))
@@ -119,6 +120,15 @@ def test_a_mind_monitor_export_is_read_past_its_events_and_repeated_stamps(read)
     source, samples = read(mind_monitor(12, 1), channels=["AF7-TP9"])
     assert (source.rate_hz, source.unit) == (256, "uV")
     np.testing.assert_array_equal(samples[0], VALUES - 1)
+
+
+def test_samples_that_the_headband_flags_as_off_the_skin_are_marked(read):
+    rows = (f"{clock(n)},{v},{-v},{int(n < 600)},1.0,{4.0 if 100 <= n < 200 else 2.0}\n" for n, v in enumerate(VALUES))
+    source, _ = read("TimeStamp,RAW_TP9,RAW_AF7,HeadBandOn,HSI_TP9,HSI_AF7\n" + "".join(rows))
+    expected = np.array([VALUES, -VALUES])
+    expected[:, 600:] = [[off_skin_uv(0)], [off_skin_uv(1)]]
+    expected[1, 100:200] = off_skin_uv(1)
+    np.testing.assert_array_equal(next(source.electrode_chunks()).samples, expected)
 
 
 @pytest.mark.parametrize("rate_hz", [None, 256])
