@@ -48,6 +48,8 @@ nav:
       - training/papers/selective-ae.md
   - Running a fleet:
       - fleet/fleet.md
+      - fleet/faults.md
+      - fleet/sizing.md
       - fleet/deploy.md
   - Reference:
       - reference/glossary.md
