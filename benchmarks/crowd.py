@@ -4,7 +4,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import orjson
 
@@ -83,5 +83,6 @@ class Crowd:
         return b"".join([bytes([0x32, *digits, 0, len(topic)]), topic, (self._sent % 65535 + 1).to_bytes(2), payload])
 
     def _discard_acks(self) -> None:
-        while self._socket.recv(1 << 16):
-            time.sleep(0.05)
+        with suppress(ConnectionResetError):
+            while self._socket.recv(1 << 16):
+                time.sleep(0.05)

@@ -5,6 +5,7 @@ Leaving them unacknowledged for a whole epoch would be simpler, but Mosquitto st
 
 import itertools
 import struct
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 
 FOLDER = "log"
@@ -12,7 +13,8 @@ FOLDER = "log"
 _RECORD = struct.Struct("<QHI")  # Number, bytes of the device's name, bytes of the packet. Those two follow.
 _SEGMENT_BYTES = 500_000
 _LARGEST_PACKET_BYTES = (1 << 20) - 2048  # A larger one would not fit into a message, and goes into a checkpoint.
-_MOST_SEGMENTS = 400  # Mosquitto gives out 1,000 retained messages at once, unless told otherwise.
+# Mosquitto gives out 1,000 retained messages at once, unless told otherwise. A packet a second fills three an epoch.
+_MOST_SEGMENTS, _MORE_FOR_A_DEVICE = 400, 4
 
 
 class PacketLog:
@@ -23,8 +25,8 @@ class PacketLog:
         self._count = 0
         self._newest: dict[str, int] = {}
         self._covered: dict[str, int] = {}
-        # By slot, oldest first: each device's last packet there, until a checkpoint has it.
-        self._segments: dict[int, dict[str, int]] = {}
+        self._segments: dict[int, set[str]] = {}  # By slot, oldest first: the devices that still need each.
+        self._needs: dict[str, deque[tuple[int, int]]] = {}  # By device: its last packet in a segment, and the slot.
         self._open, self._open_devices = bytearray(), dict[str, int]()
 
     def append(self, device: str, payload: bytes) -> None:
@@ -42,7 +44,8 @@ class PacketLog:
             # Slots are used again, since some brokers never forget a topic.
             slot = next(itertools.filterfalse(self._segments.__contains__, itertools.count()))
             self._retain(f"{FOLDER}/{slot}", bytes(self._open))
-            self._segments[slot], self._open, self._open_devices = self._open_devices, bytearray(), {}
+            self._index(slot, self._open_devices)
+            self._open, self._open_devices = bytearray(), {}
 
     def last_packet(self, device: str, *, is_whole: bool) -> int:
         """For a checkpoint. One that lacks some of the device's samples contains no more than the one before."""
@@ -52,13 +55,16 @@ class PacketLog:
     def cover(self, last_packets: Mapping[str, int]) -> None:
         """These devices' checkpoints are stored. Removes the segments that nobody needs any more."""
         self._covered |= last_packets
-        for slot, needed in list(self._segments.items()):
-            for device in needed.keys() & last_packets.keys():
-                if needed[device] <= last_packets[device]:
-                    del needed[device]
-            if not needed:
-                del self._segments[slot]
-                self._retain(f"{FOLDER}/{slot}", b"")
+        for device in last_packets.keys() & self._needs.keys():
+            needs = self._needs[device]
+            while needs and needs[0][0] <= last_packets[device]:
+                slot = needs.popleft()[1]
+                self._segments[slot].remove(device)
+                if not self._segments[slot]:
+                    del self._segments[slot]
+                    self._retain(f"{FOLDER}/{slot}", b"")
+            if not needs:
+                del self._needs[device]
 
     def forget(self, device: str) -> None:
         self._newest.pop(device, None)
@@ -66,19 +72,25 @@ class PacketLog:
 
     def overdue(self) -> list[str]:
         """The devices that need a checkpoint because the log has grown long."""
-        return list(next(iter(self._segments.values()))) if len(self._segments) > _MOST_SEGMENTS else []
+        is_long = len(self._segments) > _MOST_SEGMENTS + _MORE_FOR_A_DEVICE * len(self._needs)
+        return list(next(iter(self._segments.values()))) if is_long else []
 
     def recover(self, segments: Mapping[str, bytes], last_packets: Mapping[str, int]) -> list[tuple[str, bytes]]:
         """Go on with another owner's log. Returns the packets that its checkpoints lack, in order."""
         by_slot = {int(slot): list(_records(segment)) for slot, segment in segments.items() if slot.isdecimal()}
-        for slot, records in sorted(by_slot.items(), key=lambda item: item[1][:1]):
-            self._segments[slot] = {device: number for number, device, _ in records}
+        for records, slot in sorted((records, slot) for slot, records in by_slot.items() if records):
+            self._index(slot, {device: number for number, device, _ in records})
         packets = sorted(record for records in by_slot.values() for record in records)
         self._count = max([0, *last_packets.values(), *(number for number, _, _ in packets)])
         packets = [packet for packet in packets if packet[0] > last_packets.get(packet[1], 0)]
         self._newest = {device: number for number, device, _ in packets}
         self.cover(last_packets)
         return [(device, payload) for _, device, payload in packets]
+
+    def _index(self, slot: int, last_packets: Mapping[str, int]) -> None:
+        self._segments[slot] = set(last_packets)
+        for device, number in last_packets.items():
+            self._needs.setdefault(device, deque()).append((number, slot))
 
 
 def _records(segment: bytes) -> Iterator[tuple[int, str, bytes]]:

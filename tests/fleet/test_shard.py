@@ -66,11 +66,12 @@ def test_labels_that_were_not_stored_are_not_published_and_their_packets_come_ag
         assert_undisturbed(phone)
 
 
-@pytest.mark.parametrize("most_segments", [400, 1])
+@pytest.mark.parametrize("most_segments", [400, 0])
 def test_owners_killed_at_random_moments_give_an_undisturbed_runs_labels(
     mosquitto, phone, band, monkeypatch, most_segments
 ):
     monkeypatch.setattr(packet_log, "_MOST_SEGMENTS", most_segments)
+    monkeypatch.setattr(packet_log, "_MORE_FOR_A_DEVICE", 1)
     chance, sent = random.Random(most_segments), stretch(0, 30, size=500)
     for place in range(0, len(sent) - 1, 7):  # Some packets overtake others.
         sent[place : place + 2] = sent[place + 1], sent[place]
