@@ -13,7 +13,7 @@ from streamsleep.dsp.contact import CLASSES, WEIGHTS_PATH
 from streamsleep.dsp.contact_evidence import gather_evidence
 from streamsleep.stages import EPOCH_S
 
-_EXAMPLES = 200_000
+_EXAMPLES = 180_000
 _SHORT_SHARE = 0.3
 _NETWORKS, _WIDTHS = 3, (64, 32)
 _STEPS, _BATCH = 10_000, 512

@@ -73,11 +73,15 @@ def heartbeat(rng: Rng, time_s: np.ndarray) -> np.ndarray:
 
 def _ecg(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     breathing = rng.uniform(0, 0.7) * _sine(rng, time_s, rng.uniform(0.15, 0.4))
+    if rng.random() < 0.3:
+        return unit(heartbeat(rng, time_s) + log_uniform(rng, 0.3, 1.5) * any_colour(rng, time_s))
     return _over_noise(rng, time_s, heartbeat(rng, time_s) + breathing, 0.4)
 
 
 def _tones(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     tones = sum(rng.uniform(0.2, 1) * _sine(rng, time_s, log_uniform(rng, 0.3, 30)) for _ in range(rng.geometric(0.55)))
+    if rng.random() < 0.4:  # Faint, but far steadier than any rhythm of a brain.
+        return unit(any_colour(rng, time_s) + log_uniform(rng, 0.15, 1) * unit(np.asarray(tones)))
     return _over_noise(rng, time_s, np.asarray(tones), 1.0)
 
 
@@ -104,10 +108,19 @@ def handling(rng: Rng, time_s: np.ndarray) -> np.ndarray:
 
 def _filtered(rng: Rng, time_s: np.ndarray) -> np.ndarray:
     """White noise through a low-pass or a band-pass."""
-    top_hz, order = log_uniform(rng, 0.2, 40), int(rng.choice([1, 2, 4]))
+    top_hz, order = log_uniform(rng, 0.2, 40), int(rng.choice([1, 2, 4, 8]))
     bottom_hz = top_hz * rng.choice([1e-3, rng.uniform(0.1, 0.9)])
     noise = shaped(rng, time_s, lambda hz: butterworth(hz / top_hz, order) * butterworth(-bottom_hz / hz, order))
-    return unit(noise + rng.choice([0, log_uniform(rng, 0.002, 0.05)]) * rng.normal(size=len(time_s)))
+    return unit(noise + rng.choice([0, log_uniform(rng, 0.002, 0.3)]) * rng.normal(size=len(time_s)))
+
+
+def _band_passed_colour(rng: Rng, time_s: np.ndarray) -> np.ndarray:
+    """As an app's steep display filter leaves it."""
+    bottom_hz, top_hz, order = log_uniform(rng, 0.3, 2), rng.uniform(15, 45), int(rng.choice([4, 8]))
+    slope = rng.choice([0, 0.5, 1])
+    return shaped(
+        rng, time_s, lambda hz: butterworth(hz / top_hz, order) * butterworth(-bottom_hz / hz, order) / hz**slope
+    )
 
 
 def muscle(rng: Rng, time_s: np.ndarray) -> np.ndarray:
@@ -161,12 +174,13 @@ def _clipped(rng: Rng, time_s: np.ndarray) -> np.ndarray:
 
 # With each kind's share of the examples.
 _FITTED: dict[Noise, float] = {
-    any_colour: 0.31,
+    any_colour: 0.26,
+    _band_passed_colour: 0.03,
     _clipped: 0.04,
     _held: 0.02,
     _two_colours: 0.07,
     _filtered: 0.09,
-    _tones: 0.07,
+    _tones: 0.09,
     _gliding_tone: 0.04,
     _ecg: 0.07,
     _repeating: 0.04,
