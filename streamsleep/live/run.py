@@ -73,7 +73,7 @@ async def serve(
         engine.sinks += [
             mqtt,
             *await stack.enter_async_context(
-                open_outputs(settings.audience, link, mqtt, store.folder if store else None)
+                open_outputs(settings.audience, link, mqtt, settings.store if store else None)
             ),
         ]
         engine.sinks += [*settings.sinks, stack.enter_context(view)]

@@ -94,7 +94,7 @@ def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray, *, 
 
 
 def _arrival(model: Model, track: Track, epochs: Sequence[Epoch]) -> Arrival:
-    scored = {}
+    scored: dict[int, np.ndarray] = {}
     for derivation, state in enumerate(track.normaliser_state):
         if good := [e for e in epochs if e.quality == OK and (e.derivation == derivation or derivation in e.standby)]:
             samples = [epoch.standby.get(derivation, epoch.samples) for epoch in good]
