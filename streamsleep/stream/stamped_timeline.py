@@ -88,7 +88,7 @@ class StampedTimeline(Timeline):
         if not known.all():
             lags_s[1:] = lags_s[np.maximum.accumulate(known * np.arange(1, count + 1))]
         steps_s = lags_s[1:] - lags_s[:-1]
-        for at in np.flatnonzero(np.abs(steps_s) > _JUMP_S):
+        for at in np.flatnonzero(np.abs(steps_s) > _JUMP_S).tolist():
             if set_s := self._clock_step_s(steps_s[at], lags_s[at + 1 :], at, now):
                 lags_s[at + 1 :] -= set_s
                 steps_s[at] -= set_s

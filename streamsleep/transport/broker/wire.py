@@ -152,7 +152,7 @@ def read_hello(fields: Fields) -> Hello | None:
 def read_subscriptions(fields: Fields, *, is_mqtt_5: bool) -> list[tuple[str, Subscription]]:
     """What follows the packet's number in SUBSCRIBE [3.8.3]."""
     identifier = fields.properties().values.get(Property.SUBSCRIPTION_IDENTIFIER) if is_mqtt_5 else None
-    identifiers, wanted = (identifier,) if identifier else (), []
+    identifiers, wanted = (identifier,) if identifier else (), list[tuple[str, Subscription]]()
     while fields or not wanted:
         pattern, options = fields.text(), fields.number(1)
         if options & 3 == 3 or options >> 4 > RetainHandling.NEVER or (options > 2 and not is_mqtt_5):
