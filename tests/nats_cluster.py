@@ -1,7 +1,9 @@
-"""Three NATS servers on loopback, clustered as one MQTT broker."""
+"""NATS on loopback as an MQTT broker: a cluster of three servers, or one alone."""
 
+import contextlib
 import re
 import subprocess
+from types import SimpleNamespace
 
 from servers import is_listening, system_program, unused_port, wait_until
 
@@ -45,3 +47,21 @@ class NatsCluster:
     def __exit__(self, *_):
         for node in list(self.processes):
             self.kill(node)
+
+
+@contextlib.contextmanager
+def one_nats_server(folder, ack_wait_s):
+    port = unused_port()
+    (folder / "nats.conf").write_text(f"""
+        server_name: alone
+        listen: 127.0.0.1:{unused_port()}
+        jetstream {{ store_dir: "{folder}/nats" }}
+        mqtt {{ listen: 127.0.0.1:{port}, ack_wait: {ack_wait_s}s }}
+    """)
+    process = subprocess.Popen([system_program("nats-server"), "-c", folder / "nats.conf", "-l", folder / "nats.log"])
+    try:
+        wait_until(lambda: is_listening(port), what="NATS")
+        yield SimpleNamespace(port=port, url=f"mqtt://127.0.0.1:{port}")
+    finally:
+        process.kill()
+        process.wait()

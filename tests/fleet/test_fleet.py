@@ -67,15 +67,16 @@ class Stream:
         self._thread.join()
 
 
-def check_nights(phone, command, epochs, ending):
-    """Each device has one session, and the final labels of an undisturbed run."""
+def check_nights(phone, command, epochs, ending, *, is_exact=True):
+    """Each device has one session and one final label for each epoch, which if `is_exact` is an undisturbed run's."""
     for device in DEVICES:
         phone.await_epoch(epochs - 1, device)
     os.killpg(command.process.pid, ending)  # To the workers too, as from a terminal or from systemd.
     assert command.wait() == 0
     undisturbed = final_stages(score(np.resize(eeg(24), epochs * EPOCH)))
     for device in DEVICES:
-        assert phone.final_stages(epochs, device) == undisturbed
+        stages = phone.final_stages(epochs, device)
+        assert stages == undisturbed if is_exact else stages[-1] != "UNS"
         assert {label["session"] for label in phone.on("revision", device)} == {"night"}
         assert len({message["start"] for message in phone.on("hypnogram", device)}) == 1
 
@@ -137,7 +138,8 @@ def test_nights_go_on_when_a_node_of_a_nats_cluster_is_killed_and_then_a_worker(
                 if waits(command):  # By chance both nodes learned of retained messages through the dead one.
                     nats.start(leader)
                 stream.is_scored()
-            check_nights(phone, command, stream.epochs, signal.SIGTERM)
+            # While the nodes elect a leader, a packet can be held up for longer than a worker waits for it.
+            check_nights(phone, command, stream.epochs, signal.SIGTERM, is_exact=False)
 
 
 def test_on_an_existing_cluster_nothing_is_lost_when_a_worker_retires_or_the_coordinator_is_killed(mosquitto, tmp_path):

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from clusters import Headbands
 from live_runs import EPOCH, RATE, Client, eeg, final_stages, packets, score
+from nats_cluster import one_nats_server
 from servers import Mosquitto, wait_until
 from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retained, stretch
 
 from streamsleep.fleet import bucket_link, packet_log
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.messages.topics import bucket
+from streamsleep.stream import counted_timeline
 from streamsleep.stream.chunk import Chunk
 
 CHECKPOINT = f"streamsleep/fleet/v1/{bucket(DEVICE)}/device/{DEVICE}"
@@ -108,6 +110,22 @@ def test_kills_change_no_label_of_a_headband_whose_electrodes_fail_in_turn(tmp_p
     undisturbed = finals(len(sent))
     assert len({channel for channel, _, _ in undisturbed}) > 1
     assert finals(9) == [(channel, stage, pytest.approx(share, abs=2e-4)) for channel, stage, share in undisturbed]
+
+
+def test_packets_that_nats_repeats_behind_newer_ones_are_waited_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(counted_timeline, "_WAIT_S", 0.1)
+    with one_nats_server(tmp_path, ack_wait_s=2) as nats, Client(nats.port) as phone, Headbands(nats.port) as band:
+        with Owner(nats) as first:
+            band.send(DEVICE, stretch(0, 14))
+            phone.await_epoch(13)
+            first.hang_in("store")
+            band.send(DEVICE, stretch(14, 16))
+            first.has_heard(16 * EPOCH)
+        band.send(DEVICE, stretch(16, 30))
+        with Owner(nats):
+            phone.await_epoch(29)
+            band.send(DEVICE, ending(30))
+            assert_undisturbed(phone)
 
 
 def test_a_broker_that_sends_one_packet_at_a_time_is_not_kept_waiting(tmp_path):
