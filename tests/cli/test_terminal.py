@@ -59,7 +59,7 @@ def test_score_shows_progress_to_a_person_and_writes_the_documented_columns(tmp_
     shown = on_a_terminal("score", write_edf(tmp_path / "night.edf", eeg(3)), "--out", tmp_path / "night.csv")
     assert "100%" in shown
     header, *rows = (tmp_path / "night.csv").read_text().splitlines()
-    assert header == "epoch,onset_s,stage,provisional,confidence,p_W,p_N1,p_N2,p_N3,p_REM,quality"
+    assert header == "epoch,onset_s,stage,provisional,confidence,p_W,p_N1,p_N2,p_N3,p_REM,quality,channel"
     assert [row.split(",")[:2] for row in rows] == [["0", "0"], ["1", "30"], ["2", "60"]]
 
 
