@@ -50,15 +50,14 @@ def report(
 ) -> None:
     """Write a night's hypnogram, spectrogram and statistics into one HTML file."""
     from streamsleep.dsp.kernel_loading import loading_kernels
-    from streamsleep.formats.hypnograms import read_hypnogram
     from streamsleep.offline.exports import tell_of_review
-    from streamsleep.offline.report.comparison import compare
+    from streamsleep.offline.report.comparison import compare, read_expert
     from streamsleep.offline.report.page import render_report, report_output
     from streamsleep.offline.stored import load_night
     from streamsleep.stages import EPOCH_S
 
     context.with_resource(loading_kernels())
-    read_expert = partial(read_hypnogram, stage_codes=stage_codes, stage_seconds=stage_seconds)
+    read = partial(read_expert, stage_codes=stage_codes, stage_seconds=stage_seconds)
     if _is_store(reference):
         store, reference = reference, "last"
     if path := _recording(reference):
@@ -70,7 +69,7 @@ def report(
         output = report_output(out, stem_of(path), overwrite=overwrite, inputs=[path, hypnogram, model])
         source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
         # Before the scoring, so that a hypnogram that cannot be read is refused at once.
-        expert = read_expert(hypnogram, start=source.clock_start, duration_s=source.duration_s) if hypnogram else None
+        expert = read(hypnogram, source.clock_start, source.duration_s) if hypnogram else None
         with progress_bar(path.name, source.duration_s) as advance:
             night = score_recording(source, Model(model, accelerator), thinned=thinned, on_progress=advance)
     else:
@@ -79,8 +78,8 @@ def report(
         night = load_night(reference, store)
         output = report_output(out, night.file_stem, overwrite=overwrite, inputs=[hypnogram, model])
         start, duration_s = night.start and night.start.replace(tzinfo=None), len(night.labels) * EPOCH_S
-        expert = read_expert(hypnogram, start=start, duration_s=duration_s) if hypnogram else None
-    comparison = compare(night, expert, hypnogram) if hypnogram and expert is not None else None
+        expert = read(hypnogram, start, duration_s) if hypnogram else None
+    comparison = compare(night, expert) if expert else None
     tell_of_review(night)
     output.write(render_report(night, comparison))
     log.info("wrote %s", output.path)

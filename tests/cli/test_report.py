@@ -2,6 +2,7 @@ import base64
 import io
 import math
 import re
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -11,9 +12,11 @@ from scipy import signal
 from stored_nights import MUSE, muse, store_night
 from typer.testing import CliRunner
 
+import streamsleep
 from streamsleep import StreamsleepError, load_night
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
+from streamsleep.offline.report.comparison import compare, read_expert
 from streamsleep.offline.report.spectra import welch
 from streamsleep.stages import Stage
 
@@ -97,6 +100,25 @@ def test_a_hypnogram_that_starts_late_is_aligned_with_a_stored_night_by_the_cloc
     assert stages[4:] != stages[:-4]
     page = report(tmp_path, "--hypnogram", tmp_path / "expert.csv")
     assert figures(page, "accuracy")[0] == 1 and "On the 12 of 16 epochs" in page
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_read"),
+    [(range(16), True), (range(52), True), (range(0, 40, 2), False), (np.arange(0, 40, 0.4).astype(int), False)],
+    ids=["the scoring stops early", "the recording stops early", "a stage a minute", "a stage every 12 s"],
+)
+def test_a_list_of_another_length_is_compared_only_if_its_stages_last_an_epoch(tmp_path, rows, is_read):
+    stages = np.repeat(["W", "N1", "N2", "N3", "N2", "REM", "W"], [5, 4, 8, 9, 7, 11, 16])
+    night = streamsleep.score(eeg(1), rate=EPOCH / 30)
+    night.provisional = [Stage(stage) for stage in stages[:40]]
+    night.labels = [replace(night.labels[0], stage=stage) for stage in night.provisional]
+    (tmp_path / "expert.txt").write_text("\n".join(stages[list(rows)]))
+    expert = read_expert(tmp_path / "expert.txt", None, 1200, stage_codes=None, stage_seconds=None)
+    if is_read:
+        assert compare(night, expert).final["kappa"] == 1
+    else:
+        with pytest.raises(StreamsleepError, match="--stage-seconds"):
+            compare(night, expert)
 
 
 def test_a_folder_is_told_apart_from_a_night(tmp_path):

@@ -14,6 +14,7 @@ from streamsleep.formats.hypnograms.alignment import SLACK_S, place
 from streamsleep.formats.hypnograms.annotations import read_edf_spans, read_marker_spans
 from streamsleep.formats.hypnograms.grid import read_array_grid, read_grid
 from streamsleep.formats.hypnograms.json_files import read_json_grid
+from streamsleep.formats.hypnograms.readings import UnfittingList
 from streamsleep.formats.hypnograms.spans import Context, Spans, to_epochs
 from streamsleep.formats.hypnograms.tables import grid_spans
 from streamsleep.formats.hypnograms.vocabulary import UNSCORED, parse_stage_codes
@@ -22,7 +23,7 @@ from streamsleep.formats.limits import MAX_HYPNOGRAM_BYTES, MAX_RECORDING_BYTES,
 from streamsleep.formats.own_files import holds_model_labels
 from streamsleep.stages import EPOCH_S
 
-__all__ = ["read_hypnogram"]
+__all__ = ["UnfittingList", "read_hypnogram"]
 
 log = logging.getLogger(__name__)
 

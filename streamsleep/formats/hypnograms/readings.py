@@ -35,6 +35,10 @@ class Reading:
     """False where each stage just follows the one before."""
 
 
+class UnfittingList(StreamsleepError):
+    """A list of epochs that may be the usual 30 s, and just shorter or longer than its recording."""
+
+
 class _Trial:
     """A reading, laid on the recording."""
 
@@ -77,10 +81,12 @@ def choose(path: Path, readings: Iterable[Reading], context: Context) -> Spans:
     elif settled and (usual.reading.unit_s == 1 or len(trials) == 1 or context.stage_seconds is not None):
         chosen = usual  # The recording is a part of the night, or another night; the caller compares the lengths.
     else:
-        raise StreamsleepError(
+        is_plain = {trial.reading.unit_s for trial in trials if trial.reading.likely} == {EPOCH_S}
+        raise (UnfittingList if is_plain else StreamsleepError)(
             f"{path} lasts {_show(usual.end_s)} when read {usual.reading.how}, but the recording lasts "
             f"{_show(context.duration_s)}, and {'several other readings fit' if near else 'no other reading fits'}. "
-            "Check that it is this night's, or give --stage-seconds: how long one stage or one unit of its times lasts."
+            "Check that it is this night's, or give --stage-seconds: how long one stage or one unit of its times lasts"
+            f"{f' ({EPOCH_S}, if one of the two just stops early)' * is_plain}."
         )
     if chosen is not usual:
         log.info("%s is read %s, which fits the recording's length", path, chosen.reading.how)
