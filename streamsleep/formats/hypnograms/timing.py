@@ -152,12 +152,13 @@ class Timing:
         if _counts(values) and first.unit_s is None:
             first = replace(first, unit_s=IN_EPOCHS)
         second = next((column for column in nameless[1:] if (_values(column) > 0).all()), None)
-        if _rises(values) and second and not _counts(values):
-            for role in ("length", "end"):
-                ends = _values(second) + (values if role == "length" else 0)
-                if len(values) > 1 and np.median(np.abs(values[1:] - ends[:-1]) / np.diff(values).clip(1e-9)) < 0.5:
-                    yield from self._from_onsets(first, Column("end", ends, first.unit_s))
-                    return
+        if len(values) > 1 and _rises(values) and second and not _counts(values):
+            # It holds ends or lengths: whichever makes each stage end nearest to the next one's onset.
+            meanings = [_values(second) + values, _values(second)]
+            misses = [np.median(np.abs(values[1:] - ends[:-1]) / np.diff(values)) for ends in meanings]
+            if min(misses) < 0.5:
+                yield from self._from_onsets(first, Column("end", meanings[np.argmin(misses)], first.unit_s))
+                return
         if is_list and not _rises(values):
             yield from self._from_list()
         if _rises(values) and (is_list or values[0] == 0 or _counts(values)):

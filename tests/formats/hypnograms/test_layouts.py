@@ -287,6 +287,10 @@ def test_the_end_of_summer_time_does_not_fold_the_night(read):
     assert read(epochs("time,stage", lambda n, w: f"{at(n - 120 * (n >= 60), start):%X},{w}"), start=start) == CODES
 
 
+def test_a_few_long_runs_with_no_headings_keep_their_ends(read):
+    assert read("0,90,W\n90,210,N1\n210,1680,N2\n1680,3600,N3\n") == [0] * 3 + [1] * 4 + [2] * 49 + [3] * 64
+
+
 def test_a_list_of_twenty_second_epochs_is_told_by_its_length(read):
     assert read("W\n" * 90 + "N2\n" * 90) == [0] * 60 + [2] * 60
 
