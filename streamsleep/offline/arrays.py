@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.recordings.arrays import holds_epochs
 from streamsleep.offline.origins import spread_of
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Montage, choose_montage
@@ -58,7 +59,7 @@ class ArraySource:
 
     @classmethod
     def of_array(cls, values: Any, rate_hz: float, names: Sequence[str], choice: Choice, unit: str | None) -> Self:
-        """[n], [channels, n] or [n, channels]. A data frame's columns name its channels."""
+        """[n], [channels, n], [n, channels] or one channel's [epochs, n]. A data frame's columns name its channels."""
         names = names or [str(column) for column in getattr(values, "columns", ())]
         try:
             array = np.atleast_2d(np.asarray(values))
@@ -69,6 +70,8 @@ class ArraySource:
                 "streamsleep.score takes a path, an MNE Raw, or an array of real numbers shaped [n] or [channels, n], "
                 f"and this is {type(values).__name__} {list(array.shape)} of {array.dtype}."
             )
+        if not names and holds_epochs(array.shape, rate_hz):
+            array = array.reshape(1, -1)
         array = array.T if len(array) > array.shape[1] > 0 else array
         names = names or (["EEG"] if len(array) == 1 else [str(row) for row in range(len(array))])
         if len(names) != len(array):

@@ -42,7 +42,8 @@ def test_a_file_a_raw_an_array_and_a_stored_night_give_the_stages_of_a_live_run(
     raw = mne.io.read_raw(recording, verbose="error")
     with warnings.catch_warnings(action="error"):
         nights = [streamsleep.score(given) for given in (str(recording), raw)]
-        nights += [streamsleep.score(given, rate=RATE) for given in (eeg(24), raw.get_data(), eeg(24)[:, None])]
+        arrays = eeg(24), raw.get_data(), eeg(24)[:, None], eeg(24).reshape(24, EPOCH)
+        nights += [streamsleep.score(given, rate=RATE) for given in arrays]
     # Pickled, as joblib hands them back.
     for night in pickle.loads(pickle.dumps([*nights, streamsleep.load_night("last")])):
         assert type(night) is streamsleep.Night
@@ -67,7 +68,7 @@ def test_a_raw_falls_back_to_other_electrodes_and_leaves_out_the_bad_ones(mne):
 
 def test_a_night_keeps_its_samples_when_the_raw_is_changed_afterwards(mne):
     night = streamsleep.score(raw := muse_raw(mne, muse(2)))
-    raw.apply_function(np.negative)
+    raw.apply_function(lambda samples: -samples)
     np.testing.assert_allclose(night.samples, muse(2), atol=1e-3)
 
 

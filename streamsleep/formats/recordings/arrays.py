@@ -112,9 +112,8 @@ class ArrayRecording:
             raise StreamsleepError(
                 f"{self._path} has an array of shape {shape}. Save the samples as [channels, samples] or as [samples]."
             )
-        per_epoch = round(EPOCH_S * self._rate_hz)
         epochs, length = (1, *shape)[-2:][:: -1 if array.is_reversed else 1]
-        if len(shape) == 2 and length == per_epoch and epochs > _MOST_CHANNELS_OF_ONE_EPOCH:
+        if holds_epochs((epochs, length), self._rate_hz):
             if array.is_reversed:
                 raise StreamsleepError(
                     f"{self._path} holds epochs in Fortran's order. Save them as one row of samples."
@@ -195,6 +194,11 @@ class ArrayRecording:
 
     def _damaged(self, fault: str) -> StreamsleepError:
         return StreamsleepError(f"{self._path} is a damaged NumPy file: {fault}. Copy or save it again.")
+
+
+def holds_epochs(shape: tuple[int, ...], rate_hz: float) -> bool:
+    """Whether the rows are one channel's epochs, and not channels."""
+    return shape[1] == round(EPOCH_S * rate_hz) and shape[0] > _MOST_CHANNELS_OF_ONE_EPOCH
 
 
 def _is_numeric(dtype: np.dtype[Any]) -> bool:

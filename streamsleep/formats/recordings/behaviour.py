@@ -30,13 +30,13 @@ def behaviours(recording: Recording, indices: Sequence[int]) -> dict[int, Behavi
         for index, samples in zip(indices, block.signals, strict=True):
             budget -= len(samples)
             if found[index] is Behaviour.STILL:
-                found[index] = behaviour(samples)
+                found[index] = behaviour(samples, recording.signals[index].rate_hz)
         if budget <= 0 or Behaviour.STILL not in found.values():
             break
     return found
 
 
-def behaviour(samples: NDArray[np.float64]) -> Behaviour:
+def behaviour(samples: NDArray[np.float64], rate_hz: float) -> Behaviour:
     samples = samples[np.isfinite(samples)]
     with np.errstate(over="ignore", invalid="ignore"):
         steps = np.diff(samples)
@@ -44,10 +44,17 @@ def behaviour(samples: NDArray[np.float64]) -> Behaviour:
     if len(at) < _FEWEST_SAMPLES:
         return Behaviour.STILL
     # A brain's voltage rises as often as it falls, where a counter falls only as it wraps round.
-    if not 0.15 < np.mean(steps[at] > 0) < 0.85 or (
-        unix_seconds_per_unit(samples[0]) and np.ptp(samples) < samples[0] / 1e4
-    ):
+    if not 0.15 < np.mean(steps[at] > 0) < 0.85 or _keeps_time(samples, rate_hz):
         return Behaviour.COUNTER
     # Judged where it moves, since an electrode may come to life at the end of a block.
     is_held = np.median(np.diff(at)) > _LONGEST_HOLD
     return Behaviour.STILL if is_held or len(np.unique(samples[at[:4096]])) <= _MOST_FLAGS else Behaviour.SIGNAL
+
+
+def _keeps_time(samples: NDArray[np.float64], rate_hz: float) -> bool:
+    """Times of arrival may step back often. They are Unix times, or else seconds that keep pace with the samples."""
+    elapsed_s = np.arange(len(samples)) / rate_hz
+    with np.errstate(over="ignore", invalid="ignore"):
+        if unix_seconds_per_unit(samples[0]):
+            return bool(np.ptp(samples) < samples[0] / 1e4)
+        return bool(np.ptp(samples - elapsed_s) < elapsed_s[-1] / 20)

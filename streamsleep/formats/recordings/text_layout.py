@@ -46,7 +46,8 @@ _SECONDS_PER = (
     | dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3)
     | dict.fromkeys(("us", "μs", "micros", "microseconds"), 1e-6)
     | dict.fromkeys(("ns", "nanos", "nanoseconds"), 1e-9)
-    | {"min": 60.0}
+    | dict.fromkeys(("min", "minutes"), 60.0)
+    | dict.fromkeys(("h", "hours"), 3600.0)
 )
 _COUNTER = re.compile(r"|n|i|no|nr|row|idx|index|count(er)?|sample(index|number|no|nr|id|count)|unnamed0|package.*")
 _MIND_MONITOR_RAW = re.compile(r"raw(tp9|af7|af8|tp10)")
@@ -215,8 +216,10 @@ def _time_column(headings: Sequence[str], columns: Sequence[Sequence[str]], dial
         if unix_s and (named or (len(columns) > 1 and _advances(stamped, unix_s))):
             return TimeColumn(position, next(c for c in cells if dialect.number(c) == stamped[0]), unix_s, True)
         rises = len(columns) > 1 and _rises(values) and not _counts(values)
-        if named or (rises and (not heading or re.search("time|stamp|clock", heading.casefold()))):
-            unit = split_unit(heading)[1].casefold() or (named and (named["unit"] or named["alone"])) or ""
+        # As in `ms_since_boot`.
+        unit = next((word for word in re.findall(r"[^\W\d_]+", heading.casefold()) if word in _SECONDS_PER), "")
+        if named or (rises and (unit or not heading or re.search("time|stamp|clock", heading.casefold()))):
+            unit = unit or (named and (named["unit"] or named["alone"])) or ""
             if scale := _SECONDS_PER.get(unit) or _likely_seconds_per_unit(values):
                 column = TimeColumn(position, cells[0], scale, scale == DAY_S)
                 if named:

@@ -199,6 +199,18 @@ def test_unix_time_is_the_clock_under_any_heading(read, heading):
     np.testing.assert_array_equal(samples[0], VALUES)
 
 
+@pytest.mark.parametrize(("heading", "unit_s"), [("ms_since_boot", 1e-3), ("time_hours", 3600), ("minutes", 60)])
+def test_a_rising_column_whose_heading_names_a_unit_of_time_is_the_clock(read, heading, unit_s):
+    source, _ = read(f"{heading},eeg\n" + "".join(f"{n / 256 / unit_s:.12f},{v}\n" for n, v in enumerate(VALUES)))
+    assert (source.rate_hz, source.montage.electrodes) == (256, ("eeg",))
+
+
+def test_a_clock_that_often_steps_back_is_no_electrode(read):
+    times_s = 8000 + np.arange(len(VALUES)) / 256 + np.random.default_rng(1).uniform(0, 0.03, len(VALUES))
+    _, samples = read("".join(f"{time_s:f}\t{v}\n" for time_s, v in zip(times_s, VALUES, strict=True)), rate_hz=256)
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
 def test_an_openvibe_export_is_read_past_its_epochs_and_events(read):
     rows = (f"{n / 256:.10f},{n // 32},{v},{'33024,0.1,0' if n == 9 else ',,'}\n" for n, v in enumerate(VALUES))
     source, samples = read("Time:256Hz,Epoch,Channel 1,Event Id,Event Date,Event Duration\n" + "".join(rows))
