@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.formats.folders import default_folder
 from streamsleep.messages.news import Sink, Update
 from streamsleep.stages import EPOCH_S, Stage
 
@@ -53,7 +55,11 @@ class Morning(Sink):
                 log.info("%s", line)
             self._reports.mkdir(parents=True, exist_ok=True)
             log.info("The report is %s", save_report(night, self._reports))
-            log.info("`streamsleep view` shows this night and the earlier ones, and with --lan your phone does too.")
+            # Only `tonight` reads the settings, which may name the store.
+            view = shlex.join(
+                ["streamsleep", "view", *["--store", str(self._store)] * (self._store != default_folder())]
+            )
+            log.info("`%s` shows this night and the earlier ones, and with --lan your phone does too.", view)
         except (StreamsleepError, OSError) as error:
             log.warning("no report was written: %s", error)
 

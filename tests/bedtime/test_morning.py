@@ -32,6 +32,7 @@ def test_a_night_that_ends_by_itself_is_greeted_at_once_and_only_once(morning, t
     morning.greet_the_rest()
     assert report.read_text() == "night 1" and str(report) in caplog.text
     assert caplog.text.count("of 12 min in bed") == 1 and "You fell asleep after" in caplog.text
+    assert f"streamsleep view --store {tmp_path}" in caplog.text
 
 
 def test_the_summary_is_printed_even_if_the_report_cannot_be_written(morning, tmp_path, caplog):
