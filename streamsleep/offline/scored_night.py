@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from streamsleep.sleep.events.event import Event
 
 NO_END = 1 << 62
+_MOST_QUIET_EPOCHS = 6
 
 
 class Origin(Protocol):
@@ -172,11 +173,18 @@ class ScoredNight:
     @cached_property
     def events(self) -> "list[Event]":
         """The spindles and slow waves: those that were stored live, or else those that the same detectors find now."""
-        from streamsleep.sleep.events.event import Event
+        from streamsleep.sleep.events.event import Event, searched_epochs
 
-        if self.live_events:
-            return [replace(Event(**row), stage=Stage(row["stage"])) for row in self.live_events]
-        return self.detect_events()
+        if not self.live_events:
+            return self.detect_events()
+        stored = [replace(Event(**row), stage=Stage(row["stage"])) for row in self.live_events]
+        # A scorer that was restarted in the night may have had --events for only a part of it.
+        span = range(int(stored[0].onset_s // EPOCH_S), int(stored[-1].onset_s // EPOCH_S) + 1)
+        unheard = sum(epoch not in span for epoch in searched_epochs(self.provisional))
+        if unheard < _MOST_QUIET_EPOCHS or not self.has_samples:
+            return stored
+        others = [event for event in self.detect_events() if int(event.onset_s // EPOCH_S) not in span]
+        return sorted(stored + others, key=lambda event: event.onset_s)
 
     def detect_events(self, *, invert: bool = False) -> "list[Event]":
         from streamsleep.sleep.events.detector import find_events

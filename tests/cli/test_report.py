@@ -17,7 +17,8 @@ from streamsleep import StreamsleepError, load_night
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
 from streamsleep.offline.report.comparison import compare, read_expert
-from streamsleep.offline.report.spectra import welch
+from streamsleep.offline.report.spectra import measure_spectra, welch
+from streamsleep.offline.report.waves import measure_waves
 from streamsleep.stages import Stage
 
 
@@ -145,3 +146,10 @@ def test_a_reviewed_night_with_a_failed_electrode_says_so(tmp_path):
     assert figures(page, "time_in_bed_min") == [4, 4]
     assert figures(page, "N3")[0] == figures(page, "N3")[1] + 0.5
     assert figures(page, "accuracy")[0] == 1
+
+
+def test_epochs_that_were_not_searched_do_not_dilute_the_spindle_density():
+    night = streamsleep.score(eeg(24), rate=EPOCH / 30)
+    before = dict(measure_waves(night, measure_spectra(night)).facts)["Spindles per minute of N2"]
+    night.correct(0, "N2")
+    assert dict(measure_waves(night, measure_spectra(night)).facts)["Spindles per minute of N2"] == before != "0.0"

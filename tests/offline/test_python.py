@@ -7,7 +7,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -204,6 +204,9 @@ def test_a_nights_events_are_those_stored_live_or_else_found_now(tmp_path):
     assert {event.kind for event in found} == {"spindle", "slow_wave"}
     assert streamsleep.score(eeg(24), RATE).events == found
     with closing(FiringLog(tmp_path)) as firings:
-        for event in found[2::-1]:
+        # Only for the first minutes, as when a restart left --events out.
+        live = [replace(event, amplitude_uv=1.0) for event in found if event.onset_s < found[0].onset_s // 30 * 30 + 60]
+        for event in reversed(live):
             firings.write_event({"device": "band", "session": "tonight"} | asdict(event))
-    assert streamsleep.load_night(1, tmp_path).events == found[:3]
+    assert len(live) < len(found)
+    assert streamsleep.load_night(1, tmp_path).events == live + found[len(live) :]

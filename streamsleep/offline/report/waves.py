@@ -13,7 +13,7 @@ from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.errors import printable
 from streamsleep.offline.report.spectra import Spectra
 from streamsleep.offline.scored_night import ScoredNight
-from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, SPINDLE, Event
+from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, SPINDLE, Event, searched_epochs
 from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
 
@@ -71,7 +71,9 @@ def measure_waves(night: ScoredNight, spectra: Spectra) -> Waves | None:
     events = {kind: [event for event in night.events if event.kind == kind] for kind in (SPINDLE, SLOW_WAVE)}
     counts = {kind: _per_epoch(events[kind], len(stages)) for kind in events}
     starts = np.arange(0, len(stages), _BIN_EPOCHS)
-    nrem_epochs, spindles = (np.add.reduceat(1.0 * values, starts) for values in (is_nrem, counts[SPINDLE] * is_nrem))
+    # An epoch that became N2 only by a revision or a correction was not searched, and would dilute a density.
+    counted = is_nrem & np.isin(np.arange(len(stages)), searched_epochs(night.provisional))
+    nrem_epochs, spindles = (np.add.reduceat(1.0 * values, starts) for values in (counted, counts[SPINDLE] * counted))
     density = spindles / np.where(nrem_epochs >= _LEAST_BIN_EPOCHS, nrem_epochs * _EPOCH_MIN, np.nan)
     frequencies_hz = spectra.frequencies_hz
     band = (frequencies_hz >= _ACTIVITY_HZ[0]) & (frequencies_hz <= _ACTIVITY_HZ[1])
@@ -80,8 +82,8 @@ def measure_waves(night: ScoredNight, spectra: Spectra) -> Waves | None:
     facts = []
     for kind, name, stage in ((SPINDLE, "Spindles", Stage.N2), (SLOW_WAVE, "Slow waves", Stage.N3)):
         facts.append((name, str(len(events[kind]))))
-        if (stages == stage).any():
-            facts.append((f"{name} per minute of {stage}", f"{counts[kind][stages == stage].mean() / _EPOCH_MIN:.1f}"))
+        if (within := counted & (stages == stage)).any():
+            facts.append((f"{name} per minute of {stage}", f"{counts[kind][within].mean() / _EPOCH_MIN:.1f}"))
         if events[kind]:
             frequency_hz, size_uv = np.mean([(event.frequency_hz, event.amplitude_uv) for event in events[kind]], 0)
             facts.append((f"{name}, on average", f"{frequency_hz:.1f} Hz, {size_uv:.0f} µV"))

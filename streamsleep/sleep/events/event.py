@@ -1,6 +1,6 @@
 """A spindle or a slow wave."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, fields
 from typing import Literal
 
@@ -40,6 +40,11 @@ class Sighting:
 
 
 COLUMNS = tuple(field.name for field in fields(Event))
+
+
+def searched_epochs(provisional: Sequence[Stage]) -> list[int]:
+    """Those in which the detectors look, since they go by the stage of the epoch before."""
+    return [epoch for epoch, before in enumerate(provisional[:-1], 1) if before in EVENT_STAGES]
 
 
 def as_table(events: Iterable[Event], delimiter: str = ",") -> str:
