@@ -26,27 +26,32 @@ class Placement:
 
 def place(spans: Spans, context: Context) -> Placement:
     """By date and time; or else by the time of day; or else by the hypnogram's own relative times."""
-    if not spans.clock or _is_blank(spans.clock[0]):
+    if not spans.clock:
         return Placement()
     theirs, ours = spans.clock[0], context.start
+    if _is_blank(theirs):
+        return Placement(doubt=f"has an anonymised start; {_RELATIVE}" * (ours is not None and not _is_blank(ours)))
     if ours is None or _is_blank(ours):
         return Placement(doubt=f"starts at {_show(theirs)}, and the recording has no start time; {_RELATIVE}")
     fit = _Fit(spans, context.duration_s)
     dated = [moment for moment in spans.clock if isinstance(moment, datetime) and _has_date(moment) and _has_date(ours)]
+    both = f"starts at {_show(theirs)} and the recording at {_show(ours)}"
+    by_own_times = Placement(doubt=f"{both}, which cannot both be right; {_RELATIVE}")
     if dated and isinstance(ours, datetime):
         shifts_s = [gap_s - spans.clock_at_s for moment in dated for gap_s in _gaps_s(moment, ours)]
         shift_s = max(shifts_s, key=fit.overlap_s)
         if in_other_zone := fit.other_zone(shift_s, unsure=_is_zoned(theirs) != _is_zoned(ours)):
             return in_other_zone
+        if not seconds_into_day(theirs) and fit.is_spoilt_by(shift_s):  # A date was written without its time.
+            return by_own_times
         if fit.overlap_s(shift_s) > 0:
             return Placement(shift_s, by_clock=True, by_date=True)
     gap_s = (seconds_into_day(theirs) - seconds_into_day(ours)) % DAY_S - spans.clock_at_s
     shift_s = max((gap_s, gap_s - DAY_S, gap_s + DAY_S), key=fit.overlap_s)
     if in_other_zone := fit.other_zone(shift_s, unsure=_is_zoned(ours) and not _is_zoned(theirs)):
         return in_other_zone
-    both = f"starts at {_show(theirs)} and the recording at {_show(ours)}"
-    if fit.overlap_s(shift_s) < fit.most_s / 2:
-        return Placement(doubt=f"{both}, which cannot both be right; {_RELATIVE}")
+    if fit.overlap_s(shift_s) < fit.most_s / 2 or (dated and fit.is_spoilt_by(shift_s)):
+        return by_own_times
     has_date = isinstance(theirs, datetime) or not _has_date(ours)
     doubtful = bool(dated) or (has_date and abs(shift_s) >= 1)
     return Placement(shift_s, by_clock=True, doubt=f"{both}; the time of day alone places it" * doubtful)
@@ -63,6 +68,11 @@ class _Fit:
 
     def overlap_s(self, shift_s: float) -> float:
         return round(min(self._last_s + shift_s, self._duration_s) - max(self._first_s + shift_s, 0), 3)
+
+    def is_spoilt_by(self, shift_s: float) -> bool:
+        """Whether a hypnogram that covers exactly its recording as it stands would then stick out of it."""
+        covers = abs(self._first_s) <= SLACK_S and abs(self._last_s - self._duration_s) <= SLACK_S
+        return covers and abs(shift_s) > SLACK_S
 
     def other_zone(self, shift_s: float, *, unsure: bool) -> Placement | None:
         """A hypnogram that sticks out of its recording may have been written in another time zone.

@@ -287,6 +287,20 @@ def test_the_end_of_summer_time_does_not_fold_the_night(read):
     assert read(epochs("time,stage", lambda n, w: f"{at(n - 120 * (n >= 60), start):%X},{w}"), start=start) == CODES
 
 
+@pytest.mark.parametrize(
+    ("stated", "start"),
+    [
+        ("2020-01-05 00:00:00", START),
+        ("2024-05-20 23:55:07", START),
+        ("1985-01-01 00:00:00", START),
+        ("2024-03-15 00:00:00", datetime(2024, 3, 15, 0, 10)),
+    ],
+)
+def test_a_made_up_start_does_not_move_a_hypnogram_of_the_recordings_length(read, caplog, stated, start):
+    assert read(epochs(f"Start: {stated}\nonset,stage", lambda n, word: f"{30 * n},{word}"), start=start) == CODES
+    assert "counted from the recording's start" in caplog.text
+
+
 def test_a_few_long_runs_with_no_headings_keep_their_ends(read):
     assert read("0,90,W\n90,210,N1\n210,1680,N2\n1680,3600,N3\n") == [0] * 3 + [1] * 4 + [2] * 49 + [3] * 64
 
