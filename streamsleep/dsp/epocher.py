@@ -211,7 +211,8 @@ class Epocher:
             epoch = self._epoch(Derived(silence, quality.MISSING, EPOCH_S), None)
         else:
             if self._guess is not None:
-                self._guess.update(self._buffer[rows_of(d[0] for d in self.montage.derivations)], self.rate_hz)
+                picks = [derivation[0] for derivation in self.montage.derivations]
+                self._guess.update(self._buffer[rows_of(picks[:1])], self._buffer[rows_of(picks)], self.rate_hz)
             raw = self._in_microvolts(self._buffer)
             epoch = self._choose(self._derive(raw, range(len(self.montage.derivations)), EPOCH_SAMPLES), raw)
         self.epoch += 1

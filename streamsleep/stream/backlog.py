@@ -39,11 +39,13 @@ class Backlog:
         self.samples = 0
         self._rate_hz, self._slot_s = rate_hz, max(_SLOT_S, 1.5 * usual_interval_s)
         self._slots: dict[int, tuple[float, int]] = {}  # The lowest lag of each, and how many pieces came by its end.
-        self._even_flow_s = 0.0
+        self._even_flow_s, self._longest_interval_s = 0.0, 1.5 * usual_interval_s + STALL_S
 
     def add(self, piece: Piece) -> None:
         if self.pieces and abs(piece.lags_s[0] - self.pieces[-1].lags_s[-1]) * self._rate_hz < 0.5:
-            self._even_flow_s += min(piece.arrival - self.pieces[-1].arrival, len(piece.lags_s) / self._rate_hz)
+            interval_s = piece.arrival - self.pieces[-1].arrival
+            if interval_s < self._longest_interval_s:  # A burst that is dated back is even too, but it is no flow.
+                self._even_flow_s += min(interval_s, len(piece.lags_s) / self._rate_hz)
         self.pieces.append(piece)
         self.samples += len(piece.lags_s)
         slot = self._slot(piece)
@@ -51,8 +53,8 @@ class Backlog:
 
     def settled_pieces(self, *, even: bool, lossy: bool) -> int:
         """How many of the oldest pieces follow a loss for certain: the stream has since flowed at its usual pace."""
-        if even:
-            return len(self.pieces) - 1 if self._even_flow_s >= _EVEN_FLOW_S else 0
+        if even and self._even_flow_s >= _EVEN_FLOW_S:
+            return len(self.pieces) - 1
         newest = self._slot(self.pieces[-1])
         slots = [self._slots.get(slot) for slot in range(newest - _STEADY_SLOTS, newest)]
         lows = [slot[0] for slot in slots if slot is not None]

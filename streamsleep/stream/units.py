@@ -45,6 +45,10 @@ def likeliest_unit(spread: float) -> str:
     return min(("V", "mV", "uV"), key=lambda unit: abs(math.log(spread * MICROVOLTS_PER[unit] / _TYPICAL_EEG_UV)))
 
 
+def _is_typical(spread: float) -> bool:
+    return spread > 0 and 0.2 < spread * MICROVOLTS_PER[likeliest_unit(spread)] / _TYPICAL_EEG_UV < 5
+
+
 def unit_doubt(spread: float, unit: str) -> str | None:
     """A warning for a Python caller, if EEG in `unit` cannot have that `amplitude`."""
     lowest_uv, highest_uv = _POSSIBLE_EEG_UV
@@ -73,14 +77,17 @@ class UnitGuess:
         guess._doubts = int(snapshot[1])
         return guess
 
-    def update(self, samples: np.ndarray, rate_hz: float) -> None:
-        spread = amplitude(samples, rate_hz)
+    def update(self, preferred: np.ndarray, samples: np.ndarray, rate_hz: float) -> None:
+        """`samples` are all the electrodes. They need not be on one scale, so the `preferred` decide if it can."""
+        spread = amplitude(preferred, rate_hz)
+        if not _is_typical(spread):
+            spread = amplitude(samples, rate_hz)
         if spread == 0:
             return
         unit = likeliest_unit(spread)
         # The first epochs are often a band being put on, a thousand times louder than EEG: a guess made on them
         # would leave the whole night flat, so steady evidence overturns it.
-        convincing = unit != self.unit and 0.2 < spread * MICROVOLTS_PER[unit] / _TYPICAL_EEG_UV < 5
+        convincing = unit != self.unit and _is_typical(spread)
         self._doubts = self._doubts + 1 if convincing else 0
         if self.unit is None or self._doubts >= _EPOCHS_TO_RECONSIDER:
             log.warning("the signal names no unit; by its amplitude it is in %s. Set --unit if that is wrong.", unit)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from live_runs import RATE, eeg, score
 from stalling_link import STAMPING, Link
@@ -57,6 +57,7 @@ def links(draw, longest_stall_s=100):
 
 @settings(max_examples=80)
 @given(links(), st.sampled_from([1, 1, 1000]))
+@example((Link(((1.0, 1.0), (2.004, 3.0)), stamping="burst"), 10), 1)
 def test_whatever_the_stalls_every_sample_is_used_once_and_in_its_place(link_and_end, speed):
     link, end_s = link_and_end
     numbers, errors_s, _ = play(link, end_s, speed)
