@@ -196,6 +196,8 @@ def bridged_stages(device, samples_uv, rate_hz, broker, folder):
     # Resampled about each phase's own gain, or the recording's DC offset would leave a ripple on its flat epochs.
     gain = resample_poly(np.ones(len(samples_uv)), ratio.numerator, ratio.denominator)
     samples_uv = resample_poly(samples_uv, ratio.numerator, ratio.denominator) / gain
+    if device in ("muse", "mind-monitor"):
+        samples_uv /= 2  # AF7-TP9 is scored, and their TP9 is the negative of AF7.
 
     def finals():
         return [event["stage"] for event in scorer.events if event["status"] == "final"]

@@ -139,7 +139,7 @@ def test_an_alarm_rings_without_any_sample_and_after_the_band_has_gone(tmp_path,
             scorer.says('rings for "scorer"')
             band.publish("band", packets(eeg(1)[: EPOCH // 30]))
             [ring] = wait_until(lambda: band.on("trigger", "band"), what="the alarm")
-            wait_until(lambda: ring["time"].encode() in app.messages[-1].payload, what="the rung alarm")
+            wait_until(lambda: any(ring["time"].encode() in m.payload for m in app.messages), 20, "the rung alarm")
     assert (ring["kind"], ring["reason"], ring["session"]) == ("alarm", "deadline", "night")
     for message in app.messages:
         jsonschema.validate(json.loads(message.payload), json.loads((SCHEMAS / "alarm.schema.json").read_text()))

@@ -6,6 +6,7 @@ import resource
 import signal
 import socket
 import time
+from dataclasses import replace
 
 import pytest
 from live_runs import EPOCH, RATE, Client, Outlet, eeg, final_stages, packets, run, score, unique_name
@@ -172,7 +173,8 @@ def test_a_restart_rebuilds_the_cache_and_gets_the_samples_sent_meanwhile(mosqui
         with run(mosquitto, "--mqtt", "--store", tmp_path) as scorer:
             client.await_epoch(29)
             assert scorer.stop() == 0
-    assert stored_labels(tmp_path) == sorted(score(eeg(30)), key=lambda label: (label.epoch, label.revision))
+    expected = [replace(label, channel="EEG") for label in score(eeg(30))]
+    assert stored_labels(tmp_path) == sorted(expected, key=lambda label: (label.epoch, label.revision))
 
 
 def test_a_full_disk_warns_and_the_night_is_stored_once_there_is_room(mosquitto, tmp_path):

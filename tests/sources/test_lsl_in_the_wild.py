@@ -13,8 +13,8 @@ EPOCHS = 6
 TOLERANCE = 0.01
 
 
-def probabilities(samples):
-    return [list(label.probabilities.values()) for label in score(samples) if label.status == "final"]
+def probabilities(samples, unit="uV"):
+    return [list(label.probabilities.values()) for label in score(samples, unit=unit) if label.status == "final"]
 
 
 def outlet(name, labels=("AF7",), *, kind="EEG", unit="microvolts", rate=RATE, sample_format="float32", source="band"):
@@ -36,13 +36,13 @@ def name():
 def scores_right(mosquitto, name):
     """Sends the channels, and checks that the probabilities are those of `eeg` in µV. Returns what `run` said."""
 
-    def check(stream, channels, *options, origin_s=1000.0):
+    def check(stream, channels, *options, origin_s=1000.0, gain=1, unit="uV"):
         with run(mosquitto, "--lsl-stream", name, "--no-store", "--exit-when-idle", 1.5, *options) as scorer:
             wait_until(lambda: stream.have_consumers() or scorer.process.poll() is not None, what="an LSL listener")
             stream.push_chunk(np.column_stack(channels), list(origin_s + np.arange(len(channels[0])) / RATE))
             assert scorer.wait() == 0
         found = [list(event["probabilities"].values()) for event in scorer.events if event["status"] == "final"]
-        np.testing.assert_allclose(found, probabilities(eeg(EPOCHS)), atol=TOLERANCE)
+        np.testing.assert_allclose(found, probabilities(gain * eeg(EPOCHS), unit), atol=TOLERANCE)
         assert not np.allclose(found, probabilities(decoy()), atol=TOLERANCE), "the wrong channel would pass too"
         return scorer
 
@@ -60,7 +60,7 @@ def test_of_streams_that_share_a_name_the_eeg_is_taken(name, scores_right):
 
 
 def test_without_labels_or_units_the_first_channel_is_taken_and_its_unit_inferred(name, scores_right):
-    scorer = scores_right(outlet(name, [None] * 2), [eeg(EPOCHS) * 1e-6, decoy()])
+    scorer = scores_right(outlet(name, [None] * 2), [eeg(EPOCHS) * 1e-6, decoy()], unit=None)
     assert "by its amplitude it is in V" in scorer.stderr
 
 
@@ -82,7 +82,7 @@ def test_samples_may_be_int16_and_a_pair_of_them_does_not_overflow(name, scores_
     stream = outlet(name, ["AF7", "TP9"], sample_format="int16")
     # Ten counts a microvolt, so that rounding changes no label.
     channels = [(eeg(EPOCHS) * 10).round().astype(np.int16) + 20_000, np.full(len(decoy()), -12_768, np.int16)]
-    scores_right(stream, channels, "--channel", "AF7-TP9")
+    scores_right(stream, channels, "--channel", "AF7-TP9", gain=10)
 
 
 def test_a_nominal_rate_of_zero_is_measured_from_the_timestamps(name, scores_right):

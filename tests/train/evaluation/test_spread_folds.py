@@ -9,7 +9,7 @@ from clusters import DaskCluster
 from streamsleep.errors import StreamsleepError
 from streamsleep.train.data.prepared import save_night
 
-pytest.importorskip("torch")
+torch = pytest.importorskip("torch")
 pytest.importorskip("distributed")
 
 
@@ -17,10 +17,11 @@ def test_a_failed_fold_stops_no_other_and_a_finished_one_is_not_trained_again(
     command, noise_night, tmp_path, tmp_path_factory, monkeypatch, caplog
 ):
     monkeypatch.chdir(tmp_path)
+    Path("nights").mkdir()
     for subject in "abcd":
         save_night(noise_night(subject), Path("nights", f"{subject}.npz"))
     Path("run").mkdir()
-    Path("run/fold-1.ckpt").write_bytes(b"damaged")
+    torch.save({"version": 1, "run": {}, "phases": {}, "examples": "finished", "damage": 1}, "run/fold-1.ckpt")
     with DaskCluster(tmp_path_factory.mktemp("dask"), 1) as dask:
         cv = ["cv", "nights", "--out", "run", "--folds", 2, "--arch", "sam", "--encoder", "convolution", "--passes", 1]
         cv += ["--resume", "--scheduler", dask.address]

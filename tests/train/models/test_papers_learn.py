@@ -13,7 +13,7 @@ from streamsleep.scoring.model import Model
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.train.data.pairing import find_recordings
-from streamsleep.train.data.prepare import Preparation, prepare_night
+from streamsleep.train.data.prepare import Preparation, prepare_files
 from streamsleep.train.data.splits import Split
 from streamsleep.train.design import Design, Settings
 from streamsleep.train.export import export_checkpoint
@@ -26,8 +26,8 @@ TRAINING, TEST = ("ST7051J0", "ST7071J0", "ST7111J0"), "ST7131J0"
 
 @cache
 def whole_night(data, name, front_end, channels):
-    ((recording, hypnogram),) = find_recordings([data / "thinned" / f"{name}-PSG.edf"])
-    return prepare_night(recording, hypnogram, Preparation(front_end, channels, thinned=True, wake_minutes=None))
+    (files,) = find_recordings([data / "thinned" / f"{name}-PSG.edf"])
+    return prepare_files(files, Preparation(front_end, channels, thinned=True, wake_minutes=None))
 
 
 def alternating(night, epochs):
