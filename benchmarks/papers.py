@@ -1,8 +1,9 @@
 """Trains the papers' systems on one subject split and prints the figures of docs/training/papers.md.
 
-python benchmarks/papers.py ../shared/data OUT [RUN ...]
+python benchmarks/papers.py DATA OUT [RUN ...]
 
-A finished run is skipped and an interrupted one resumed. About two and a half hours on one core.
+DATA holds thinned, bands/cassette and ucddb. A finished run is skipped and an interrupted one resumed. All of them take
+about two and a half hours on one core.
 """
 
 import json
@@ -11,10 +12,13 @@ import sys
 from pathlib import Path
 
 EEG, EOG, EMG = "Fpz-Cz", "EOG horizontal", "EMG submental"
+# Name: the corpus, the front end and the channels.
 INPUTS = {
-    "one": ("thinned", [EEG]),
-    "four": ("thinned", [EEG, "Pz-Oz", EOG, EMG]),
-    "features": ("handcrafted-thinned", [EEG, EOG, EMG]),
+    "one": ("thinned", "thinned", [EEG]),
+    "four": ("thinned", "thinned", [EEG, "Pz-Oz", EOG, EMG]),
+    "features": ("thinned", "handcrafted-thinned", [EEG, EOG, EMG]),
+    "raw": ("ucddb", "raw", ["0"]),
+    "raw-features": ("ucddb", "handcrafted", ["0"] * 3),  # The one EEG channel also stands in for EOG and EMG.
 }
 SAM = "--arch sam --passes 24"
 ABLATION = "--arch attnsleep --passes 5"
@@ -39,6 +43,11 @@ RUNS = {
     "ae-standard": ("features", f"{AUTO_ENCODER} --attention standard"),
     "ae-fixed": ("features", f"{AUTO_ENCODER} --attention fixed"),
     "ae-adaptive": ("features", f"{AUTO_ENCODER} --attention adaptive"),
+    "raw-sam": ("raw", "--arch sam --passes 3 --only-fold 1"),
+    "raw-attnsleep": ("raw", "--arch attnsleep --passes 3 --only-fold 1"),
+    "raw-tiny": ("raw", "--arch tinysleepnet --passes 3 --learning-rate 1e-3 --only-fold 1"),
+    "raw-tiny-hass": ("raw", "--arch tinysleepnet --passes 3 --learning-rate 1e-3 --only-fold 1 --hass"),
+    "raw-ae": ("raw-features", "--arch selective-ae --passes 3 --only-fold 1"),
 }
 SAM_VARIANTS = {"sam-lstm": {"encoder": "lstm"}, "sam-bidirectional": {"bidirectional": True}}
 PAIRS = [
@@ -64,13 +73,12 @@ def streamsleep(*arguments: object) -> None:
 def prepared(name: str, data: Path, out: Path) -> Path:
     if name == "cassette":
         return data / "bands" / "cassette"
-    folder = out / "nights" / name
-    if len(list(folder.glob("*.npz"))) < len(list(data.glob("thinned/*-PSG.edf"))):
-        front_end, channels = INPUTS[name]
+    folder, (corpus, front_end, channels) = out / "nights" / name, INPUTS[name]
+    recordings = [path for path in (data / corpus).rglob("*.edf") if "Hypnogram" not in path.name]
+    if len(list(folder.glob("*.npz"))) < len(recordings):
         options = [f"--channel={channel}" for channel in channels]
-        streamsleep(
-            "dataset", "prepare", data / "thinned", "--thinned", "--front-end", front_end, *options, "--out", folder
-        )
+        options.append("--thinned" if corpus == "thinned" else "--wake-minutes=inf")
+        streamsleep("dataset", "prepare", data / corpus, "--front-end", front_end, *options, "--out", folder)
     return folder
 
 

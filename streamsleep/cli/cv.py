@@ -19,7 +19,7 @@ app = typer.Typer()
 @app.command(epilog="Example: streamsleep cv sleep-edf --arch sam --folds 5 --out runs/sam")
 @with_option_groups
 def cv(
-    data: Annotated[list[Path] | None, typer.Argument(metavar="[DATA]...", help=DATA_HELP)] = None,
+    data: Annotated[list[Path] | None, typer.Argument(metavar="DATA", help=DATA_HELP)] = None,
     *,
     folds: Annotated[
         int, typer.Option("--folds", metavar="N", min=2, help="How many groups the subjects are split into.")

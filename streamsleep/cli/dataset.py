@@ -70,7 +70,7 @@ def prepare(
     recordings: Annotated[
         list[Path],
         typer.Argument(
-            metavar="DATA...",
+            metavar="DATA",
             help="Recordings with a hypnogram or your corrections beside them, or folders of these. "
             "A number or 'last' names a stored night that you have corrected, and 'corrected' names all of them.",
         ),

@@ -21,7 +21,7 @@ def evaluate(
     data: Annotated[
         list[Path],
         typer.Argument(
-            metavar="DATA...", help="Prepared nights (.npz), recordings with a hypnogram beside them, or folders."
+            metavar="DATA", help="Prepared nights (.npz), recordings with a hypnogram beside them, or folders."
         ),
     ],
     *,

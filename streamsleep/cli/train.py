@@ -20,7 +20,7 @@ _SHIPPED = Path("default")
 @app.command(epilog="Example: streamsleep train corrected --from default --out mine.ssm")
 @with_option_groups
 def train(
-    data: Annotated[list[Path], typer.Argument(metavar="DATA...", help=DATA_HELP)],
+    data: Annotated[list[Path], typer.Argument(metavar="DATA", help=DATA_HELP)],
     *,
     start_from: Annotated[
         Path | None,
