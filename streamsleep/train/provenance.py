@@ -1,5 +1,6 @@
 """What a bundle says of its origin: the credit for its data, and scores on subjects it never saw."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,13 +11,14 @@ _SLEEP_EDF = "Sleep-EDF Expanded (Kemp et al. 2000; PhysioNet, Goldberger et al.
 _CREDITS = {
     "SC4": _SLEEP_EDF,
     "ST7": _SLEEP_EDF,
+    r"muse\d\d$": "Muse recordings of NeuroTechX/eeg-notebooks_v0.1 (Alexandre Barachant, 2017; BSD 3-Clause)",
     "ucddb": "UCDDB (St Vincent's University Hospital and University College Dublin; PhysioNet; ODC-By 1.0)",
 }
 
 
 def credits_for(subjects: Iterable[str]) -> list[str]:
     """The public data sets that these subjects come from."""
-    return sorted({credit for name in subjects for prefix, credit in _CREDITS.items() if name.startswith(prefix)})
+    return sorted({credit for name in subjects for start, credit in _CREDITS.items() if re.match(start, name)})
 
 
 def with_scores(bundle: Bundle, summary: Mapping[str, Any], measured_on: str) -> Bundle:

@@ -79,13 +79,13 @@ class SessionSampler:
                 yield batch
 
     def _night(self, length: int, rng: np.random.Generator) -> list[Stretch]:
-        """Stretches from all over a session that runs to the end of a night."""
+        """Stretches from all over a session that runs to the end of a night. They cover about half of it."""
         index = _draw(self._whole_weights, rng)
         epochs = self._lengths[index]
         start = int(rng.random() * epochs * (0.05 if rng.random() < 0.75 else 0.5))
         session = self._session(index, slice(start, epochs), rng, awake_start=self._starts_awake(rng))
         features, valid, targets = self._normalised(session, index, length, rng, _WARM)
-        offsets = rng.integers(-length // 2, len(valid) - length // 2, len(valid) // length)
+        offsets = rng.integers(-length // 2, len(valid) - length // 2, max(len(valid) // (2 * length), 1))
         cuts = [slice(offset, offset + length) for offset in offsets.clip(0, len(valid) - length)]
         return [(features[cut], valid[cut], targets[cut]) for cut in cuts]
 
