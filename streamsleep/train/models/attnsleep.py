@@ -25,7 +25,7 @@ class _Branch(NamedTuple):
     last_pool: tuple[int, int, int]
 
 
-# By samples in an epoch. 3,000 has the authors' sizes; 600 keeps kernels of 0.5 s and 4 s.
+# By samples in an epoch. 3,000 has the authors' sizes; 600 keeps first kernels of 0.5 s and 4 s.
 _BRANCHES = {
     3000: (_Branch((50, 6, 24), (8, 2, 4), 8, (4, 4, 2)), _Branch((400, 50, 200), (4, 2, 2), 7, (2, 2, 1))),
     600: (_Branch((10, 3, 4), (8, 4, 4), 8, (4, 4, 2)), _Branch((80, 15, 40), (4, 2, 2), 7, (2, 2, 1))),
