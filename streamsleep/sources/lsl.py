@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,7 @@ class LslSource:
         self._pylsl = load_pylsl(lan=True)
         self._stopped = threading.Event()
         self._strangers: set[str] = set()  # Other people's headbands of the same name, and outlets given up on.
+        self._searcher = ThreadPoolExecutor(1)  # So that samples which resume during a search do not wait for its end.
         self._current: Any = None
         self._last_sample = 0.0
         self._measured_rate_hz: float | None = None
@@ -144,6 +146,7 @@ class LslSource:
             log.info("reading the LSL stream %s", describe_stream(info))
         most_samples = max(64, _PULL_VALUES // info.channel_count())
         offset_s, opened, last_sync = 0.0, time.monotonic(), time.monotonic()
+        search: Future[Any] | None = None
         while not self._stopped.is_set():
             rows, stamps = inlet.pull_chunk(_PULL_S, most_samples, min_samples=1)
             now = time.monotonic()
@@ -155,11 +158,14 @@ class LslSource:
                     chunk = Chunk(rows.T[kept].astype(float, order="C"), rate_hz, 0, unit)
                     timing = np.array(stamps), offset_s
                     yield Delivery(self._device, chunk, montage.electrodes, None, *timing, montage=montage)
-                self._last_sample = now
+                self._last_sample, search = now, None
                 if now - last_sync > 1:
                     offset_s, last_sync = self._clock_offset_s(inlet, offset_s), now
-            elif (silent_s := now - max(self._last_sample, opened)) > _SUSPICIOUS_SILENCE_S:
-                successor = self._replacement(even_if_up=silent_s > _ABANDON_AFTER_S)
+            elif search is None:
+                if (silent_s := now - max(self._last_sample, opened)) > _SUSPICIOUS_SILENCE_S:
+                    search = self._searcher.submit(self._replacement, even_if_up=silent_s > _ABANDON_AFTER_S)
+            elif search.done():
+                successor, search = search.result(), None
                 # With the same source id, liblsl may have reconnected by itself during the search.
                 if successor is not None and not inlet.samples_available():
                     self._strangers.add(info.uid())

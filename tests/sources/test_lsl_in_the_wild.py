@@ -1,5 +1,6 @@
 """Streams as real apps publish them, scored by `streamsleep run` on real liblsl."""
 
+import threading
 import time
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from live_runs import RATE, eeg, run, score, unique_name
 from recording_files import noise
 from servers import wait_until
+
+from streamsleep.sources.lsl import LslSource
 
 EPOCHS = 6
 TOLERANCE = 0.01
@@ -96,3 +99,25 @@ def test_of_two_headbands_with_one_name_the_user_is_asked_which(name, scores_rig
     assert f'--lsl-id "{name}-mine" or --lsl-id "{name}-theirs"' in asking.stderr
     scores_right(mine, [eeg(EPOCHS)], "--lsl-id", f"{name}-mine")
     assert not theirs.have_consumers()
+
+
+def test_samples_that_resume_after_a_silence_do_not_wait_for_the_search_that_it_began(name, monkeypatch):
+    stream, source, heard = outlet(name), LslSource(name, device="band"), []
+    searching, may_end = threading.Event(), threading.Event()
+
+    def endless_search():
+        searching.set()
+        may_end.wait()
+        return []
+
+    monkeypatch.setattr(source, "_search", endless_search)
+    reader = threading.Thread(target=lambda: heard.extend(source.deliveries()), daemon=True)
+    reader.start()
+    try:
+        wait_until(searching.is_set, what="a search")
+        stream.push_chunk(eeg(1)[:12, None])
+        wait_until(lambda: heard, what="the samples")
+    finally:
+        source.stop()
+        may_end.set()
+    reader.join()
