@@ -35,6 +35,7 @@ class StampedTimeline(Timeline):
         self._first_arrival = math.nan
         self._usual_interval_s = 0.0
         self._backlog: Backlog | None = None
+        self._caught_up_at = math.nan
         self._drift = Drift(rate_hz, math.nan)
 
     @property
@@ -88,13 +89,15 @@ class StampedTimeline(Timeline):
         if not known.all():
             lags_s[1:] = lags_s[np.maximum.accumulate(known * np.arange(1, count + 1))]
         steps_s = lags_s[1:] - lags_s[:-1]
+        # Before a stream has been live, a long fall may as well be its first backlog as a clock that was set.
+        first_fall_s = 0.0 if self.pace.was_live else steps_s.min()
         for at in np.flatnonzero(np.abs(steps_s) > _JUMP_S).tolist():
             if set_s := self._clock_step_s(steps_s[at], lags_s[at + 1 :], at, now):
                 lags_s[at + 1 :] -= set_s
                 steps_s[at] -= set_s
                 self._clock_set_s += set_s
         self._received, self._last_lag_s = self._received + count, lags_s[-1]
-        if steps_s.min() * self.rate_hz < -MOST_DRIFT:
+        if min(steps_s.min(), first_fall_s) * self.rate_hz < -MOST_DRIFT:
             self._uneven_until = self._received + round(_EVEN_AFTER_S * self.rate_hz)
         return lags_s[1:]
 
@@ -129,10 +132,13 @@ class StampedTimeline(Timeline):
                     self._backlog.add(piece)
                     break
                 count = int(caught_up[-1]) + 1
-                placed += self._pass_by_count(self._backlog.pieces if self._backlog else [])
-                self._backlog = None
+                if self._backlog:
+                    placed += self._pass_by_count(self._backlog.pieces)
+                    self._backlog, self._caught_up_at = None, piece.arrival
             self._level_s = levels_s[count - 1]
-            placed += self._pass(piece[:count].chunk, lags_s[:count].min())
+            # The burst that ends a stall is a little late throughout, which is no sign of drift.
+            lowest_s = math.inf if piece.arrival == self._caught_up_at else lags_s[:count].min()
+            placed += self._pass(piece[:count].chunk, lowest_s)
             piece = piece[count:]
         return placed
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from live_runs import RATE, eeg, score
 from stalling_link import STAMPING, Link
@@ -58,6 +58,8 @@ def links(draw, longest_stall_s=100):
 @settings(max_examples=80)
 @given(links(), st.sampled_from([1, 1, 1000]))
 @example((Link(((1.0, 1.0), (2.004, 3.0)), stamping="burst"), 10), 1)
+@example((Link(((3.125, 3.0), (6.127, 3.0), (9.252, 55.0)), stamping="burst", packet=32), 70), 1)
+@example((Link(((0.38, 91.9), (92.43, 4.0), (96.46, 70.9)), stamping="burst", packet=32), 173), 1)
 def test_whatever_the_stalls_every_sample_is_used_once_and_in_its_place(link_and_end, speed):
     link, end_s = link_and_end
     numbers, errors_s, _ = play(link, end_s, speed)
@@ -68,6 +70,7 @@ def test_whatever_the_stalls_every_sample_is_used_once_and_in_its_place(link_and
 @given(links(), st.floats(0.5, 900), st.sampled_from([1, 1, 1000]))
 def test_a_loss_between_stalls_is_a_gap_of_its_own_length(link_and_end, lost_s, speed):
     link, end_s = link_and_end
+    assume(speed == 1 or end_s < 280)  # A replay is held for ten minutes at most, and then half of it is placed.
     later = tuple((start_s + end_s + lost_s + 25, length_s) for start_s, length_s in link.stalls)
     link = replace(link, stalls=link.stalls + later, losses=((end_s + 5, lost_s),))
     assert np.abs(play(link, 2 * end_s + lost_s + 30, speed)[1]).max() < 0.25
