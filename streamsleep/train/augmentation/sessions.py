@@ -152,8 +152,7 @@ def _is_awake_start(night: PreparedNight) -> bool:
 
 
 def _joined(first: Stretch, second: Stretch) -> Stretch:
-    features, valid, targets = (np.concatenate(parts) for parts in zip(first, second, strict=True))
-    return features, valid, targets
+    return np.vstack([first[0], second[0]]), np.append(first[1], second[1]), np.append(first[2], second[2])
 
 
 def _draw(weights: NDArray[np.float64], rng: np.random.Generator) -> int:
