@@ -3,7 +3,7 @@
 import os
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import psutil
@@ -17,13 +17,14 @@ _SETTLING_S, _MEASURED_S = 10, 60
 def measure(arguments: Namespace) -> Iterator[tuple[str, str]]:
     for count in (800, 8000):
         yield f"{count} devices", play(count, arguments.accelerator)
+    yield "8000 devices, --no-store", play(8000, arguments.accelerator, options=["--no-store"])
 
 
-def play(count: int, accelerator: str = "cpu", measured_s: int = _MEASURED_S) -> str:
+def play(count: int, accelerator: str = "cpu", measured_s: int = _MEASURED_S, options: Sequence[str] = ()) -> str:
     crowd, cores = Crowd(count), sorted(os.sched_getaffinity(0))
     with (
         rig() as parts,
-        parts.running("--mqtt", "--accelerator", accelerator, "--max-devices", str(count)) as scorer,
+        parts.running("--mqtt", "--accelerator", accelerator, "--max-devices", str(count), *options) as scorer,
     ):
         process = psutil.Process(scorer.pid)
         for thread in process.threads():  # One core for all of the scorer.

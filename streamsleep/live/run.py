@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _LAST_TRY_S = 1.5
 _PARTING_S = 10.0
+_GC_THRESHOLD = 10_000  # With thousands of devices a full collection takes 0.2 s, so it must be rare.
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,7 @@ async def serve(
                 await asyncio.sleep(0.5)
 
         gc.freeze()  # What is loaded by now lives for ever, and walking it would pause a label by tens of milliseconds.
+        gc.set_threshold(_GC_THRESHOLD)
         connection = asyncio.create_task(link.run())
         ticks = loop.keep_time(link, hears_by_link=settings.lsl is None, exit_when_idle_s=settings.exit_when_idle_s)
         try:
