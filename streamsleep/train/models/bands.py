@@ -1,8 +1,9 @@
 """The shipped architecture: a small network on band descriptors and their within-night contrasts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,10 @@ _MEANS: list[dict[str, Any]] = [
     *({"memory_epochs": _NIGHT_EPOCHS, "leaning": leaning, "tolerance": 1.25} for leaning in _LEANINGS),
     {"memory_epochs": 20},
 ]
-_PASSES, _LARGE_CORPUS_EPOCHS = 32, 110_000
+_PASSES, _LARGE_CORPUS_EPOCHS = 40, 110_000
 # Corpora differ far more in N3 than in any other stage. Its weight brings it near its share of an adult's night.
 _N3, _N3_SHARE, _N3_WEIGHTS = 3, 0.13, (0.6, 1.5)
+_TEMPERATURE = 0.92  # Blends make a network less sure than it has reason to be.
 # By lag. A network of the first edition learnt from no blends, and is too sure on sleepers that it has not met.
 _FIRST_TEMPERATURES = (1.2, 1.25, *[1.3] * 9)
 _CLIP_DEVIATIONS = 5.0
@@ -51,12 +53,15 @@ class BandsEmbedder(Embedder):
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, inputs: int, hidden: int = 128, width: int = 48) -> None:
+    def __init__(self, inputs: int, hidden: Sequence[int], width: int = 48) -> None:
         super().__init__()
         self.width = width
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("spread", torch.ones(inputs))
-        self.layers = nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, width))
+        self.layers = nn.Sequential()
+        for sizes in pairwise([inputs, *hidden]):
+            self.layers.extend([nn.Linear(*sizes), nn.SiLU()])
+        self.layers.append(nn.Linear(hidden[-1], width))
 
     def standardise_for(self, inputs: Tensor) -> None:
         """Take the centre and spread of each input from examples [n, inputs]."""
@@ -79,12 +84,14 @@ class Bands(Architecture):
         return {"name": "contrasts" if self.design.edition == 1 else "robust-contrasts", "means": _MEANS}
 
     def embedder(self) -> BandsEmbedder:
-        return BandsEmbedder(self._contrasts().width)
+        return BandsEmbedder(self._contrasts().width, (128,) if self.design.edition == 1 else (256, 256))
 
     def encoder(self, width: int) -> Encoder:
         encoder = self._untempered_encoder(width)
         if self.design.edition == 1:
             encoder.head.temperatures = torch.tensor(_FIRST_TEMPERATURES)
+        else:
+            encoder.head.temperatures.fill_(_TEMPERATURE)
         return encoder
 
     def build(self) -> Network:
