@@ -169,7 +169,9 @@ def test_a_broker_that_forgot_everything_gets_the_checkpoints_again(mosquitto, p
         wait_until(lambda: not first.shard.link.backlog)
         mosquitto.stop()
         mosquitto.start()
-        wait_until(lambda: first.shard.link.reconnected and not first.shard.link.backlog, what="the checkpoints")
+        wait_until(lambda: first.shard.link.reconnected and not first.shard.link.backlog, what="the reconnection")
+        # The backlog can be empty before the checkpoint is stored.
+        wait_until(lambda: CHECKPOINT in retained(mosquitto, "device/#"), what="the checkpoint")
     with Owner(mosquitto):
         band.send(DEVICE, stretch(14, 30) + ending(30))
         assert phone.final_stages(30) == final_stages(score(NIGHT))
