@@ -36,7 +36,8 @@ def test_the_live_view_shows_stage_confidence_signal_and_hypnogram(tmp_path):
 def test_ctrl_c_is_not_echoed_into_the_live_view_and_the_keyboard_works_again_afterwards():
     ours, theirs = pty.openpty()
     script = (
-        "import fcntl, termios, time; fcntl.ioctl(0, termios.TIOCSCTTY)\n"
+        "import fcntl, signal, termios, time; fcntl.ioctl(0, termios.TIOCSCTTY)\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job inherits it as ignored.
         "from streamsleep.publish.live_view import LiveView\n"
         "try:\n"
         "    with LiveView(''): print('ready'); time.sleep(60)\n"

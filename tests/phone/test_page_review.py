@@ -96,6 +96,20 @@ def test_keys_correct_stages_and_mark_the_lights_and_the_models_labels_stay(page
     assert fits_the_screen(page)
 
 
+@pytest.mark.parametrize("keys", [("3", "z"), ("3", "ArrowLeft", "Backspace")], ids=["undo", "restore"])
+def test_a_correction_can_be_taken_back_while_it_is_still_being_saved(page, servers, store, keys):
+    review(page, servers, 2)
+    page.evaluate("""() => {
+        const send = fetch, held = new Promise((resolve) => (window.release = resolve));
+        window.fetch = (...request) => held.then(() => send(...request));
+    }""")
+    press(page, *keys)
+    page.evaluate("release()")
+    expect(page.locator("#epoch")).to_have_value("2")
+    expect(page.locator("#saved")).to_have_text("Saved")
+    assert streamsleep.load_night(1, store).corrections == {}
+
+
 def test_the_least_certain_epochs_come_in_order(page, servers, store):
     labels = [label for label in streamsleep.load_night(1, store).labels if label.stage != "UNS"]
     first, second = (label.epoch for label in sorted(labels, key=lambda label: label.confidence)[:2])

@@ -58,8 +58,9 @@ function show() {
   }
   byId("lights-off").ariaPressed = night.lights_off_s === epoch * EPOCH_S;
   byId("lights-on").ariaPressed = night.lights_on_s === (epoch + 1) * EPOCH_S;
-  byId("restore").disabled = !yours;
-  byId("undo").disabled = !undoable.length;
+  // A change that is still on its way can be taken back too.
+  byId("restore").disabled = !yours && !unsaved;
+  byId("undo").disabled = !undoable.length && !unsaved;
   const corrected = Object.keys(night.corrections).length, lit = night.lights_off_s !== null || night.lights_on_s !== null;
   say("summary-title", `${lit ? "Lights off to on" : "Whole night"}${corrected ? `, with ${corrected} corrected` : ""}`);
   listFigures("summary", figuresOf(night.summary));
@@ -86,6 +87,7 @@ function goTo(index) {
 function save(leaf, at, request, { isUndo = false } = {}) {
   unsaved++;
   say("saved", "Saving…");
+  show();
   saving = saving.then(async () => {
     const [body, before] = request();
     try {
