@@ -32,8 +32,7 @@ def measured_examples(data: Path, count: int, seed: int = 0) -> tuple[np.ndarray
             seconds = rng.choice([3, 4, 5, 6, 8, 10, 12, 15, 20, 25])
             start = int(rng.uniform(0, EPOCH_S - seconds) * rate_hz)
             samples = samples[start : start + int(seconds * rate_hz)]
-        if (evidence := gather_evidence(samples, rate_hz)) is not None:
-            rows.append((evidence.measures, CLASSES.index(verdict), kind))
+        rows += [(each.measures[0], CLASSES.index(verdict), kind) for each in gather_evidence([samples], rate_hz)]
     measures, classes, kinds = map(np.array, zip(*rows, strict=True))
     return measures, classes, kinds
 

@@ -6,10 +6,11 @@ A small network weighs the measures of `contact_evidence`. `benchmarks/contact` 
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from streamsleep.dsp.contact_evidence import Evidence, gather_evidence
+from streamsleep.dsp.contact_evidence import gather_evidence
 from streamsleep.dsp.quality import NO_CONTACT, NOISY, OK
 
 CLASSES = (OK, NO_CONTACT, NOISY)
@@ -19,6 +20,38 @@ WEIGHTS_PATH = Path(__file__).with_name("contact_weights.npz")
 CLEAR_ODDS = 2.0
 _LOUDEST_HUM = 40.0  # Times the EEG's RMS. The filters would cope, but only a failing contact picks up so much.
 _AGREEING = 0.5  # A correlation that two unrelated noises do not reach.
+_SIGNALS_AT_ONCE = 16  # They stay in the processor's cache.
+
+
+class Weighed(NamedTuple):
+    """The log `odds` that a signal is usable EEG, what is wrong if it is not, and its waveform as `Evidence` has it."""
+
+    odds: float
+    fault: str
+    waveform: np.ndarray
+
+
+_NOTHING = Weighed(-np.inf, NO_CONTACT, np.zeros(0, np.float32))
+
+
+def weigh(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> list[Weighed]:
+    """Each signal [n] on its own merits. Many in one call cost far less than a call for each."""
+    weighed = [_NOTHING] * len(raws)
+    *hidden, (weights, bias) = _layers()
+    for start in range(0, len(raws), _SIGNALS_AT_ONCE):
+        for evidence in gather_evidence(raws[start : start + _SIGNALS_AT_ONCE], rate_hz):
+            values = evidence.measures[:, None]  # A product for each row, so that rounding is the same in any batch.
+            for hidden_weights, hidden_bias in hidden:
+                values = np.maximum(values @ hidden_weights + hidden_bias, 0)
+            logits = (values @ weights + bias)[:, 0].tolist()
+            for place, (brain, no_brain, drowned), waveform, hum in zip(
+                evidence.places, logits, evidence.waveforms, evidence.hum.tolist(), strict=True
+            ):
+                odds = -np.inf if hum > _LOUDEST_HUM else brain - float(np.logaddexp(no_brain, drowned))
+                weighed[start + place] = Weighed(
+                    odds, NOISY if max(brain, drowned) > no_brain else NO_CONTACT, waveform
+                )
+    return weighed
 
 
 def judge_contact(raw: np.ndarray, rate_hz: float, *, doubted: bool = False) -> str:
@@ -27,52 +60,34 @@ def judge_contact(raw: np.ndarray, rate_hz: float, *, doubted: bool = False) -> 
     A signal is trusted until it is clearly not EEG. One that is `doubted`, because it failed the time before, has
     to be clearly EEG.
     """
-    odds, fault = _weigh(gather_evidence(raw, rate_hz))
+    [(odds, fault, _)] = weigh([raw], rate_hz)
     return OK if odds > (CLEAR_ODDS if doubted else -CLEAR_ODDS) else fault
 
 
-def judge_electrodes(
-    raw: np.ndarray, rate_hz: float, doubted: Sequence[bool] | None = None, clear_odds: float = CLEAR_ODDS
-) -> list[str]:
-    """`judge_contact` for each row of [electrodes, n], where the other electrodes settle an unclear case.
+def judge_electrodes(weighed: Sequence[Weighed], doubted: Sequence[bool], clear_odds: float = CLEAR_ODDS) -> list[str]:
+    """`judge_contact` for each electrode of one band, where the others settle an unclear case.
 
     One that moves with a clearly good electrode is on the same head. One that does not, while another is clearly
     off and none is clearly on, has come off with it.
     """
-    evidence = [gather_evidence(row, rate_hz) for row in raw]
-    weighed = [_weigh(each) for each in evidence]
-    good = [each for each, (odds, _) in zip(evidence, weighed, strict=True) if each and odds > clear_odds]
-    band_is_off = not good and 2 * sum(odds <= -clear_odds for odds, _ in weighed) > len(raw)
+    good = [each for each in weighed if each.odds > clear_odds]
+    band_is_off = not good and 2 * sum(each.odds <= -clear_odds for each in weighed) > len(weighed)
     verdicts = []
-    for own, (odds, fault), in_doubt in zip(evidence, weighed, doubted or [False] * len(raw), strict=True):
-        if own and -clear_odds < odds <= clear_odds:
+    for own, in_doubt in zip(weighed, doubted, strict=True):
+        if -clear_odds < own.odds <= clear_odds:
             passes = any(_agree(own, other) for other in good) or not (in_doubt or band_is_off)
         else:
-            passes = odds > clear_odds
-        verdicts.append(OK if passes else fault)
+            passes = own.odds > clear_odds
+        verdicts.append(OK if passes else own.fault)
     return verdicts
 
 
-def _agree(one: Evidence, other: Evidence) -> bool:
+def _agree(one: Weighed, other: Weighed) -> bool:
     size = len(one.waveform)
     return size == len(other.waveform) and abs(one.waveform @ other.waveform) > _AGREEING * size
-
-
-def _weigh(evidence: Evidence | None) -> tuple[float, str]:
-    """The log odds that this is usable EEG, and what is wrong if it is not."""
-    if evidence is None:
-        return -np.inf, NO_CONTACT
-    *hidden, (weights, bias) = _layers()
-    values = evidence.measures
-    for hidden_weights, hidden_bias in hidden:
-        values = np.maximum(hidden_weights @ values + hidden_bias, 0)
-    brain, no_brain, drowned = (weights @ values + bias).tolist()
-    odds = brain - float(np.logaddexp(no_brain, drowned))
-    fault = NOISY if max(brain, drowned) > no_brain else NO_CONTACT
-    return -np.inf if evidence.hum > _LOUDEST_HUM else odds, fault
 
 
 @cache
 def _layers() -> list[tuple[np.ndarray, np.ndarray]]:
     with np.load(WEIGHTS_PATH) as stored:
-        return [(stored[f"weights_{number}"], stored[f"bias_{number}"]) for number in range(len(stored) // 2)]
+        return [(stored[f"weights_{number}"].T, stored[f"bias_{number}"]) for number in range(len(stored) // 2)]

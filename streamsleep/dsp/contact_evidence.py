@@ -4,6 +4,8 @@ All but the mains share and the clipping are measured below 32 Hz, where amplifi
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,37 +20,49 @@ SHORTEST_S = 3.0
 _DRIFT_HZ = 0.3
 _TAPER_S = 0.25
 _LONGEST_BRIDGE_S = 0.5
+_TINY = 1e-20
 
 
 @dataclass(frozen=True, slots=True)
 class Evidence:
-    """`waveform` is the signal from 0.3 to 32 Hz, at 64 Hz with an RMS of 1. `hum` is the RMS of mains beside it."""
+    """Has a row for each of the signals that stood at `places`.
 
+    `waveforms` are the signals from 0.3 to 32 Hz, at 64 Hz with an RMS of 1. `hum` is the RMS of mains beside them.
+    """
+
+    places: list[int]
     measures: np.ndarray
-    waveform: np.ndarray
-    hum: float
+    waveforms: np.ndarray
+    hum: np.ndarray
 
 
-def gather_evidence(raw: np.ndarray, rate_hz: float) -> Evidence | None:
-    """None if less than SHORTEST_S of `raw` [n] is usable."""
-    raw = np.ascontiguousarray(raw, np.float32)
-    usable, signal = np.empty(len(raw), np.bool_), np.zeros(len(raw), np.float32)
-    # The first samples may be the end of a stuck run that began before them.
-    mark_usable(raw, stuck_run(rate_hz), float(raw[0]) if len(raw) else np.nan, usable)
-    count, clipped_share = _mend(raw, usable, int(_LONGEST_BRIDGE_S * rate_hz), signal)
-    seconds = count / rate_hz
-    if seconds < SHORTEST_S or not _level(signal[:count], _ramp(int(_TAPER_S * rate_hz))):
-        return None
-    spectrum = np.fft.rfft(signal[:count], norm="ortho")  # With no norm, NumPy would work in double precision.
-    size = min(count, round(seconds * RATE_HZ))
-    kept = spectrum[: size // 2 + 1] * _without_drift(size)
-    power = np.vdot(kept, kept).real
-    if not power > 0:
-        return None
-    kept *= size / math.sqrt(2 * power)
-    waveform = np.fft.irfft(kept, size)
-    hum = math.sqrt(_mains_power(spectrum, seconds, rate_hz) / power)
-    return Evidence(measure(waveform, kept, clipped_share), waveform, hum)
+def gather_evidence(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> Iterator[Evidence]:
+    """Of those signals [n] that have SHORTEST_S of usable samples. No signal's evidence depends on the others.
+
+    Signals of one length are measured together, since NumPy then transforms several for the price of one.
+    """
+    run, bridge, ramp = stuck_run(rate_hz), int(_LONGEST_BRIDGE_S * rate_hz), _ramp(int(_TAPER_S * rate_hz))
+    signals = np.zeros((len(raws), max(map(len, raws), default=0)), np.float32)
+    usable, clipped_shares = np.empty(signals.shape[1], np.bool_), np.empty(len(raws))
+    by_count = defaultdict(list)
+    for place, signal in enumerate(signals):
+        raw = np.ascontiguousarray(raws[place], np.float32)
+        # The first samples may be the end of a stuck run that began before them.
+        mark_usable(raw, run, float(raw[0]) if len(raw) else np.nan, usable)
+        count, clipped_shares[place] = _mend(raw, usable, bridge, signal)
+        if count / rate_hz >= SHORTEST_S and _level(signal[:count], ramp):
+            by_count[count].append(place)
+    for count, places in by_count.items():
+        rows = places if len(places) < len(raws) else slice(None)
+        seconds = count / rate_hz
+        spectra = np.fft.rfft(signals[rows, :count], norm="ortho")  # With no norm, NumPy would use double precision.
+        size = min(count, round(seconds * RATE_HZ))
+        kept = spectra[:, : size // 2 + 1] * _without_drift(size)
+        power = _power(kept) + _TINY
+        kept *= (size / np.sqrt(2 * power, dtype=float)).astype(np.float32)[:, None]
+        waveforms = np.fft.irfft(kept, size)
+        hum = np.sqrt(_mains_power(spectra, seconds, rate_hz) / power)
+        yield Evidence(places, measure(waveforms, kept, clipped_shares[rows]), waveforms, hum)
 
 
 @njit(cache=True, nogil=True)
@@ -116,11 +130,14 @@ def _without_drift(size: int) -> np.ndarray:
     return (ratio / (1 + ratio)).astype(np.float32)
 
 
-def _mains_power(spectrum: np.ndarray, seconds: float, rate_hz: float) -> float:
-    total = 0.0
+def _mains_power(spectra: np.ndarray, seconds: float, rate_hz: float) -> np.ndarray:
+    total = np.zeros(len(spectra))
     for mains_hz in (50, 60):
         shown_hz = min(mains_hz, abs(rate_hz - mains_hz))  # Below twice its frequency, hum shows at its alias.
         if shown_hz > RATE_HZ / 2 + 1:
-            line = spectrum[int((shown_hz - 1) * seconds) : int((shown_hz + 1) * seconds)]
-            total += np.vdot(line, line).real
+            total += _power(spectra[:, int((shown_hz - 1) * seconds) : int((shown_hz + 1) * seconds)])
     return total
+
+
+def _power(spectra: np.ndarray) -> np.ndarray:
+    return np.vecdot(spectra, spectra).real

@@ -36,18 +36,23 @@ _OVER_TIME = _BANDS + 2 * _GROUPS + 1
 _OF_LINES, _OF_WAVES = 4, 10
 
 
-def measure(waveform: np.ndarray, spectrum: np.ndarray, clipped_share: float) -> np.ndarray:
-    """`spectrum` is the Fourier transform of the whole `waveform`."""
-    seconds = len(waveform) // RATE_HZ
-    overlapping = np.ndarray((seconds - 1, _PIECE), np.float32, waveform, 0, (4 * RATE_HZ, 4))
-    spectra, others = np.zeros((3, _BANDS)), np.zeros(_OVER_TIME + _OF_LINES + _OF_WAVES + 2)
-    _over_time(np.fft.rfft(overlapping * _HANN, norm="ortho"), spectra, others)
-    _lines(spectrum, seconds, others[_OVER_TIME:])
-    _waves(waveform, others[_OVER_TIME + _OF_LINES :])
-    others[-2:] = math.sqrt(clipped_share), math.log(len(waveform) / RATE_HZ)
-    shapes = np.arcsinh(spectra[:2] @ _SHAPE.T)
-    misfits = np.log(np.square(spectra[1:] @ _MISFITS.T).reshape(-1, _BANDS).sum(axis=1) + 1e-3)
-    return np.concatenate([shapes.ravel(), misfits, others], dtype=np.float32)
+def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.ndarray) -> np.ndarray:
+    """[m, n] to [m, measures]. `transforms` are the Fourier transforms of the whole `waveforms`."""
+    count, size = waveforms.shape
+    seconds = size // RATE_HZ
+    overlapping = np.ndarray((count, seconds - 1, _PIECE), np.float32, waveforms, 0, (4 * size, 4 * RATE_HZ, 4))
+    pieces = np.fft.rfft(overlapping * _HANN, norm="ortho")
+    spectra, others = np.zeros((count, 3, _BANDS)), np.zeros((count, _OVER_TIME + _OF_LINES + _OF_WAVES + 2))
+    of_lines, of_waves = others[:, _OVER_TIME:], others[:, _OVER_TIME + _OF_LINES :]
+    for row in range(count):
+        _over_time(pieces[row], spectra[row], others[row])
+        _lines(transforms[row], seconds, of_lines[row])
+        _waves(waveforms[row], of_waves[row])
+    others[:, -2], others[:, -1] = np.sqrt(clipped_shares), math.log(size / RATE_HZ)
+    shapes = np.arcsinh(spectra[:, :2] @ _SHAPE.T).reshape(count, -1)
+    distances = (spectra[:, 1:] @ _MISFITS.T).reshape(count, -1, _BANDS)
+    misfits = np.log(np.vecdot(distances, distances) + 1e-3)
+    return np.concatenate([shapes, misfits, others], axis=1, dtype=np.float32)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

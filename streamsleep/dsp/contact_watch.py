@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamsleep.dsp.contact import CLEAR_ODDS, judge_electrodes
+from streamsleep.dsp.contact import CLEAR_ODDS, judge_electrodes, weigh
 from streamsleep.dsp.quality import OK, judge_samples
 from streamsleep.stream.chunk import Chunk
 
@@ -49,7 +49,7 @@ class ContactWatch:
         plain_faults = [judge_samples(row, self._rate_hz) for row in recent]
         # Until a whole window has been judged, an electrode has not earned the benefit of the doubt.
         afresh, self._settled = not self._settled, count == size
-        contacts = judge_electrodes(recent, self._rate_hz, self._doubted, _SLIGHT_ODDS if afresh else CLEAR_ODDS)
+        contacts = judge_electrodes(weigh(recent, self._rate_hz), self._doubted, _SLIGHT_ODDS if afresh else CLEAR_ODDS)
         verdicts = [contact if fault == OK else fault for fault, contact in zip(plain_faults, contacts, strict=True)]
         self._doubted = [verdict != OK for verdict in verdicts]
         return dict(zip(self._names, verdicts, strict=True))

@@ -1,12 +1,12 @@
 """Forms a montage's derivations from an epoch's electrodes, and judges each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsleep.dsp import quality
-from streamsleep.dsp.contact import judge_contact, judge_electrodes
+from streamsleep.dsp.contact import Weighed, judge_contact, judge_electrodes, weigh
 from streamsleep.dsp.filter_bank import Filtered
 from streamsleep.dsp.quality import FLAT, OK
 from streamsleep.stream.channels import ChannelPick
@@ -15,6 +15,13 @@ from streamsleep.stream.montage import Montage, rows_of
 _SHORTEST_JUDGED_S = 10
 _CANCELLED_POWER = 0.5
 _BRIDGED_POWER = 0.1  # With a difference this much weaker than each of them, sweat may have joined two electrodes.
+
+
+class Electrodes(NamedTuple):
+    """An epoch's input `raw` [electrodes, n], and those of its rows that are needed, `filtered`."""
+
+    raw: np.ndarray
+    filtered: Mapping[int, Filtered]
 
 
 class Derived(NamedTuple):
@@ -34,19 +41,37 @@ class Derivations:
         self._montage, self._rate_hz, self._judged = montage, rate_hz, judged
 
     def form(
-        self, places: Sequence[int], electrodes: Mapping[int, Filtered], raw: np.ndarray, *, advance: bool = True
-    ) -> list[Derived]:
-        """The derivations at these `places` of the montage. Unless `advance`, nothing is remembered of them."""
+        self, places: Sequence[int], epochs: Sequence[Electrodes], *, advance: bool = True
+    ) -> Iterator[list[Derived]]:
+        """For each epoch in turn, the derivations at these `places` of the montage.
+
+        Unless `advance`, nothing is remembered of them.
+        """
         doubted = self.doubted if advance else self.doubted.copy()
-        judged = self._judged and raw.shape[1] >= _SHORTEST_JUDGED_S * self._rate_hz
         eeg = rows_of(self._montage.derivations[place][0] for place in places)
-        verdicts = {row: electrodes[row].verdict for row in eeg}
-        if judged and (rows := [row for row in eeg if verdicts[row] == OK]):
-            for row, verdict in zip(
-                rows, judge_electrodes(raw[rows], self._rate_hz, doubted[rows].tolist()), strict=True
-            ):
+        for (raw, electrodes), weighed in zip(epochs, self._weigh(eeg, epochs), strict=True):
+            verdicts = {row: electrodes[row].verdict for row in eeg}
+            contacts = judge_electrodes(list(weighed.values()), [doubted[row] for row in weighed])
+            for row, verdict in zip(weighed, contacts, strict=True):
                 verdicts[row], doubted[row] = verdict, verdict != OK
-        return [self._one(place, electrodes, verdicts, raw, doubted if judged else None) for place in places]
+            in_doubt = doubted if self._can_judge(raw) else None
+            yield [self._one(place, electrodes, verdicts, raw, in_doubt) for place in places]
+
+    def _can_judge(self, raw: np.ndarray) -> bool:
+        return self._judged and raw.shape[1] >= _SHORTEST_JUDGED_S * self._rate_hz
+
+    def _weigh(self, eeg: Sequence[int], epochs: Sequence[Electrodes]) -> list[dict[int, Weighed]]:
+        """For each epoch, those of the rows `eeg` that have no plain fault."""
+        signals = {
+            (number, row): raw[row]
+            for number, (raw, electrodes) in enumerate(epochs)
+            for row in eeg
+            if electrodes[row].verdict == OK and self._can_judge(raw)
+        }
+        by_epoch: list[dict[int, Weighed]] = [{} for _ in epochs]
+        for (number, row), weighed in zip(signals, weigh(list(signals.values()), self._rate_hz), strict=True):
+            by_epoch[number][row] = weighed
+        return by_epoch
 
     def _one(
         self,

@@ -9,7 +9,7 @@ from numba import njit
 
 from streamsleep.dsp import quality
 from streamsleep.dsp.choice import Choice
-from streamsleep.dsp.derivations import Derivations, Derived
+from streamsleep.dsp.derivations import Derivations, Derived, Electrodes
 from streamsleep.dsp.filter_bank import THINNING, FilterBank
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.errors import StreamsleepError
@@ -103,6 +103,7 @@ class Epocher:
         self._filters = FilterBank(self.rate_hz, self.channels, high_pass_hz, thinned=thinned)
         self._derivations = Derivations(montage, self.rate_hz, judged=not thinned)  # Thinning scrambles the spectrum.
         self._choice = Choice(len(montage.derivations))
+        self._rows = rows_of(pick for derivation in montage.derivations for pick in derivation)
         self._guess: UnitGuess | None = None
         self._buffer: np.ndarray | None = None
         self.open_start, self.open_end = 0, self.first_sample(1)
@@ -132,7 +133,7 @@ class Epocher:
         if chunk.unit is None and self._guess is None:
             self._guess, self.unit_known = UnitGuess(), False
         scale = 1.0 if chunk.unit is None else MICROVOLTS_PER[chunk.unit]
-        closed = self.skip_to(index) if index > self.position else []
+        closed = self._close_until(index) if index > self.position else []
         taken = min(count, max(0, self.open_start - index))
         self.late_samples += taken
         while taken < count:
@@ -144,18 +145,11 @@ class Epocher:
             self.position = max(self.position, index + taken)
             if self.position == self.open_end:
                 closed.append(self._close())
-        return closed
+        return self._judge(closed) if closed else []
 
     def skip_to(self, position: int) -> list[Epoch]:
         """Give up on samples before `position`, and return the epochs that this closes."""
-        if position - self.position > LONGEST_GAP_S * self.rate_hz:
-            days = (position - self.position) / self.rate_hz / 86_400
-            raise StreamsleepError(f"the samples jump ahead by {days:.0f} days, and the limit is 7. Check their clock.")
-        closed = []
-        while position >= self.open_end:
-            closed.append(self._close())
-        self.position = max(self.position, position)
-        return closed
+        return self._judge(self._close_until(position))
 
     def finish(self) -> list[Epoch]:
         """The last epoch, if it is whole. A part of one is not scored."""
@@ -168,7 +162,9 @@ class Epocher:
         if self._buffer is None or outputs < 1:
             return None
         raw = self._in_microvolts(self._buffer[:, :filled].copy())
-        return self._epoch(self._derive(raw, [self._choice.current], outputs, advance=False)[0], raw)
+        electrodes = self._filter(raw, rows_of(self.derivation), outputs, advance=False)
+        [[derived]] = self._derivations.form([self._choice.current], [electrodes], advance=False)
+        return self._epoch(self.epoch, derived, raw)
 
     def scored_signal(self, chunk: Chunk) -> Chunk:
         """The EEG of the derivation that is being scored, unfiltered, in µV as far as the unit is known yet."""
@@ -204,20 +200,29 @@ class Epocher:
             self._buffer[:, : open_input.shape[1]] = open_input
             self.position += open_input.shape[1]
 
-    def _close(self) -> Epoch:
+    def _close_until(self, position: int) -> list[Electrodes | None]:
+        if position - self.position > LONGEST_GAP_S * self.rate_hz:
+            days = (position - self.position) / self.rate_hz / 86_400
+            raise StreamsleepError(f"the samples jump ahead by {days:.0f} days, and the limit is 7. Check their clock.")
+        closed = []
+        while position >= self.open_end:
+            closed.append(self._close())
+        self.position = max(self.position, position)
+        return closed
+
+    def _close(self) -> Electrodes | None:
+        """Filter the open epoch, if anything came for it, and open the next."""
+        electrodes = None
         if self._buffer is None:
             self._filters.reset()
-            silence = np.broadcast_to(np.float32(0), (len(self.derivation), EPOCH_SAMPLES))
-            epoch = self._epoch(Derived(silence, quality.MISSING, EPOCH_S), None)
         else:
             if self._guess is not None:
                 picks = [derivation[0] for derivation in self.montage.derivations]
                 self._guess.update(self._buffer[rows_of(picks[:1])], self._buffer[rows_of(picks)], self.rate_hz)
-            raw = self._in_microvolts(self._buffer)
-            epoch = self._choose(self._derive(raw, range(len(self.montage.derivations)), EPOCH_SAMPLES), raw)
+            electrodes = self._filter(self._in_microvolts(self._buffer), self._rows, EPOCH_SAMPLES)
         self.epoch += 1
         self._buffer, self.open_start, self.open_end = None, self.open_end, self.first_sample(self.epoch + 1)
-        return epoch
+        return electrodes
 
     def _in_microvolts(self, raw: np.ndarray) -> np.ndarray:
         if self._guess is not None and self._guess.unit is not None:
@@ -225,21 +230,38 @@ class Epocher:
                 raw *= MICROVOLTS_PER[self._guess.unit]
         return raw
 
-    def _derive(self, raw: np.ndarray, places: Sequence[int], outputs: int, *, advance: bool = True) -> list[Derived]:
+    def _filter(self, raw: np.ndarray, rows: Sequence[int], outputs: int, *, advance: bool = True) -> Electrodes:
         first = self.epoch * EPOCH_S * self.rate_hz - self.open_start
-        rows = rows_of(pick for place in places for pick in self.montage.derivations[place])
-        electrodes = {row: self._filters.apply(row, raw[row], first, outputs, advance=advance) for row in rows}
-        return self._derivations.form(places, electrodes, raw, advance=advance)
+        return Electrodes(
+            raw, {row: self._filters.apply(row, raw[row], first, outputs, advance=advance) for row in rows}
+        )
 
-    def _choose(self, derived: list[Derived], raw: np.ndarray) -> Epoch:
+    def _judge(self, closed: Sequence[Electrodes | None]) -> list[Epoch]:
+        """The epochs that have just closed, together, because that costs less than judging each as it closes."""
+        formed = self._derivations.form(range(len(self.montage.derivations)), [each for each in closed if each])
+        return [
+            self._choose(index, next(formed), electrodes.raw) if electrodes else self._missing(index)
+            for index, electrodes in enumerate(closed, self.epoch - len(closed))
+        ]
+
+    def _missing(self, index: int) -> Epoch:
+        silence = np.broadcast_to(np.float32(0), (len(self.derivation), EPOCH_SAMPLES))
+        return self._epoch(index, Derived(silence, quality.MISSING, EPOCH_S), None)
+
+    def _choose(self, index: int, derived: list[Derived], raw: np.ndarray) -> Epoch:
+        if len(derived) == 1:
+            return self._epoch(index, derived[0], raw)
         good = {place: one for place, one in enumerate(derived) if one.verdict == quality.OK}
         most_gap_s = min((one.gap_s for one in good.values()), default=0.0) + _TOLERATED_GAP_S
         whole = [place for place, one in good.items() if one.gap_s <= most_gap_s]
         chosen = self._choice.update([place for place in whole if not good[place].suspect] or whole)
-        if not good and any(one.verdict == quality.NOISY for one in derived):
-            return self._epoch(derived[chosen]._replace(verdict=quality.NOISY), raw)  # The band is still on a head.
-        return self._epoch(derived[chosen], raw, {place: one.samples for place, one in good.items() if place != chosen})
+        if not good and any(one.verdict == quality.NOISY for one in derived):  # The band is still on a head.
+            return self._epoch(index, derived[chosen]._replace(verdict=quality.NOISY), raw)
+        standby = {place: one.samples for place, one in good.items() if place != chosen}
+        return self._epoch(index, derived[chosen], raw, standby)
 
-    def _epoch(self, derived: Derived, raw: np.ndarray | None, standby: dict[int, np.ndarray] | None = None) -> Epoch:
+    def _epoch(
+        self, index: int, derived: Derived, raw: np.ndarray | None, standby: dict[int, np.ndarray] | None = None
+    ) -> Epoch:
         origin = self.derivation[0].name, self._choice.current, standby or {}
-        return Epoch(self.epoch, derived.samples, derived.verdict, raw, derived.gap_s, self.unit_known, *origin)
+        return Epoch(index, derived.samples, derived.verdict, raw, derived.gap_s, self.unit_known, *origin)

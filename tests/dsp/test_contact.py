@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from recording_files import read_whole
 
-from streamsleep.dsp import contact
-from streamsleep.dsp.contact import judge_contact, judge_electrodes
+from streamsleep.dsp.contact import judge_contact, judge_electrodes, weigh
 from streamsleep.dsp.contact_evidence import gather_evidence
 from streamsleep.dsp.contact_watch import ContactWatch
 from streamsleep.sources.simulator import simulated_eeg
@@ -60,8 +59,17 @@ def test_simulated_sleep_passes_at_any_rate(rate_hz):
 
 @pytest.mark.parametrize(("gain", "offset"), [(1e-6, 0), (-1, 800), (1e4, 0), (1, 50_000)])
 def test_gain_sign_and_offset_change_no_measure(gain, offset):
-    changed = gather_evidence(EEG.astype(float) * gain + offset, RATE)
-    np.testing.assert_allclose(changed.measures, gather_evidence(EEG, RATE).measures, atol=0.01)
+    [evidence] = gather_evidence([EEG, EEG.astype(float) * gain + offset], RATE)
+    np.testing.assert_allclose(evidence.measures[1], evidence.measures[0], atol=0.01)
+
+
+def test_a_signal_weighs_the_same_alone_as_among_others_with_and_without_gaps():
+    rng = np.random.default_rng(0)
+    signals = np.array([*simulated_eeg(30 * 14).reshape(14, -1), *(30 * noise(rng) for noise in NOISES.values())])
+    signals[2, 1000:2500], signals[3], signals[5, 300:], signals[17, :2000] = np.nan, 7, np.nan, np.inf
+    for signal, among_others in zip(signals, weigh(signals, RATE), strict=True):
+        [alone] = weigh([signal], RATE)
+        assert (alone.odds, alone.fault) == (pytest.approx(among_others.odds, abs=1e-4), among_others.fault)
 
 
 def test_eeg_passes_with_hum_drift_and_gaps():
@@ -77,13 +85,12 @@ def test_eeg_that_is_drowned_in_hum_or_hiss_is_noisy():
     assert verdicts.count("noisy") > 10
 
 
-def test_an_unclear_signal_passes_only_if_it_was_trusted_or_moves_with_a_good_electrode(monkeypatch):
+def test_an_unclear_signal_passes_only_if_it_was_trusted_or_moves_with_a_good_electrode():
     own, shared = simulated_eeg(30, seed=1), EEG + simulated_eeg(30, seed=2)
 
     def verdict(rows, odds, doubted):
-        weighed = iter(odds)
-        monkeypatch.setattr(contact, "_weigh", lambda evidence: (next(weighed), "no_contact"))
-        return judge_electrodes(np.array(rows), RATE, [doubted] * len(rows))[0]
+        weighed = [w._replace(odds=o, fault="no_contact") for w, o in zip(weigh(rows, RATE), odds, strict=True)]
+        return judge_electrodes(weighed, [doubted] * len(rows))[0]
 
     assert verdict([own], [0], doubted=False) == "ok"
     assert verdict([own, EEG], [0, 9], doubted=True) == "no_contact"
