@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from streamsleep.dsp.contact_measures import RATE_HZ, measure
 from streamsleep.dsp.quality import mark_usable, stuck_run
+from streamsleep.kernels import kernel
 
 SHORTEST_S = 3.0
 
@@ -65,7 +65,7 @@ def gather_evidence(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> 
         yield Evidence(places, measure(waveforms, kept, clipped_shares[rows]), waveforms, hum)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _mend(raw: np.ndarray, usable: np.ndarray, longest_bridge: int, signal: np.ndarray) -> tuple[int, float]:
     """Fill the zeroed `signal`, with short gaps bridged and long ones cut out. Returns its length and clipping."""
     count = gap = at_low = at_high = 0
@@ -95,7 +95,7 @@ def _mend(raw: np.ndarray, usable: np.ndarray, longest_bridge: int, signal: np.n
     return count, (at_low + at_high - 2) / (count + 1) if count else 0.0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _level(signal: np.ndarray, ramp: np.ndarray) -> bool:
     """Bring both ends to zero, so that they meet without a step, and the RMS to 1. False if nothing is left."""
     count, edge = len(signal), len(ramp)

@@ -6,7 +6,8 @@ The weights in `contact` were fitted to just these, in this order. Plain loops k
 import math
 
 import numpy as np
-from numba import njit
+
+from streamsleep.kernels import kernel
 
 RATE_HZ = 64
 
@@ -44,10 +45,12 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
     pieces = np.fft.rfft(overlapping * _HANN, norm="ortho")
     spectra, others = np.zeros((count, 3, _BANDS)), np.zeros((count, _OVER_TIME + _OF_LINES + _OF_WAVES + 2))
     of_lines, of_waves = others[:, _OVER_TIME:], others[:, _OVER_TIME + _OF_LINES :]
+    logs, sums = np.zeros((count, seconds - 1, _BANDS + 1)), np.zeros((count, 2, _BINS))
+    slow = np.empty((size - 1) // 2, np.float32)
     for row in range(count):
-        _over_time(pieces[row], spectra[row], others[row])
+        _over_time(pieces[row], logs[row], sums[row], spectra[row], others[row])
         _lines(transforms[row], seconds, of_lines[row])
-        _waves(waveforms[row], of_waves[row])
+        _waves(waveforms[row], slow, of_waves[row])
     others[:, -2], others[:, -1] = np.sqrt(clipped_shares), math.log(size / RATE_HZ)
     shapes = np.arcsinh(spectra[:, :2] @ _SHAPE.T).reshape(count, -1)
     distances = (spectra[:, 1:] @ _MISFITS.T).reshape(count, -1, _BANDS)
@@ -55,17 +58,16 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
     return np.concatenate([shapes, misfits, others], axis=1, dtype=np.float32)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _over_time(pieces: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None:
+@kernel(error_model="numpy")
+def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None:
     """From the transforms of pieces of two seconds, fill `spectra` with three log spectra [3, bands].
 
     They are the typical one, which a blink hardly moves; that of the quieter pieces, which shows what lies behind
     any artefacts; and the mean. `out` gets how bursty each band is, how far each group of bands swings and whether
-    it swings with the next, and how sharp the peaks are.
+    it swings with the next, and how sharp the peaks are. `logs` and `sums` are zeroed room to work in.
     """
     count = len(pieces)
     typical, quiet, mean = spectra[0], spectra[1], spectra[2]
-    logs, sums = np.zeros((count, _BANDS + 1)), np.zeros((2, _BINS))
     loudness, bins = 0.0, sums[0]
     for piece in range(count):
         for band in range(_BANDS):
@@ -112,7 +114,7 @@ def _over_time(pieces: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None
     out[_OVER_TIME - 2], out[_OVER_TIME - 1] = math.asinh(highest), math.log(roughness)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _lines(spectrum: np.ndarray, bins_per_hz: int, out: np.ndarray) -> None:
     """Anything that repeats exactly gathers its power in a few lines: below 1 Hz, below 6, above, and the strongest."""
     total = strongest = 0.0
@@ -129,12 +131,11 @@ def _lines(spectrum: np.ndarray, bins_per_hz: int, out: np.ndarray) -> None:
     out[3] = math.log(strongest / total)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _waves(waveform: np.ndarray, out: np.ndarray) -> None:
+@kernel(fastmath=True, error_model="numpy")
+def _waves(waveform: np.ndarray, slow: np.ndarray, out: np.ndarray) -> None:
     """Kurtosis, skew, sparseness and rhythm, of the waves and then of their slopes. A heartbeat shows in all."""
     size = len(waveform) - 1
     half = size // 2
-    slow = np.empty(half, np.float32)
     for of_slopes in range(2):
         absolute = second = third = fourth = _FLOOR
         for i in range(size):

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 
 from streamsleep.dsp import quality
 from streamsleep.dsp.choice import Choice
@@ -13,6 +12,7 @@ from streamsleep.dsp.derivations import Derivations, Derived, Electrodes
 from streamsleep.dsp.filter_bank import THINNING, FilterBank
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.errors import StreamsleepError
+from streamsleep.kernels import kernel
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.channels import derive
 from streamsleep.stream.chunk import Chunk
@@ -61,7 +61,7 @@ def check_rate(rate_hz: float, *, thinned: bool = False) -> None:
         )
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _place(samples: np.ndarray, start: int, count: int, scale: float, buffer: np.ndarray, offset: int) -> None:
     for channel in range(len(buffer)):
         source, target = samples[channel, start : start + count], buffer[channel, offset : offset + count]

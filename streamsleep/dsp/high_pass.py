@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from streamsleep.kernels import kernel
 
 
 def coefficients(cutoff_hz: float, rate_hz: float) -> tuple[float, float]:
@@ -12,7 +13,7 @@ def coefficients(cutoff_hz: float, rate_hz: float) -> tuple[float, float]:
     return 1 / (1 + warped), (1 - warped) / (1 + warped)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def high_pass(
     raw: np.ndarray,
     usable: np.ndarray,

@@ -1,8 +1,8 @@
 """Decides which samples are usable, and whether an epoch can be scored."""
 
 import numpy as np
-from numba import njit
 
+from streamsleep.kernels import kernel
 from streamsleep.stream.off_skin import OFF_SKIN_RANGE_UV
 
 VERDICTS = ("ok", "missing", "not_finite", "flat", "railed", "no_contact", "noisy")
@@ -14,7 +14,7 @@ _LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
 _FLAT_RANGE_UV = 1.0
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.ndarray) -> tuple[int, int, int]:
     """Fill `usable`; count the missing (NaN), the not finite and the stuck. `stuck_at` continues an earlier run."""
     count = len(raw)
@@ -45,7 +45,7 @@ def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.nda
     return missing, count - finite - missing, stuck
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _count_off_skin(raw: np.ndarray) -> int:
     count = 0
     for value in raw:
@@ -53,7 +53,7 @@ def _count_off_skin(raw: np.ndarray) -> int:
     return count
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _mostly_at_extremes(raw: np.ndarray) -> bool:
     low, high = np.inf, -np.inf
     at_low = at_high = seen = 0
@@ -69,7 +69,7 @@ def _mostly_at_extremes(raw: np.ndarray) -> bool:
     return low < high and 2 * (at_low + at_high) > seen
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _mostly_flat(filtered: np.ndarray) -> bool:
     flat = seconds = 0
     for start in range(0, len(filtered) - 99, 100):
@@ -82,7 +82,7 @@ def _mostly_flat(filtered: np.ndarray) -> bool:
     return 2 * flat > seconds
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def judge(raw: np.ndarray, filtered: np.ndarray, missing: int, not_finite: int, stuck: int) -> int:
     """An index into VERDICTS: OK, or why more than half of one channel's epoch is unusable."""
     if 2 * (missing + not_finite + stuck) > len(raw):

@@ -4,7 +4,8 @@ from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
+
+from streamsleep.kernels import kernel
 
 OUTPUT_RATE_HZ = 100
 
@@ -41,7 +42,7 @@ def polyphase_taps(rate_hz: float) -> np.ndarray:
     return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def resample(signal: np.ndarray, table: np.ndarray, first: float, step: float, out: np.ndarray) -> None:
     """Fill out[m] with the value at position `first + m * step` of `signal`, which starts with a row of past."""
     # Unsigned, so that Numba leaves out its handling of negative indices; positions are in fixed point.

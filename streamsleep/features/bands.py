@@ -8,7 +8,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
+
+from streamsleep.kernels import kernel
 
 _LEVELS = ("a5", "d5", "d4", "d3", "d2", "d1")
 COLUMNS = (
@@ -73,7 +74,7 @@ def bands_of_epochs(epochs: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
 
 
 # The kernels allocate nothing and use no operation on whole arrays, each of which takes Numba long to compile.
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _wavelet_shares(signals: np.ndarray, work: np.ndarray, shares: np.ndarray, features: np.ndarray) -> None:
     """Write each level's variance, and each coefficient's share of its level's energy."""
     # Even and odd samples apart, so that the filter loop runs over contiguous memory.
@@ -112,7 +113,7 @@ def _wavelet_shares(signals: np.ndarray, work: np.ndarray, shares: np.ndarray, f
                 values[i] = values[i] * values[i] * scale + _TINY
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _fold_frames(signals: np.ndarray, work: np.ndarray, folded: np.ndarray) -> None:
     """The windowed frames, folded in half and then about the middle: [n, 4, frames, 51], to go with _BASES."""
     padded, inner, sums, differences = work[0], work[0][_HOP:], work[1], work[2]
@@ -135,7 +136,7 @@ def _fold_frames(signals: np.ndarray, work: np.ndarray, folded: np.ndarray) -> N
                 parts[2, frame, i], parts[3, frame, i] = differences[i] - mirrored, differences[i] + mirrored
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _describe(
     shares: np.ndarray,
     log_shares: np.ndarray,

@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from streamsleep.features.bands import COLUMNS
+from streamsleep.kernels import kernel
 
 IS_POWER = np.array([name.endswith(("_variance", "_power")) for name in COLUMNS])
 _WIDTH = len(COLUMNS)
@@ -58,11 +58,11 @@ class ContrastNormaliser:
             raise ValueError(f"expected {_WIDTH} descriptors for each epoch, not {features.shape[1:]}")
         normalised = np.zeros((len(features), self.width), np.float32)
         rows = np.array(features, np.float32, order="C").reshape(-1, _WIDTH)
-        _contrast(rows, self._leanings, self._retention, state, normalised)
+        _contrast(rows, self._leanings, self._retention, state, np.empty(_WIDTH), normalised)
         return normalised
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _take_logarithms(row: np.ndarray, logs: np.ndarray) -> None:
     floor = _FLOOR * max(row[_MIDDLE], _DEAD_UV2)
     for column in range(_WIDTH):
@@ -70,13 +70,17 @@ def _take_logarithms(row: np.ndarray, logs: np.ndarray) -> None:
     logs[_EDGE] = math.log1p(max(row[_EDGE], 0.0))
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _contrast(
-    features: np.ndarray, leanings: np.ndarray, retention: np.ndarray, state: np.ndarray, normalised: np.ndarray
+    features: np.ndarray,
+    leanings: np.ndarray,
+    retention: np.ndarray,
+    state: np.ndarray,
+    logs: np.ndarray,
+    normalised: np.ndarray,
 ) -> None:
     count = len(retention)
     masses, means = state[1 : 1 + count], state[1 + count :].reshape(count, _WIDTH)
-    logs = np.empty(_WIDTH)
     for epoch in range(len(features)):
         row, out = features[epoch], normalised[epoch]
         if not (row[_MIDDLE] > _DEAD_UV2 and math.isfinite(row.sum())):

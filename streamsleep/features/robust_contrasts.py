@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from streamsleep.features.bands import COLUMNS
 from streamsleep.features.contrasts import IS_POWER, read_means
+from streamsleep.kernels import kernel
 
 _WIDTH = len(COLUMNS)
 _EDGE = COLUMNS.index("edge_95_hz")
@@ -70,7 +70,7 @@ def mark_unit(normaliser: object, features: NDArray[Any], unit_known: ArrayLike)
 
 
 # Scalar loops throughout: Numba takes several times as long to compile operations on whole arrays.
-@njit(cache=True, nogil=True)
+@kernel()
 def _contrast(
     features: np.ndarray,
     leanings: np.ndarray,

@@ -5,8 +5,9 @@ A general CSV parser takes three times as long, and stops at the first line of a
 
 # ruff: noqa: SIM109 (Numba compiles `in` to a loop)
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from streamsleep.kernels import kernel
 
 NUMBER, CLOCK, DATED_CLOCK = 0, 1, 2
 """What a wanted column holds."""
@@ -23,7 +24,7 @@ _LOWER = 32
 _ONE = np.uint64(1)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def parse_rows(
     text: NDArray[np.uint8],
     separator: int,
@@ -128,7 +129,7 @@ def parse_rows(
     return int(line), int(at)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _digits(text: NDArray[np.uint8], at: np.uint64) -> tuple[int, np.uint64]:
     """A whole number of at most nine digits, and where it ends."""
     number, end = 0, at + np.uint64(9)
@@ -138,7 +139,7 @@ def _digits(text: NDArray[np.uint8], at: np.uint64) -> tuple[int, np.uint64]:
     return number, at
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _clock_seconds(
     text: NDArray[np.uint8], at: np.uint64, separator: int, quoted: bool, dated: bool
 ) -> tuple[float, np.uint64]:

@@ -1,8 +1,8 @@
 """The sleeper's usual powers, which all thresholds are multiples of, and the moments that depart from them."""
 
 import numpy as np
-from numba import njit
 
+from streamsleep.kernels import kernel
 from streamsleep.sleep.events.frames import ALPHA, BROAD, CALM, FAST, RING, SIGMA, SLOW, USABLE, mean
 
 WINDOW_S = 0.4
@@ -22,7 +22,7 @@ def usual_powers(frames: np.ndarray, rate_hz: float) -> np.ndarray | None:
     return np.median(usable, axis=0) if 2 * len(usable) > len(windows) else None
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def mark_calm(frames: np.ndarray, first: int, end: int, rate_hz: float, usual: np.ndarray) -> int:
     """Fill CALM: no bad signal, and no muscle or alpha of an arousal. Returns the last frame that is not, or -1."""
     short, second, last = round(_MUSCLE_S * rate_hz), round(rate_hz), -1
@@ -41,7 +41,7 @@ def mark_calm(frames: np.ndarray, first: int, end: int, rate_hz: float, usual: n
     return last
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _is_alpha(frames: np.ndarray, k: int, second: int, usual: np.ndarray) -> bool:
     """In each of the last seconds, since a K-complex is brief."""
     for last in range(k, k - _ALPHA_S * second, -second):

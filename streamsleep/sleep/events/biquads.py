@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
+
+from streamsleep.kernels import kernel
 
 Section = tuple[float, float, float, float, float]
 
@@ -56,7 +57,7 @@ def delay_s(sections: list[Section], frequency_hz: float, rate_hz: float) -> flo
     return float(np.angle(below / above)) / (2 * np.pi)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def step(value: float, sections: np.ndarray, memory: np.ndarray, first: int, end: int) -> float:
     """Pass one sample through the rows `first` to `end`."""
     for i in range(first, end):

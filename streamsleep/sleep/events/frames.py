@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from streamsleep.kernels import kernel
 from streamsleep.sleep.events import biquads
 from streamsleep.sleep.events.biquads import step
 
@@ -21,7 +21,7 @@ _SETTLING_S = 1.0
 _OFFSET, _LAST, _UNCHANGED, _MISSING, _GOOD, _LAST_SIGMA = range(6)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def mean(frames: np.ndarray, column: int, last: int, count: int) -> float:
     """Over the `count` frames that end with `last`."""
     total = 0.0
@@ -30,7 +30,7 @@ def mean(frames: np.ndarray, column: int, last: int, count: int) -> float:
     return total / count
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _filter(
     samples: np.ndarray,
     index: int,

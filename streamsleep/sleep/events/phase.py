@@ -10,9 +10,9 @@ import math
 from collections import deque
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 
+from streamsleep.kernels import kernel
 from streamsleep.sleep.events import biquads
 from streamsleep.sleep.events.frames import CALM, RING, SLOW, USABLE, Frames
 
@@ -27,7 +27,7 @@ _LEAST_SHARE = 0.3  # Of a slow wave's size from peak to peak: half for one peak
 _MISSED_FRAMES = 1  # A crossing that a new prediction has moved just out of reach is still taken.
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _predict(frames: np.ndarray, newest: int, weights: np.ndarray) -> complex:
     total = 0j
     for tap in range(_TAPS):
@@ -35,7 +35,7 @@ def _predict(frames: np.ndarray, newest: int, weights: np.ndarray) -> complex:
     return total
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _crossing(
     frames: np.ndarray,
     newest: int,

@@ -1,8 +1,8 @@
 """Finds slow waves: a negative and then a positive half-wave, 0.5 to 2 s in all, that is large enough."""
 
 import numpy as np
-from numba import njit
 
+from streamsleep.kernels import kernel
 from streamsleep.sleep.events.frames import CALM, RING, SLOW, Frames
 
 AASM_UV = 75.0
@@ -26,7 +26,7 @@ def _taps(frames: Frames) -> np.ndarray:
     return impulse[np.arange(-ahead, back)]
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@kernel(fastmath={"reassoc"})
 def _find(
     frames: np.ndarray,
     first: int,

@@ -7,8 +7,8 @@ the detector is causal and gain does not matter.
 import math
 
 import numpy as np
-from numba import njit
 
+from streamsleep.kernels import kernel
 from streamsleep.sleep.events.background import WINDOW_S
 from streamsleep.sleep.events.frames import BROAD, CALM, RING, SIGMA, SIGMA_BOTTOM, SIGMA_SLOPE, SIGMA_TOP, Frames, mean
 
@@ -23,13 +23,13 @@ _LONG_S, _EDGE_OF_LONG_PEAK = 1.75, 0.35  # One that goes on ends at its next di
 _FOUND, _PEAK, _PEAK_AT, _EARLIEST, _RESTING = range(5)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _frequency_hz(frames: np.ndarray, last: int, count: int, sample_rate_hz: float) -> float:
     ratio = mean(frames, SIGMA_SLOPE, last, count) / max(mean(frames, SIGMA, last, count), 1e-300)
     return math.asin(min(1.0, math.sqrt(ratio) / 2)) * sample_rate_hz / math.pi
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _find(
     frames: np.ndarray,
     first: int,
