@@ -54,6 +54,3 @@ class Connection(ABC):
 
     def favour_latency(self, longest_wait_s: float) -> None:  # noqa: B027
         """A live scorer writes through this connection, and must not wait long for a lock or a disk."""
-
-    def tidy(self) -> None:  # noqa: B027
-        """Called a few times a second by a live scorer, when no label is waiting."""

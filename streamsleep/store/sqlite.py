@@ -18,7 +18,8 @@ from streamsleep.store.connection import Connection, StoreError, StoreFull
 FILE_NAME = "nights.sqlite"
 
 _CHECKPOINT_S = 5.0
-_LONGEST_LOG_PAGES = 16_000
+_LONGEST_LOG_PAGES, _FEW_PAGES = 16_000, 500
+_MOST_CHECKPOINT_ROUNDS = 8
 
 
 class SqliteConnection(Connection):
@@ -27,7 +28,6 @@ class SqliteConnection(Connection):
     def __init__(self, folder: Path) -> None:
         self.location, self._path = str(folder), folder / FILE_NAME
         self._cleanup = contextlib.ExitStack()
-        self._log_is_long = False
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not self._path.exists():
@@ -106,13 +106,6 @@ class SqliteConnection(Connection):
         self.query("PRAGMA secure_delete = FAST")
         self.query(f"PRAGMA busy_timeout = {round(1000 * longest_wait_s)}")
 
-    def tidy(self) -> None:
-        if self._log_is_long:
-            # Under constant writing the other thread never sees the log's end, and only then can it start over.
-            self._log_is_long = False
-            with contextlib.suppress(StoreError):
-                self.query("PRAGMA wal_checkpoint(PASSIVE)")
-
     def _prepare(self) -> None:
         if (version := self._version()) == 0:
             self.query("PRAGMA auto_vacuum = INCREMENTAL")  # So that deleting a night can give its space back.
@@ -151,17 +144,31 @@ class SqliteConnection(Connection):
         return FileLock(self._path.with_name(f"scorer-{scorer}.lock"), timeout=0, mode=0o600, thread_local=False)
 
     def _checkpoint_often(self, closing: threading.Event) -> None:
-        with contextlib.closing(sqlite3.connect(self._path, isolation_level=None)) as connection:
+        # With no timeout, so that it never waits for a reader while it holds up the writer.
+        with contextlib.closing(sqlite3.connect(self._path, isolation_level=None, timeout=0)) as connection:
             while not closing.wait(_CHECKPOINT_S):
                 with contextlib.suppress(sqlite3.Error):  # A write will meet the same trouble, and report it.
-                    pages = connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()[1]
-                    self._log_is_long = pages > _LONGEST_LOG_PAGES
+                    _checkpoint(connection)
 
     def _fault(self, error: sqlite3.Error) -> StoreError:
         what = f"cannot use the night store in {self.location}: {error}."
         if _is_disk_trouble(error):
             return StoreFull(f"{what} Free some space.", f"the disk is full or failing: {error}")
         return StoreError(f"{what} Try again, or restore it from a copy.", str(error))
+
+
+def _checkpoint(connection: sqlite3.Connection) -> None:
+    """The log starts over only if all of it is copied between two writes, which constant writing never allows.
+
+    So a long log is chased until little is left, and the writer is held up for just that rest.
+    """
+    mode, before = "PASSIVE", 0
+    for _ in range(_MOST_CHECKPOINT_ROUNDS):
+        is_busy, pages, _ = connection.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()
+        if not is_busy and (mode == "FULL" or pages <= _LONGEST_LOG_PAGES):
+            return
+        mode, before = "FULL" if pages - before < _FEW_PAGES else "PASSIVE", pages
+    connection.execute("PRAGMA wal_checkpoint(FULL)")
 
 
 def _remove(lock: BaseFileLock) -> None:

@@ -83,7 +83,6 @@ class NightStore(Journal):
     def tidy(self) -> None:
         if self._retry_at is not None and time.monotonic() >= self._retry_at:
             self._save()
-        self._connection.tidy()
 
     def close(self) -> None:
         if self._unsaved:
