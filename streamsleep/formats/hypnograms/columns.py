@@ -50,12 +50,13 @@ def time_columns(grid: Grid, stage_column: int) -> list[Column]:
         column = _read(grid, "time" if name == "date" else name, unit_s, cells, date, grid.heading(at).casefold())
         values = column.numbers if column.numbers is not None else column.clock_s
         unread = np.flatnonzero(~np.isfinite(values)) if values is not None else [0]
+        is_needed = not grid.headings or (grid.width == 2 and unit_s is not None)  # As in `stage,minutes`.
         if not len(unread) or (name in ("length", "end") and len(unread) < len(cells) and values is not None):
             columns.append(column)
-        elif name in ("onset", "time") or (not grid.headings and len(unread) < len(cells) / 2):
+        elif name in ("onset", "time") or (is_needed and len(unread) < len(cells) / 2):
             raise StreamsleepError(
                 f"{grid.where(unread[0])}: {cells[unread[0]][:40]!r} is no time. "
-                "Give seconds from the recording's start, or remove the line."
+                "Correct it, or remove the line."
             )
     return columns
 

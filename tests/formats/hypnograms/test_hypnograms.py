@@ -141,6 +141,7 @@ def test_epochs_of_twenty_seconds_are_laid_on_the_grid_of_thirty(read):
         ("W\nN2\ndozing\n", None, "the stage 'dozing'"),
         ("0\n1\n", "0=W,1=nap", "cannot read '1=nap'"),
         ("onset,stage\n0,W\nsoon,N1\n", None, "line 3: 'soon' is no time"),
+        ("stage,minutes\nW,1.5\nN1,n/a\nN2,20\nN3,8\n", None, "line 3: 'n/a' is no time"),
         ("onset,duration,stage\n0,1e12,W\n", None, "the limit is 31"),
         ("onset,stage\n", None, "holds no sleep stages"),
         ("<PSGAnnotation><ScoredEv", None, "damaged XML"),
