@@ -55,8 +55,7 @@ def time_columns(grid: Grid, stage_column: int) -> list[Column]:
             columns.append(column)
         elif name in ("onset", "time") or (is_needed and len(unread) < len(cells) / 2):
             raise StreamsleepError(
-                f"{grid.where(unread[0])}: {cells[unread[0]][:40]!r} is no time. "
-                "Correct it, or remove the line."
+                f"{grid.where(unread[0])}: {cells[unread[0]][:40]!r} is no time. Correct it, or remove the line."
             )
     return columns
 
