@@ -220,8 +220,9 @@ class TriggerSink(Sink):
                     self._ring(alarm, {"reason": "deadline", "at_s": newest.at_s})
 
     def _ring(self, alarm: Alarm, why: Message) -> None:
-        self.alarms.change(alarm, rang=self._now())
-        self._fire(alarm.rule, alarm.device, alarm.night, {"id": alarm.id, "count": 1} | why)
+        now = self._now()
+        self.alarms.change(alarm, rang=now)
+        self._fire(alarm.rule, alarm.device, alarm.night, {"id": alarm.id, "count": 1, "time": iso_time(now)} | why)
 
     def _fire(self, rule: Rule, device: str, night: NightInfo | None, details: Message) -> None:
         message = trigger_message(rule, device, night, self._now()) | details
