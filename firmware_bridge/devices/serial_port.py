@@ -40,7 +40,7 @@ class SerialPort:
 
     async def __aexit__(self, *_: object) -> None:
         with contextlib.suppress(OSError):
-            await asyncio.wrap_future(self._thread.submit(self._port.close))
+            await asyncio.shield(asyncio.wrap_future(self._thread.submit(self._port.close)))
         self._thread.shutdown(wait=False)
 
     async def read(self) -> bytes:
@@ -48,7 +48,8 @@ class SerialPort:
         return await asyncio.wrap_future(self._thread.submit(self._port.read, 1 << 16))
 
     async def write(self, data: bytes) -> None:
-        await asyncio.wrap_future(self._thread.submit(self._port.write, data))
+        """It goes out even if the caller is cancelled, since it may be the command that stops the board."""
+        await asyncio.shield(asyncio.wrap_future(self._thread.submit(self._port.write, data)))
 
     def _open(self) -> serial.Serial:
         return serial.Serial(self._path, self._baud, timeout=_READ_S, write_timeout=1, exclusive=True)

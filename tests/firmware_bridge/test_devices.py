@@ -17,6 +17,7 @@ from firmware_bridge.devices.brainflow_board import BrainFlowBoard, board_parame
 from firmware_bridge.devices.cyton import Cyton
 from firmware_bridge.devices.mind_monitor import MindMonitor
 from firmware_bridge.devices.muse import Muse
+from firmware_bridge.devices.serial_port import SerialPort
 from firmware_bridge.devices.thinkgear import ThinkGear
 from firmware_bridge.devices.zmax import ZMax
 from firmware_bridge.relay import Relay
@@ -56,6 +57,19 @@ class Relaying:
 
     def gap_s(self):
         return (self.chunks[-1].end - sum(chunk.samples.shape[1] for chunk in self.chunks)) / self.rate_hz
+
+
+def test_a_command_is_still_written_if_its_sender_is_cancelled_while_it_waits_for_a_read(tmp_path):
+    async def cancel_while_writing(path):
+        async with SerialPort(path, 115_200) as port:
+            jobs = [asyncio.create_task(job) for job in (port.read(), port.write(b"s"))]
+            await asyncio.sleep(0)
+            jobs[1].cancel()
+            await asyncio.wait(jobs)
+
+    with contextlib.closing(Pty(tmp_path)) as pty:
+        asyncio.run(cancel_while_writing(str(pty.path)))
+        pty.expect(b"s")
 
 
 def test_a_cyton_that_is_unplugged_is_started_again_and_the_time_between_is_a_gap(tmp_path, caplog):
