@@ -9,7 +9,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import aiomqtt
 
@@ -35,6 +35,13 @@ class Client(aiomqtt.Client):
         self._paho_read, paho.loop_read = paho.loop_read, self._read
         self._await_writable, paho.on_socket_register_write = paho.on_socket_register_write, self._plan_write
         self._thread, self._call_soon = threading.get_ident(), asyncio.get_running_loop().call_soon
+
+    async def __aenter__(self) -> Self:
+        await super().__aenter__()
+        # aiomqtt forgets a disconnection that comes right after the broker's consent, and would never notice it.
+        if self._client.socket() is None:
+            raise aiomqtt.MqttError("the connection broke")
+        return self
 
     async def publish_all(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
         """Send topics, payloads and retain flags at QoS 1. Waits for ever if the connection breaks."""

@@ -61,6 +61,22 @@ def test_the_next_connection_gets_again_what_was_not_acknowledged(mosquitto):
     asyncio.run(main())
 
 
+def test_a_connection_that_ends_as_soon_as_it_is_accepted_is_made_again():
+    attempts = []
+
+    async def serve(reader, writer):
+        attempts.append(await reader.read(100))
+        writer.write(CONNACK + b"\x30\x00")  # In one piece, so that the end is seen before the client is in use.
+        writer.close()
+
+    async def main():
+        server = await asyncio.start_server(serve, "127.0.0.1", 0)
+        async with server, running(BrokerAddress(*server.sockets[0].getsockname())):
+            await until(lambda: len(attempts) > 1)
+
+    asyncio.run(main())
+
+
 @pytest.mark.parametrize("garbage", [b"\x30\xff\xff\xff\xff\x01", b"\x32\x03\x00\x09a", b"\x30\x00"])
 def test_bytes_that_come_one_by_one_are_read_and_garbage_ends_the_connection(garbage):
     async def serve(reader, writer):
