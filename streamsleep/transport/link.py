@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 OUTBOX_BYTES = 64 << 20
 _MESSAGE_OVERHEAD_BYTES = 200
 _RETRY_S = 0.5
+_SUBSCRIBE_ATTEMPTS = 3
 _KEEPALIVE_S = 15
 _IN_FLIGHT = 200
 _NOT_AUTHORISED = 0x87
@@ -162,9 +163,7 @@ class Link:
         self._newest_client = self._client(clean=self._identifier is None)
         async with self._newest_client as client:
             if self._subscriptions:
-                grants = await client.subscribe([(name, 1) for name in self._subscriptions])
-                if all(getattr(grant, "value", grant) >= 0x80 for grant in grants):
-                    raise aiomqtt.MqttCodeError(_NOT_AUTHORISED, "it forbids the subscription")
+                await self._subscribe(client)
             await self.check_turn()
             hold_s = 0.0 if self.last_fault is None else self._resume_after_s
             if self.last_fault is not None:
@@ -182,6 +181,16 @@ class Link:
                 for task in tasks:
                     task.cancel()
                 await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _subscribe(self, client: Client) -> None:
+        """MQTT 3.1.1 has one code for "forbidden" and for "too busy", so only a repeated refusal counts."""
+        for attempt in range(_SUBSCRIBE_ATTEMPTS):
+            if attempt:
+                await asyncio.sleep(_RETRY_S)
+            grants = await client.subscribe([(name, 1) for name in self._subscriptions])
+            if any(getattr(grant, "value", grant) < 0x80 for grant in grants):
+                return
+        raise aiomqtt.MqttCodeError(_NOT_AUTHORISED, "it forbids the subscription")
 
     async def _send_all(self, client: Client, hold_s: float) -> None:
         await asyncio.sleep(hold_s)

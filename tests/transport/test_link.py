@@ -77,6 +77,25 @@ def test_a_connection_that_ends_as_soon_as_it_is_accepted_is_made_again():
     asyncio.run(main())
 
 
+def test_a_subscription_that_is_refused_once_is_asked_for_again():
+    async def serve(reader, writer):
+        await reader.read(100)
+        writer.write(CONNACK)
+        for grant in (b"\x80", b"\x01"):
+            request = await reader.read(100)
+            writer.write(b"\x90\x03" + request[2:4] + grant)
+        await reader.read(100)
+        writer.close()
+
+    async def main():
+        async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+            address = BrokerAddress(*server.sockets[0].getsockname())
+            async with running(address, subscriptions=["a"]) as (link, _):
+                await until(link.connected.is_set)
+
+    asyncio.run(main())
+
+
 @pytest.mark.parametrize("garbage", [b"\x30\xff\xff\xff\xff\x01", b"\x32\x03\x00\x09a", b"\x30\x00"])
 def test_bytes_that_come_one_by_one_are_read_and_garbage_ends_the_connection(garbage):
     async def serve(reader, writer):
