@@ -210,7 +210,7 @@ class TriggerSink(Sink):
             if not rule.alarm:
                 if watch.is_due(now):
                     watch.fire()
-                    self._fire(rule, night.device, night, {"count": watch.count} | stage_of(newest))
+                    self._fire(rule, night.device, night, now, {"count": watch.count} | stage_of(newest))
             elif (alarm := self.alarms.of(rule, night.device)) is not None and alarm.is_pending:
                 if alarm.opens is None:
                     continue
@@ -222,9 +222,9 @@ class TriggerSink(Sink):
     def _ring(self, alarm: Alarm, why: Message) -> None:
         now = self._now()
         self.alarms.change(alarm, rang=now)
-        self._fire(alarm.rule, alarm.device, alarm.night, {"id": alarm.id, "count": 1, "time": iso_time(now)} | why)
+        self._fire(alarm.rule, alarm.device, alarm.night, now, {"id": alarm.id, "count": 1} | why)
 
-    def _fire(self, rule: Rule, device: str, night: NightInfo | None, details: Message) -> None:
-        message = trigger_message(rule, device, night, self._now()) | details
+    def _fire(self, rule: Rule, device: str, night: NightInfo | None, now: float, details: Message) -> None:
+        message = trigger_message(rule, device, night, now) | details
         self._firings.write(message)
         self._announce(message)
