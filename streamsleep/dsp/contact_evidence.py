@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -20,7 +21,6 @@ SHORTEST_S = 3.0
 _DRIFT_HZ = 0.3
 _TAPER_S = 0.25
 _LONGEST_BRIDGE_S = 0.5
-_TINY = 1e-20
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +58,12 @@ def gather_evidence(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> 
         spectra = np.fft.rfft(signals[rows, :count], norm="ortho")  # With no norm, NumPy would use double precision.
         size = min(count, round(seconds * RATE_HZ))
         kept = spectra[:, : size // 2 + 1] * _without_drift(size)
-        power = _power(kept) + _TINY
+        power = _power(kept)
+        if not (has_power := power > 0).all():
+            rows = places = list(compress(places, has_power))
+            spectra, kept, power = spectra[has_power], kept[has_power], power[has_power]
+        if not places:
+            continue
         kept *= (size / np.sqrt(2 * power, dtype=float)).astype(np.float32)[:, None]
         waveforms = np.fft.irfft(kept, size)
         hum = np.sqrt(_mains_power(spectra, seconds, rate_hz) / power)

@@ -72,6 +72,13 @@ def test_a_signal_weighs_the_same_alone_as_among_others_with_and_without_gaps():
         assert (alone.odds, alone.fault) == (pytest.approx(among_others.odds, abs=1e-4), among_others.fault)
 
 
+def test_a_signal_too_faint_to_scale_gives_no_evidence():
+    faint = EEG * np.float32(1e-42)
+    with np.errstate(all="ignore"):
+        assert [each.places for each in gather_evidence([faint, EEG], RATE)] == [[1]]
+        assert list(gather_evidence([faint], RATE)) == []
+
+
 def test_eeg_passes_with_hum_drift_and_gaps():
     spoilt = EEG + 100 * np.sin(2 * np.pi * 60 * TIME_S) + 200 * TIME_S
     spoilt[1000:2500], spoilt[4000:4010], spoilt[5000:5200] = np.nan, np.inf, 0
