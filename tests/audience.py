@@ -11,8 +11,8 @@ from servers import wait_until
 
 from streamsleep.phone.listener import serve_page
 from streamsleep.phone.offer import Offer
-from streamsleep.transport.broker import embedded_broker
-from streamsleep.transport.broker.wire import Kind, packet
+from streamsleep.transport.mqtt.broker import embedded_broker
+from streamsleep.transport.mqtt.broker.wire import Kind, packet
 from streamsleep.transport.tokens import Tokens
 
 TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests", "control-token-of-the-tests")

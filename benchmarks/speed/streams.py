@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.rig import RATE_HZ, simulated_seconds
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import Track, score_epochs
+from streamsleep.scoring.stream_state import StreamState, score_epochs
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
 
@@ -31,16 +31,16 @@ def measure(arguments: Namespace) -> Iterator[tuple[str, str]]:
 
 def _play(model: Model, signal: np.ndarray, count: int, seconds: int = _SECONDS) -> tuple[float, object]:
     """CPU seconds, and the streams. Their epochs end at different moments, as in life."""
-    streams = [(model.epocher(RATE_HZ), Track(model)) for _ in range(count)]
+    streams = [(model.epocher(RATE_HZ), StreamState(model)) for _ in range(count)]
     for number, (epocher, _) in enumerate(streams):
         epocher.push(Chunk(signal[: number % EPOCH_S].reshape(1, -1), RATE_HZ, 0))
     started, scored = time.process_time(), 0
     for second in range(seconds):
         work = []
-        for number, (epocher, track) in enumerate(streams):
+        for number, (epocher, state) in enumerate(streams):
             samples = signal[(number + second) % len(signal)][None]
             if epochs := epocher.push(Chunk(samples, RATE_HZ, epocher.position)):
-                work.append((track, epochs))
+                work.append((state, epochs))
         scored += sum(labels[0].quality == "ok" for labels in score_epochs(model, work))
     assert scored >= count * (seconds // EPOCH_S)
     return time.process_time() - started, streams

@@ -21,7 +21,7 @@ _Name = Annotated[str, typer.Argument(metavar="NAME", help="An option of `tonigh
 
 
 def _path(context: typer.Context, given: Path | None) -> Path:
-    from streamsleep.bedtime.settings_file import settings_path
+    from streamsleep.tonight.settings_file import settings_path
 
     return given or context.obj or settings_path()
 
@@ -41,8 +41,8 @@ def set_one(
     settings: SettingsOption = None,
 ) -> None:
     """Remember a choice."""
-    from streamsleep.bedtime.choices import overrule
-    from streamsleep.bedtime.settings_file import checked, read_settings, setting_named, write_settings
+    from streamsleep.tonight.choices import overrule
+    from streamsleep.tonight.settings_file import checked, read_settings, setting_named, write_settings
 
     path, name = _path(context, settings), setting_named(name)
     write_settings(path, overrule(read_settings(path), {name: checked(name, value, Path.cwd())}))
@@ -52,7 +52,7 @@ def set_one(
 @app.command(epilog="Example: streamsleep settings unset alarm")
 def unset(context: typer.Context, name: _Name, settings: SettingsOption = None) -> None:
     """Forget a choice."""
-    from streamsleep.bedtime.settings_file import read_settings, setting_named, write_settings
+    from streamsleep.tonight.settings_file import read_settings, setting_named, write_settings
 
     path = _path(context, settings)
     values = read_settings(path)
@@ -64,7 +64,7 @@ def unset(context: typer.Context, name: _Name, settings: SettingsOption = None) 
 @app.command(epilog="Example: streamsleep settings reset")
 def reset(context: typer.Context, settings: SettingsOption = None) -> None:
     """Forget every choice. Your nights stay."""
-    from streamsleep.bedtime.settings_file import read_settings, settings_path
+    from streamsleep.tonight.settings_file import read_settings, settings_path
 
     path = _path(context, settings)
     if path != settings_path():
@@ -77,7 +77,7 @@ def reset(context: typer.Context, settings: SettingsOption = None) -> None:
 
 
 def _print(path: Path, *, as_json: bool = False) -> None:
-    from streamsleep.bedtime.settings_file import read_settings, without_secrets
+    from streamsleep.tonight.settings_file import read_settings, without_secrets
 
     values = without_secrets(read_settings(path))
     if as_json:

@@ -109,22 +109,22 @@ def tonight(
     as_json: options.JsonOption = False,
 ) -> None:
     """Find your headband, check its contact, score the night, and write the report in the morning."""
-    from streamsleep.bedtime.evening import settle
-    from streamsleep.bedtime.settings_file import settings_path
+    from streamsleep.tonight.evening import settle
+    from streamsleep.tonight.settings_file import settings_path
 
     flags, variables = _given(context, "COMMANDLINE"), _given(context, "ENVIRONMENT")
     if any("headband" in given and "lsl_stream" in given for given in (flags, variables)):
         raise typer.BadParameter("give either --headband or --lsl-stream.")
     evening = settle(settings or settings_path(), flags, variables, choose=choose, remember=remember)
 
-    from streamsleep.bedtime.night import run_night
+    from streamsleep.tonight.night import run_night
 
     run_night(evening, as_json=as_json, new_night=new_night, exit_when_idle_s=exit_when_idle)
 
 
 def _given(context: typer.Context, source: str) -> dict[str, Any]:
     """The options that are settings too, and that came from this source."""
-    from streamsleep.bedtime.settings_file import KINDS, checked
+    from streamsleep.tonight.settings_file import KINDS, checked
 
     sources = {name: context.get_parameter_source(name) for name in KINDS}
     given = [name for name, origin in sources.items() if origin is not None and origin.name == source]

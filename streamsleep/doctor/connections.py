@@ -54,9 +54,9 @@ def check_broker(address: BrokerAddress, *, embedded: bool) -> Finding:
 
 
 async def _connection_fault(address: BrokerAddress) -> str | None:
-    from streamsleep.transport.link import Link
+    from streamsleep.transport.mqtt.connection import MqttConnection
 
-    link = Link(address, quiet=True)
+    link = MqttConnection(address, quiet=True)
     running = asyncio.create_task(link.run())
     try:
         async with asyncio.timeout(_BROKER_PATIENCE_S):

@@ -19,8 +19,8 @@ from streamsleep.fleet.checkpoint import Message
 from streamsleep.fleet.retained import PROMPT_S, ROOT, as_number, nodes_of, read_retained
 from streamsleep.messages import topics
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.client import OnMessage
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.client import OnMessage
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Deposed(StreamsleepError):
     """The bucket has a newer owner."""
 
 
-class BucketLink(Link):
+class BucketLink(MqttConnection):
     """What a sink sends is `held`, by device, until the shard has stored a checkpoint that covers it."""
 
     outbox_limit_bytes = math.inf  # It cannot grow while the broker is away, since no packet comes then.

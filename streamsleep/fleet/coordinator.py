@@ -19,7 +19,7 @@ from streamsleep.live.loop import first_to_end
 from streamsleep.live.metrics import Readings
 from streamsleep.messages import topics
 from streamsleep.transport.cluster import CONNECT_S, reaching
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,9 @@ class _Worker:
 class Coordinator:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._fleet = setup, uuid.uuid4().hex[:12]
-        self._link = Link(setup.shards.broker, subscriptions=[f"{topics.ROOT}/+/eeg"], on_message=self._note_stray)
+        self._link = MqttConnection(
+            setup.shards.broker, subscriptions=[f"{topics.ROOT}/+/eeg"], on_message=self._note_stray
+        )
         self._allotment = Allotment(0)
         self._workers: dict[str, _Worker] = {}
         self._fit: set[str] = set()

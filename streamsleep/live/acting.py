@@ -17,7 +17,7 @@ from streamsleep.messages.news import Sink
 from streamsleep.publish.markers import MarkerSink
 from streamsleep.publish.mqtt import MqttSink
 from streamsleep.store.firings import FiringLog
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 if TYPE_CHECKING:
     from streamsleep.cues.ringer import Ringer
@@ -51,7 +51,7 @@ def choose_rules(path: Path | None, alarm: str | None) -> list[Rule]:
     return [rule for rule in rules if not (rule.alarm and rule.name == OWN_ALARM)] + [own_alarm(*parse_window(alarm))]
 
 
-def announcers(link: Link, mqtt: MqttSink) -> tuple[Announce, Announce]:
+def announcers(link: MqttConnection, mqtt: MqttSink) -> tuple[Announce, Announce]:
     """What publishes a `trigger` message, and what publishes an `alarm` message."""
 
     def announce(message: Message) -> None:
@@ -66,7 +66,7 @@ def announcers(link: Link, mqtt: MqttSink) -> tuple[Announce, Announce]:
 async def open_acting(
     rules: Sequence[Rule],
     choices: Choices,
-    link: Link,
+    link: MqttConnection,
     mqtt: MqttSink,
     markers: MarkerSink | None,
     store: Path | None,

@@ -18,8 +18,8 @@ from streamsleep.publish.home_assistant import HomeAssistantSink
 from streamsleep.publish.markers import MarkerSink
 from streamsleep.publish.mqtt import MqttSink
 from streamsleep.transport.address import MQTT_PORT, BrokerAddress
-from streamsleep.transport.broker import embedded_broker
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.broker import embedded_broker
+from streamsleep.transport.mqtt.connection import MqttConnection
 from streamsleep.transport.tokens import Tokens, tokens_for_tonight
 
 
@@ -61,7 +61,7 @@ async def open_broker(audience: Audience) -> AsyncIterator[BrokerAddress]:
 
 @asynccontextmanager
 async def open_outputs(
-    audience: Audience, link: Link, mqtt: MqttSink, store: Path | None = None
+    audience: Audience, link: MqttConnection, mqtt: MqttSink, store: Path | None = None
 ) -> AsyncIterator[list[Sink]]:
     """Serves the page, and gives the sinks that the options ask for."""
     rules = choose_rules(audience.rules, audience.alarm)

@@ -13,7 +13,7 @@ import aiomqtt
 from streamsleep.live.engine import Engine
 from streamsleep.sources.delivery import Delivery
 from streamsleep.sources.lsl import LslSource
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 _TICK_S = 0.25
 # How long an epoch may wait for others. With thousands of devices, fuller batches halve the cost of each.
@@ -23,7 +23,7 @@ _MOST_QUEUED_DELIVERIES = 20_000
 
 def new_event_loop() -> asyncio.AbstractEventLoop:
     def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-        # aiomqtt leaves these behind when a connection breaks. The Link has noticed, and says so itself.
+        # aiomqtt leaves these behind when a connection breaks. The MqttConnection has noticed, and says so itself.
         error = context.get("exception")
         on_closed_socket = isinstance(error, OSError) and error.errno == errno.EBADF
         if not on_closed_socket and not ("future" in context and isinstance(error, aiomqtt.MqttError)):
@@ -104,7 +104,9 @@ class RunLoop:
                 self._flush_is_planned = True
                 self._loop.call_at(self._last_flush + batch_s, self._flush)
 
-    async def keep_time(self, link: Link, *, hears_by_link: bool, exit_when_idle_s: float | None = None) -> None:
+    async def keep_time(
+        self, link: MqttConnection, *, hears_by_link: bool, exit_when_idle_s: float | None = None
+    ) -> None:
         """Tick until samples have come and then stopped for `exit_when_idle_s`."""
         engine, idle_since, heard = self.engine, 0.0, None
         while True:

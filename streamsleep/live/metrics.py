@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from streamsleep.live.engine import Engine
 from streamsleep.messages.news import Sink, Update
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 LATENCY_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 
@@ -27,7 +27,7 @@ class Readings:
 class Meter(Sink):
     """Goes after the MQTT sink. `dropped` is the source's count of packets, by reason."""
 
-    def __init__(self, engine: Engine, link: Link, dropped: Mapping[str, int]) -> None:
+    def __init__(self, engine: Engine, link: MqttConnection, dropped: Mapping[str, int]) -> None:
         self._engine, self._link, self._dropped = engine, link, dropped
         self._epochs = 0
         self._latencies, self._latency_sum_s = [0] * (len(LATENCY_BOUNDS_S) + 1), 0.0

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from streamsleep.errors import StreamsleepError
 from streamsleep.live.engine import Engine
 from streamsleep.live.metrics import LATENCY_BOUNDS_S, Meter, Readings
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ async def monitoring(
 
 
 def monitoring_one(
-    host: str, port: int, engine: Engine, link: Link, dropped: Mapping[str, int]
+    host: str, port: int, engine: Engine, link: MqttConnection, dropped: Mapping[str, int]
 ) -> AbstractAsyncContextManager[int]:
     """For a single scorer, which is healthy while it has its broker. Call it once the MQTT sink is in place."""
     meter = Meter(engine, link, dropped)

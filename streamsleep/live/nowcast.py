@@ -11,7 +11,7 @@ from streamsleep.dsp.quality import OK
 from streamsleep.live.session import Session
 from streamsleep.messages.news import Nowcast
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import score_aside
+from streamsleep.scoring.stream_state import score_aside
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, Stage
 from streamsleep.stream.chunk import Chunk
 

@@ -7,7 +7,7 @@ from streamsleep.live.announcer import Announcer
 from streamsleep.live.nowcast import nowcast, split_at_hops
 from streamsleep.live.session import Session
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import score_epochs
+from streamsleep.scoring.stream_state import score_epochs
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import Label
 from streamsleep.store.journal import Journal

@@ -22,7 +22,7 @@ from streamsleep.sources.mqtt import MqttSource, sample_topics
 from streamsleep.store.database import StoreFull
 from streamsleep.store.writing import NightStore
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,9 @@ async def serve(
             loop.accept, engine.admits, channels=settings.channels, fallbacks=settings.fallbacks, unit=settings.unit
         )
         topics = sample_topics(None if settings.lsl else settings.device) if settings.mqtt else []
-        link = Link(address, subscriptions=topics, on_message=packets.on_message, identifier=_identifier(store, topics))
+        link = MqttConnection(
+            address, subscriptions=topics, on_message=packets.on_message, identifier=_identifier(store, topics)
+        )
         mqtt = MqttSink(link, contact=True)
         engine.sinks += [
             mqtt,
@@ -132,7 +134,7 @@ def _identifier(store: NightStore | None, topics: Sequence[str]) -> str | None:
     return "streamsleep" + hashlib.sha256(f"{store.id}{topics}".encode()).hexdigest()[:12]
 
 
-async def _part(link: Link, connection: asyncio.Task[None], mqtt: MqttSink) -> None:
+async def _part(link: MqttConnection, connection: asyncio.Task[None], mqtt: MqttSink) -> None:
     if not connection.done():
         # A broker that has never answered gets one more try, and no long wait.
         sent = await link.drain(_LAST_TRY_S) or (link.has_connected and await link.drain(_PARTING_S))

@@ -12,7 +12,7 @@ from streamsleep.dsp.epocher import Epoch
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.news import NightInfo, State, Status, Update
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import Track, rebuild_cache
+from streamsleep.scoring.stream_state import StreamState, rebuild_cache
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import EPOCH_S, Label
 from streamsleep.store.journal import Entry, Memory
@@ -198,4 +198,4 @@ class Session:
 
     def _use(self, montage: Montage, rate_hz: float) -> None:
         self.epocher = self._model.epocher(rate_hz, montage=montage)
-        self.track = Track(self._model, len(montage.derivations))
+        self.track = StreamState(self._model, len(montage.derivations))

@@ -9,7 +9,7 @@ from streamsleep.dsp.kernel_loading import loading_kernels
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import Bundle
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import Track, score_epochs
+from streamsleep.scoring.stream_state import StreamState, score_epochs
 from streamsleep.sources.simulator import simulated_eeg
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
@@ -32,7 +32,7 @@ def _warm_up(model: Model) -> None:
     eeg = Chunk(np.tile(simulated_eeg(EPOCH_S, rate_hz), (model.manifest.channels, 1)), rate_hz, 0)
     epocher = model.epocher(rate_hz)
     epochs = epocher.push(eeg) + epocher.push(Chunk(eeg.samples.astype(float), rate_hz, eeg.end))
-    score_epochs(model, [(Track(model), epochs)])
+    score_epochs(model, [(StreamState(model), epochs)])
     watch = ContactWatch(rate_hz, [""] * model.manifest.channels)
     watch.push(eeg)
     watch.verdicts()

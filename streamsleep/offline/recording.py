@@ -13,7 +13,7 @@ from streamsleep.offline.night import Night
 from streamsleep.offline.origins import InFile, InMemory
 from streamsleep.offline.scored_night import by_epoch
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import Track, score_epochs
+from streamsleep.scoring.stream_state import StreamState, score_epochs
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S, Label
 from streamsleep.stream.chunk import Chunk
@@ -80,16 +80,16 @@ def score_chunks(
     """Every label in the order of a live run. `unit_known` is false for µV that rest on an earlier guess."""
     epocher = model.epocher(rate_hz, thinned=thinned, montage=montage)
     epocher.unit_known = unit_known
-    track, labels = Track(model, len(epocher.montage.derivations)), []
+    state, labels = StreamState(model, len(epocher.montage.derivations)), []
     epochs: list[Epoch] = []
     for chunk in chunks:
         epochs += epocher.push(chunk)
         if len(epochs) >= _EPOCHS_AT_ONCE:
-            labels += score_epochs(model, [(track, epochs)])[0]
+            labels += score_epochs(model, [(state, epochs)])[0]
             epochs = []
         if on_progress is not None:
             on_progress(chunk.end / rate_hz)
-    labels += score_epochs(model, [(track, epochs + epocher.finish())])[0] + track.ledger.finish()
+    labels += score_epochs(model, [(state, epochs + epocher.finish())])[0] + state.ledger.finish()
     if not labels:
         check_length(epocher.position / rate_hz)
     return labels

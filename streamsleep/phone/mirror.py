@@ -6,10 +6,10 @@ import logging
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.topics import ROOT
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.broker.access import VIEWED_LEAVES
-from streamsleep.transport.broker.router import Router
-from streamsleep.transport.broker.wire import Message
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.broker.access import VIEWED_LEAVES
+from streamsleep.transport.mqtt.broker.router import Router
+from streamsleep.transport.mqtt.broker.wire import Message
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ class Mirror:
     def __init__(self, broker: BrokerAddress) -> None:
         self.router, self.ready = Router(), asyncio.Event()
         topics = [f"{ROOT}/+/{leaf}" for leaf in VIEWED_LEAVES]
-        self._link = Link(broker, subscriptions=topics, on_message=self._copy, quiet=True)
+        self._link = MqttConnection(broker, subscriptions=topics, on_message=self._copy, quiet=True)
         self._copied = 0
 
     async def run(self) -> None:

@@ -12,7 +12,7 @@ from streamsleep.cues.rules import OWN_ALARM, Rule
 from streamsleep.messages.news import Sink, Status
 from streamsleep.messages.topics import topic
 from streamsleep.stages import Stage
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 _EXPIRY_S = 90
 _PERCENT = {"unit_of_measurement": "%", "suggested_display_precision": 0}
@@ -29,7 +29,7 @@ _SENSORS: dict[str, tuple[str, str, dict[str, Any]]] = {
 
 
 class HomeAssistantSink(Sink):
-    def __init__(self, link: Link, rules: Sequence[Rule]) -> None:
+    def __init__(self, link: MqttConnection, rules: Sequence[Rule]) -> None:
         self._link, self._rules = link, rules
         self._announced: set[str] = set()
         link.on_connect.append(self._announce_again)

@@ -10,14 +10,14 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.messages import news
 from streamsleep.messages.news import Contact, Nowcast, Sink, State, Status, Update
 from streamsleep.messages.topics import topic
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 # A connection has one last will, so each device's needs a connection. Past these, `status` going stale must do.
 MOST_WILLS = 32
 
 
 class MqttSink(Sink):
-    def __init__(self, link: Link, *, wills: bool = True, contact: bool = False) -> None:
+    def __init__(self, link: MqttConnection, *, wills: bool = True, contact: bool = False) -> None:
         self._link, self.wants_contact = link, contact
         self._most_wills = MOST_WILLS if wills else 0
         self._wills: dict[str, asyncio.Task[None]] = {}
@@ -78,4 +78,4 @@ class MqttSink(Sink):
         will = orjson.dumps({"device": device, "status": State.OFFLINE.value})
         # A refusal is the main connection's to report.
         with contextlib.suppress(StreamsleepError):
-            await Link(self._link.address, will=(topic(device, "status"), will), quiet=True).run()
+            await MqttConnection(self._link.address, will=(topic(device, "status"), will), quiet=True).run()

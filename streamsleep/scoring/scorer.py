@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from streamsleep.dsp.epocher import Epoch
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.model import Model, shared_model
-from streamsleep.scoring.track import Track, score_epochs
+from streamsleep.scoring.stream_state import StreamState, score_epochs
 from streamsleep.stages import EPOCH_S, Label
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.units import MICROVOLTS_PER, amplitude, parse_unit, unit_doubt
@@ -38,7 +38,7 @@ class Scorer:
             raise StreamsleepError(f'"{unit}" is no unit of voltage. Use V, mV or uV.')
         self.model = model if isinstance(model, Model) else shared_model(model, accelerator)
         self._epocher = self.model.epocher(rate, thinned=thinned)
-        self._track = Track(self.model)
+        self._state = StreamState(self.model)
         self._finished = self._unit_checked = False
 
     def push(self, samples: ArrayLike, *, index: int | None = None) -> list[Label]:
@@ -61,11 +61,11 @@ class Scorer:
     def finish(self) -> list[Label]:
         """End the stream: the epochs that are still open become final as they stand."""
         self._finished = True
-        return self._score(self._epocher.finish()) + self._track.ledger.finish()
+        return self._score(self._epocher.finish()) + self._state.ledger.finish()
 
     def _score(self, epochs: list[Epoch]) -> list[Label]:
         self._check_unit(epochs)
-        return score_epochs(self.model, [(self._track, epochs)])[0] if epochs else []
+        return score_epochs(self.model, [(self._state, epochs)])[0] if epochs else []
 
     def _check_unit(self, epochs: list[Epoch]) -> None:
         """Once, on the first epoch that holds a signal."""

@@ -48,7 +48,7 @@ class _Sender:
 
 
 class MqttSource:
-    """Give `on_message` to a Link. `deliver` may raise StreamsleepError; `admits` says whether a device has room."""
+    """Give `on_message` to a connection. `deliver` may raise StreamsleepError; `admits` says if a device has room."""
 
     def __init__(
         self,

@@ -20,8 +20,8 @@ from streamsleep.messages.topics import bucket, topic
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.link import Link
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ class MqttSender:
         self._topic = topic(device, f"eeg/{bucket(device)}" if fleet else "eeg")
         self._encode, self._channels = encode_json if as_json else encode_binary, tuple(channels)
         heard = [topic(device, "stage")] if follow_scorer else []
-        self.link = Link(address, subscriptions=heard, on_message=self._note_progress, resume_after_s=3.0)
+        self.link = MqttConnection(address, subscriptions=heard, on_message=self._note_progress, resume_after_s=3.0)
         self._last: Chunk | None = None
         self._unscored: deque[float] | None = deque() if follow_scorer else None  # Where each packet ends, in seconds.
         self._progress = asyncio.Event()

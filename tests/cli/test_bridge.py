@@ -12,7 +12,7 @@ from stand_in_devices import WIRE_FORMATS, bridged_stages
 
 from streamsleep.messages.packet import decode_packet
 from streamsleep.sources.lsl_streams import read_channels
-from streamsleep.transport.link import OUTBOX_BYTES
+from streamsleep.transport.mqtt.connection import OUTBOX_BYTES
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,9 @@ def test_over_lsl_every_channel_is_sent_with_its_label_and_unit():
 
 @pytest.mark.parametrize("limit_bytes", [OUTBOX_BYTES, 200_000])
 def test_while_the_broker_is_away_the_newest_samples_wait_up_to_the_limit_and_come_in_order(mosquitto, limit_bytes):
-    prelude = f"from streamsleep.transport import link; link.Link.outbox_limit_bytes = {limit_bytes}"
+    prelude = (
+        f"from streamsleep.transport.mqtt.connection import MqttConnection as C; C.outbox_limit_bytes = {limit_bytes}"
+    )
     signal, packets = noise(100_000), []
     listener = paho.Client(paho.CallbackAPIVersion.VERSION2)
     listener.on_message = lambda _client, _data, message: packets.append(decode_packet(message.payload))

@@ -17,7 +17,7 @@ from live_runs import EPOCH, SCHEMAS, Client, Command, Outlet, eeg, packets, sco
 from servers import system_program, unused_port, wait_until
 
 from streamsleep.publish.home_assistant import discovery
-from streamsleep.transport.broker.access import VIEWED_LEAVES
+from streamsleep.transport.mqtt.broker.access import VIEWED_LEAVES
 from streamsleep.transport.tokens import token_path
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

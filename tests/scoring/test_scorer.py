@@ -13,7 +13,7 @@ from live_runs import EPOCH, RATE, eeg, final_stages, score
 from streamsleep import Scorer, Stage, StreamsleepError
 from streamsleep.scoring.bundle import load_bundle, save_bundle
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import Track, lag_probabilities, score_epochs
+from streamsleep.scoring.stream_state import StreamState, lag_probabilities, score_epochs
 from streamsleep.stream.chunk import Chunk
 
 
@@ -78,7 +78,7 @@ def test_the_cache_gives_what_recomputing_each_window_gives(model):
     epochs = model.epocher(RATE).push(Chunk(with_flat_epochs(window + 15)[None], RATE, 0))
     features = np.array([model.front_end(epoch.samples) for epoch in epochs])
     valid = np.array([epoch.quality == "ok" for epoch in epochs])
-    cached, track = lag_probabilities(model, features, valid), Track(model)
+    cached, state = lag_probabilities(model, features, valid), StreamState(model)
     for now, epoch in enumerate(epochs):
         embeddings, mask = (
             np.zeros((window + now, model.width), "f4"),
@@ -89,7 +89,7 @@ def test_the_cache_gives_what_recomputing_each_window_gives(model):
         fresh = model.encode(embeddings[None, -window:], mask[None, -window:])[0]
         for lag in range(min(now, 10) + 1):
             np.testing.assert_allclose(cached[now - lag, lag], fresh[lag], atol=1e-5)
-        for label in score_epochs(model, [(track, [epoch])])[0]:
+        for label in score_epochs(model, [(state, [epoch])])[0]:
             if label.stage is not Stage.UNS:
                 np.testing.assert_allclose(list(label.probabilities.values()), fresh[now - label.epoch], atol=1e-4)
 
@@ -106,8 +106,8 @@ def test_each_epoch_is_embedded_once(monkeypatch):
 
 def test_streams_that_share_a_call_get_their_own_labels(model):
     nights = [model.epocher(RATE).push(Chunk(eeg(3 + 5 * seed, seed)[None], RATE, 0)) for seed in range(4)]
-    alone = [score_epochs(model, [(Track(model), epochs)])[0] for epochs in nights]
-    assert score_epochs(model, [(Track(model), epochs) for epochs in nights]) == alone
+    alone = [score_epochs(model, [(StreamState(model), epochs)])[0] for epochs in nights]
+    assert score_epochs(model, [(StreamState(model), epochs) for epochs in nights]) == alone
 
 
 def test_a_dropout_is_unscored_with_its_reason():

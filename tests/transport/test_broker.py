@@ -7,9 +7,9 @@ import pytest
 from audience import Peer, Servers, bare_client, field, is_closed
 from servers import system_program, wait_until
 
-from streamsleep.transport.broker.connection import LARGEST_PACKET_BYTES
-from streamsleep.transport.broker.router import MOST_QUEUED_BYTES
-from streamsleep.transport.broker.wire import Kind, Message, packet, publish_packet
+from streamsleep.transport.mqtt.broker.connection import LARGEST_PACKET_BYTES
+from streamsleep.transport.mqtt.broker.router import MOST_QUEUED_BYTES
+from streamsleep.transport.mqtt.broker.wire import Kind, Message, packet, publish_packet
 
 EEG = "streamsleep/v1/band/eeg"
 HELLO = packet(Kind.CONNECT, field(b"MQTT") + b"\4\2\0\0" + field(b""))

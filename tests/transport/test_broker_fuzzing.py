@@ -11,11 +11,11 @@ from audience import field
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.connection import Connection
-from streamsleep.transport.broker.fields import encode_properties
-from streamsleep.transport.broker.router import Router
-from streamsleep.transport.broker.wire import Kind, Message, body_span, packet
+from streamsleep.transport.mqtt.broker.access import Role
+from streamsleep.transport.mqtt.broker.connection import Connection
+from streamsleep.transport.mqtt.broker.fields import encode_properties
+from streamsleep.transport.mqtt.broker.router import Router
+from streamsleep.transport.mqtt.broker.wire import Kind, Message, body_span, packet
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 3000))
 EEG, STAGE, SECRET = b"streamsleep/v1/band/eeg", b"streamsleep/v1/band/stage", b"somebody's EEG"

@@ -8,7 +8,7 @@ from aiohttp.typedefs import Handler
 
 from streamsleep.phone.https import own_names
 from streamsleep.phone.offer import Offer
-from streamsleep.transport.broker.access import Role
+from streamsleep.transport.mqtt.broker.access import Role
 from streamsleep.transport.tokens import is_token
 
 

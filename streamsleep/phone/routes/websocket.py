@@ -7,9 +7,9 @@ from collections.abc import Callable
 from aiohttp import WSMsgType, web
 
 from streamsleep.phone.mirror import Mirror
-from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.connection import LARGEST_VIEWER_PACKET_BYTES, Connection
-from streamsleep.transport.broker.router import Router
+from streamsleep.transport.mqtt.broker.access import Role
+from streamsleep.transport.mqtt.broker.connection import LARGEST_VIEWER_PACKET_BYTES, Connection
+from streamsleep.transport.mqtt.broker.router import Router
 
 _MOST_SOCKETS = 200
 _BROKER_WAIT_S = 3.0

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.robust_contrasts import mark_unit
 from streamsleep.scoring.model import Model
-from streamsleep.scoring.track import lag_probabilities
+from streamsleep.scoring.stream_state import lag_probabilities
 from streamsleep.sleep.agreement import agreement, confusion_matrix, kappa
 from streamsleep.train.data.prepared import UNSCORED, PreparedNight, has_signal
 

@@ -1,4 +1,4 @@
-"""`python -m streamsleep.bedtime.tether ...` is `streamsleep ...`, but stops when its standard input closes.
+"""`python -m streamsleep.tonight.tether ...` is `streamsleep ...`, but stops when its standard input closes.
 
 That happens however its parent ends, so even a killed `tonight` leaves no bridge that holds on to the headband.
 """

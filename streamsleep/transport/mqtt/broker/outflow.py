@@ -3,9 +3,9 @@
 import math
 from collections import deque
 
-from streamsleep.transport.broker.fields import Property
-from streamsleep.transport.broker.router import Session
-from streamsleep.transport.broker.wire import Hello, publish_packet
+from streamsleep.transport.mqtt.broker.fields import Property
+from streamsleep.transport.mqtt.broker.router import Session
+from streamsleep.transport.mqtt.broker.wire import Hello, publish_packet
 
 _MOST_UNACKNOWLEDGED = 500
 

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from enum import IntEnum
 
-from streamsleep.transport.broker.fields import (
+from streamsleep.transport.mqtt.broker.fields import (
     LONGEST_TOPIC,
     NO_PROPERTIES,
     Fields,

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
-from streamsleep.bedtime.choices import Choices
-from streamsleep.bedtime.finding import BRIDGE_STREAM_PREFIX
 from streamsleep.errors import StreamsleepError
+from streamsleep.tonight.choices import Choices
+from streamsleep.tonight.finding import BRIDGE_STREAM_PREFIX
 
 log = logging.getLogger(__name__)
 
-_COMMAND = (sys.executable, "-m", "streamsleep.bedtime.tether", "bridge")
+_COMMAND = (sys.executable, "-m", "streamsleep.tonight.tether", "bridge")
 _TRIES_AT_BEDTIME = 3
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 30.0
 _PARTING_S = 8.0

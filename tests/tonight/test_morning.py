@@ -6,8 +6,8 @@ import pytest
 from live_runs import eeg
 from stored_nights import store_night
 
-from streamsleep.bedtime.morning import Morning
 from streamsleep.offline.stored import load_night
+from streamsleep.tonight.morning import Morning
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 from streamsleep.live.loop import cancel
 from streamsleep.transport.address import BrokerAddress, parse_broker
-from streamsleep.transport.link import Link
+from streamsleep.transport.mqtt.connection import MqttConnection
 
 CONNACK = b"\x20\x02\x00\x00"
 
@@ -15,7 +15,7 @@ CONNACK = b"\x20\x02\x00\x00"
 @asynccontextmanager
 async def running(address, **options):
     heard = []
-    link = Link(address, on_message=lambda *message: heard.append(message), **options)
+    link = MqttConnection(address, on_message=lambda *message: heard.append(message), **options)
     task = asyncio.create_task(link.run())
     try:
         yield link, heard

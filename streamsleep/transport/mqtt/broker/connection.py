@@ -8,12 +8,12 @@ from functools import cache
 from typing import Protocol
 
 from streamsleep.messages.packet import LARGEST_BYTES
-from streamsleep.transport.broker import wire
-from streamsleep.transport.broker.access import Role, carries_samples
-from streamsleep.transport.broker.fields import NO_PROPERTIES, Fields, Properties, Property, Reason, Violation
-from streamsleep.transport.broker.outflow import Outflow
-from streamsleep.transport.broker.router import Router, Session
-from streamsleep.transport.broker.wire import Kind, RetainHandling
+from streamsleep.transport.mqtt.broker import wire
+from streamsleep.transport.mqtt.broker.access import Role, carries_samples
+from streamsleep.transport.mqtt.broker.fields import NO_PROPERTIES, Fields, Properties, Property, Reason, Violation
+from streamsleep.transport.mqtt.broker.outflow import Outflow
+from streamsleep.transport.mqtt.broker.router import Router, Session
+from streamsleep.transport.mqtt.broker.wire import Kind, RetainHandling
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from streamsleep.bedtime import finding
-from streamsleep.bedtime.choices import WHICH_HEADBAND, Choices, has_headband, overrule, without_headband
-from streamsleep.bedtime.settings_file import read_settings, write_settings
 from streamsleep.errors import StreamsleepError
+from streamsleep.tonight import finding
+from streamsleep.tonight.choices import WHICH_HEADBAND, Choices, has_headband, overrule, without_headband
+from streamsleep.tonight.settings_file import read_settings, write_settings
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
-from streamsleep.bedtime.choices import HEADBANDS, OFF, Choices
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
 from streamsleep.formats.output import replacing
 from streamsleep.formats.text import decode_text
+from streamsleep.tonight.choices import HEADBANDS, OFF, Choices
 
 VERSION = 1
 KINDS: dict[str, type] = {

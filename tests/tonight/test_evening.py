@@ -7,10 +7,10 @@ import pytest
 from live_runs import unique_name
 from stand_in_devices import FakeMuse
 
-from streamsleep.bedtime import finding
-from streamsleep.bedtime.evening import settle
-from streamsleep.bedtime.settings_file import read_settings, write_settings
 from streamsleep.errors import StreamsleepError
+from streamsleep.tonight import finding
+from streamsleep.tonight.evening import settle
+from streamsleep.tonight.settings_file import read_settings, write_settings
 
 MY_MUSE = {"headband": "muse", "address": "00:55:DA:00:00:01"}
 

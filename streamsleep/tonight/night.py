@@ -6,11 +6,6 @@ import sys
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-from streamsleep.bedtime.bridge import Bridge
-from streamsleep.bedtime.choices import Choices
-from streamsleep.bedtime.evening import Evening
-from streamsleep.bedtime.fitting import Fitting
-from streamsleep.bedtime.morning import Morning
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
 from streamsleep.live.acting import choose_rules
@@ -24,6 +19,11 @@ from streamsleep.phone.https import Https
 from streamsleep.phone.invitation import latest_site, show_address
 from streamsleep.publish.terminal import choose_view
 from streamsleep.sources.lsl import LslSource
+from streamsleep.tonight.bridge import Bridge
+from streamsleep.tonight.choices import Choices
+from streamsleep.tonight.evening import Evening
+from streamsleep.tonight.fitting import Fitting
+from streamsleep.tonight.morning import Morning
 from streamsleep.transport.address import BrokerAddress, parse_broker
 
 log = logging.getLogger(__name__)

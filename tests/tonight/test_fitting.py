@@ -2,8 +2,8 @@ import logging
 
 import pytest
 
-from streamsleep.bedtime.fitting import Fitting
 from streamsleep.messages.news import Contact
+from streamsleep.tonight.fitting import Fitting
 
 GOOD, LOOSE = {"AF7": "ok", "TP9": "ok"}, {"AF7": "ok", "TP9": "no_contact"}
 

@@ -10,9 +10,9 @@ from typing import Protocol
 
 from paho.mqtt.matcher import MQTTMatcher
 
-from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.fields import Reason
-from streamsleep.transport.broker.wire import Message, Subscription, Will, is_filter
+from streamsleep.transport.mqtt.broker.access import Role
+from streamsleep.transport.mqtt.broker.fields import Reason
+from streamsleep.transport.mqtt.broker.wire import Message, Subscription, Will, is_filter
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,9 @@ from typing import cast
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.broker.access import Role
-from streamsleep.transport.broker.connection import Connection
-from streamsleep.transport.broker.router import Router
+from streamsleep.transport.mqtt.broker.access import Role
+from streamsleep.transport.mqtt.broker.connection import Connection
+from streamsleep.transport.mqtt.broker.router import Router
 from streamsleep.transport.network import listen
 from streamsleep.transport.tokens import Tokens, is_token
 

@@ -14,7 +14,7 @@ from streamsleep.stages import SCORED_STAGES, Label
 _BATCH = 32  # Large enough to spread the cost of a call, small enough to stay in the processor's cache.
 
 
-class Track:
+class StreamState:
     """All that scoring remembers of one stream.
 
     Each of its `derivations` has a normaliser of its own, which follows it even while another is scored. So a change
@@ -46,33 +46,33 @@ class Track:
         return timeline, mask
 
 
-# New epochs of one track: the embedder's input for the valid ones [m, phases, …], and which of all are valid [n].
-Arrival = tuple[Track, np.ndarray, np.ndarray]
+# New epochs of one stream: the embedder's input for the valid ones [m, phases, …], and which of all are valid [n].
+Arrival = tuple[StreamState, np.ndarray, np.ndarray]
 
 
-def score_epochs(model: Model, work: Sequence[tuple[Track, Sequence[Epoch]]]) -> list[list[Label]]:
-    """The labels that each track's new epochs bring, through shared calls of the graphs."""
-    arrivals = [_arrival(model, track, epochs) for track, epochs in work]
+def score_epochs(model: Model, work: Sequence[tuple[StreamState, Sequence[Epoch]]]) -> list[list[Label]]:
+    """The labels that each stream's new epochs bring, through shared calls of the graphs."""
+    arrivals = [_arrival(model, stream, epochs) for stream, epochs in work]
     return [
-        track.ledger.add(epochs, probabilities)
-        for (track, epochs), probabilities in zip(work, _advance(model, arrivals), strict=True)
+        stream.ledger.add(epochs, probabilities)
+        for (stream, epochs), probabilities in zip(work, _advance(model, arrivals), strict=True)
     ]
 
 
-def rebuild_cache(model: Model, track: Track, epochs: Sequence[Epoch]) -> None:
+def rebuild_cache(model: Model, stream: StreamState, epochs: Sequence[Epoch]) -> None:
     """Advance the normaliser and the cache over epochs that an earlier run has labelled."""
-    arrival = _arrival(model, track, epochs)
-    track.extend(_embed(model, [arrival])[0], arrival[2])
+    arrival = _arrival(model, stream, epochs)
+    stream.extend(_embed(model, [arrival])[0], arrival[2])
 
 
-def score_aside(model: Model, track: Track, aside: Epoch, *, overlaps_newest: bool) -> np.ndarray:
-    """The probabilities [5] for 30 s that are no epoch, leaving the track as it is."""
-    state = track.normaliser_state[aside.derivation].copy()
+def score_aside(model: Model, stream: StreamState, aside: Epoch, *, overlaps_newest: bool) -> np.ndarray:
+    """The probabilities [5] for 30 s that are no epoch, leaving the stream as it is."""
+    state = stream.normaliser_state[aside.derivation].copy()
     features = model.normalise(model.describe([aside.samples], [aside.unit_known]), state)
-    window = np.concatenate([track.embeddings, model.embed_phases(features)])
-    valid = np.append(track.valid, True)
+    window = np.concatenate([stream.embeddings, model.embed_phases(features)])
+    valid = np.append(stream.valid, True)
     if overlaps_newest and len(valid) > 1:
-        window[1:-1], valid[1:-1] = track.embeddings[:-1], track.valid[:-1]
+        window[1:-1], valid[1:-1] = stream.embeddings[:-1], stream.valid[:-1]
         window[0], valid[0] = 0, False
     return model.encode(window[None], valid[None])[0, 0]
 
@@ -82,26 +82,26 @@ def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray, *, 
 
     `normalised` features have been through `model.normalise` already.
     """
-    track, valid = Track(model), np.asarray(valid, bool)
+    stream, valid = StreamState(model), np.asarray(valid, bool)
     inputs = features[valid]
     if len(inputs) and not normalised:
-        inputs = model.normalise(inputs, track.normaliser_state[0])
-    by_arrival = _advance(model, [(track, inputs, valid)])[0]
+        inputs = model.normalise(inputs, stream.normaliser_state[0])
+    by_arrival = _advance(model, [(stream, inputs, valid)])[0]
     epochs = np.arange(len(valid))[:, None]
     # The night may end before a lag is reached; the epoch then stays as it stood.
     seen_at = np.minimum(epochs + np.arange(model.manifest.lags + 1), len(valid) - 1)
     return by_arrival[seen_at, seen_at - epochs]
 
 
-def _arrival(model: Model, track: Track, epochs: Sequence[Epoch]) -> Arrival:
+def _arrival(model: Model, stream: StreamState, epochs: Sequence[Epoch]) -> Arrival:
     scored: dict[int, np.ndarray] = {}
-    for derivation, state in enumerate(track.normaliser_state):
+    for derivation, state in enumerate(stream.normaliser_state):
         if good := [e for e in epochs if e.quality == OK and (e.derivation == derivation or derivation in e.standby)]:
             samples = [epoch.standby.get(derivation, epoch.samples) for epoch in good]
             inputs = model.normalise(model.describe(samples, [epoch.unit_known for epoch in good]), state)
             scored |= {e.index: row for e, row in zip(good, inputs, strict=True) if e.derivation == derivation}
     valid = np.array([epoch.quality == OK for epoch in epochs], bool)
-    return track, np.array([scored[index] for index in sorted(scored)]), valid
+    return stream, np.array([scored[index] for index in sorted(scored)]), valid
 
 
 def _embed(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
@@ -115,13 +115,13 @@ def _embed(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
 
 
 def _advance(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
-    """For each track, the encoder's output [n, K+1, 5] as each of its new epochs closed."""
+    """For each stream, the encoder's output [n, K+1, 5] as each of its new epochs closed."""
     window, rows = model.manifest.window, model.manifest.lags + 1
     counts = [len(valid) for _, _, valid in arrivals]
     pending = []
     place = 0
-    for (track, _, valid), embeddings in zip(arrivals, _embed(model, arrivals), strict=True):
-        timeline, mask = track.extend(embeddings, valid)
+    for (stream, _, valid), embeddings in zip(arrivals, _embed(model, arrivals), strict=True):
+        timeline, mask = stream.extend(embeddings, valid)
         for start in range(len(valid)):
             # In a long dropout every open epoch is UNS, and the encoder has nothing to say.
             if valid[start] or mask[start : start + window][-rows:].any():

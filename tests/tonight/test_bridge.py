@@ -3,10 +3,10 @@ import sys
 
 import pytest
 
-from streamsleep.bedtime import bridge as module
-from streamsleep.bedtime.bridge import Bridge, bridge_arguments
-from streamsleep.bedtime.choices import Choices
 from streamsleep.errors import StreamsleepError
+from streamsleep.tonight import bridge as module
+from streamsleep.tonight.bridge import Bridge, bridge_arguments
+from streamsleep.tonight.choices import Choices
 
 FAILING = (sys.executable, "-S", "-c", "import sys; sys.exit('error: the Muse is not in sight. Switch it on.')")
 

@@ -14,7 +14,7 @@ import aiomqtt
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.client import Client, OnMessage
+from streamsleep.transport.mqtt.client import Client, OnMessage
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class _Message:
     retain: bool
 
 
-class Link:
+class MqttConnection:
     """Sends at QoS 1, in order. `run` keeps it connected.
 
     `on_message` gets each topic, payload and retain flag. With an `identifier`, the broker keeps our messages while

@@ -1,0 +1,1 @@
+"""MQTT: the codec, the client and the embedded broker."""
