@@ -14,8 +14,6 @@ from streamsleep.errors import StreamsleepError
 app = typer.Typer()
 logger = logging.getLogger(__name__)
 
-_SHIPPED = Path("default")
-
 
 @app.command(epilog="Example: streamsleep train corrected --from default --out mine.ssm")
 @with_option_groups
@@ -37,7 +35,7 @@ def train(
     from streamsleep.cli.training_request import check_checkpoints, read_request
     from streamsleep.formats.output import Output
     from streamsleep.formats.own_files import BUNDLE
-    from streamsleep.scoring.bundle import SHIPPED, load_bundle, save_bundle
+    from streamsleep.scoring.bundle import bundle_path, load_bundle, save_bundle
     from streamsleep.scoring.model import Model
     from streamsleep.train.data.pairing import files_of, find_nights
     from streamsleep.train.data.splits import hold_out
@@ -50,7 +48,7 @@ def train(
     if out.suffix in (".ckpt", ".npz", ".edf", ".bdf", ".csv"):
         raise StreamsleepError(f"{out} is no name for a model bundle. Use --out {out.with_suffix('.ssm')}.")
     files, checkpoint_path = find_nights(data, corrected=True, store=options.store), out.with_suffix(".ckpt")
-    parent_path = SHIPPED if start_from == _SHIPPED else start_from
+    parent_path = start_from and bundle_path(start_from)
     output = Output(out, BUNDLE, overwrite=overwrite, inputs=[*files_of(files), parent_path, scores], make_folder=True)
     check_checkpoints([checkpoint_path], files, resume=options.resume, overwrite=overwrite)
     held_out = read_results(scores) if scores else None

@@ -68,9 +68,16 @@ def save_bundle(bundle: Bundle, file: BinaryIO | Path) -> None:
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
 
 
+def bundle_path(name: str | Path | None) -> Path:
+    """The file that a user means. None and `default` name the shipped model, unless a bundle has that very name."""
+    if name is None or (str(name) == "default" and not zipfile.is_zipfile(name)):
+        return SHIPPED
+    return Path(name)
+
+
 def load_bundle(path: str | Path | None = None) -> Bundle:
-    """Read and verify a bundle; None is the shipped one."""
-    path = SHIPPED if path is None else Path(path)
+    """Read and verify a bundle; None and `default` are the shipped one."""
+    path = bundle_path(path)
     try:
         with path.open("rb") as file:
             try:

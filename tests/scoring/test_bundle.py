@@ -80,3 +80,11 @@ def test_bound_inputs_give_what_plain_ones_do():
     graph = Graph(load_bundle().embedder, "cpu")
     graph.accelerator = "cuda"
     assert (graph.run(features=features) == model.embed(features)).all()
+
+
+def test_the_word_default_names_the_shipped_model_unless_a_bundle_has_that_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "default").write_text("notes")
+    assert load_bundle("default") == load_bundle()
+    rewritten(tmp_path / "default", name="mine")
+    assert load_bundle("default").manifest.name == "mine"

@@ -94,7 +94,7 @@ ModelOption = Annotated[
         envvar="STREAMSLEEP_MODEL",
         metavar="FILE",
         rich_help_panel=MODEL,
-        help="A model bundle. Default: the shipped one.",
+        help="A model bundle, or 'default' for the shipped one.",
     ),
 ]
 AcceleratorOption = Annotated[
