@@ -9,7 +9,6 @@ import numpy as np
 
 from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epocher
 from streamsleep.errors import StreamsleepError
-from streamsleep.features.bands import bands_of_epochs
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.features.normalisers import make_normaliser
 from streamsleep.features.robust_contrasts import mark_unit
@@ -18,10 +17,10 @@ from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.stream.montage import Montage
 
-_THINNED_FRONT_ENDS = ("thinned", "handcrafted-thinned")
-
 
 class Model:
+    """A bundle's front end, normaliser and two graphs, checked and ready to score epochs."""
+
     def __init__(self, bundle: Bundle | str | Path | None = None, accelerator: str = "auto") -> None:
         origin = "the model" if bundle is None or isinstance(bundle, Bundle) else str(bundle)
         if not isinstance(bundle, Bundle):
@@ -46,7 +45,7 @@ class Model:
     def epocher(self, rate_hz: float, *, thinned: bool = False, montage: Montage | None = None) -> Epocher:
         """The signal path that this model was trained behind."""
         manifest = self.manifest
-        if thinned and manifest.front_end not in _THINNED_FRONT_ENDS:
+        if thinned and not self.front_end.takes_thinned:
             raise StreamsleepError(
                 f"--thinned needs a model trained on thinned recordings, and this one takes {manifest.front_end}. "
                 "Name one with --model."
@@ -59,19 +58,17 @@ class Model:
         self, samples: Sequence[np.ndarray] | np.ndarray, unit_known: Sequence[bool] | np.ndarray
     ) -> np.ndarray:
         """Epochs [n, channels, 3000] to front-end features [n, …]. `unit_known` [n] is false for a guessed unit."""
-        if self.manifest.front_end == "bands":
-            return mark_unit(self.normaliser, bands_of_epochs(samples), unit_known)
-        return np.array([self.front_end(epoch) for epoch in samples])
+        return mark_unit(self.normaliser, self.front_end.of_epochs(samples), unit_known)
 
     def normalise(self, features: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Front-end features [n, …] to the embedder's input [n, phases, …], advancing `state` [phases, …]."""
-        if self.manifest.front_end != "thinned" or features.ndim < 4:
+        if self.front_end.phases == 1 or features.ndim < 4:
             return self.normaliser.apply(np.ascontiguousarray(features), state[0])[:, None]
         phases = range(features.shape[1])
         return np.stack([self.normaliser.apply(np.ascontiguousarray(features[:, p]), state[p]) for p in phases], 1)
 
     def initial_state(self) -> np.ndarray:
-        return np.stack([self.normaliser.initial_state()] * (5 if self.manifest.front_end == "thinned" else 1))
+        return np.stack([self.normaliser.initial_state()] * self.front_end.phases)
 
     def embed(self, features: np.ndarray) -> np.ndarray:
         """Normalised features [B, …] to embeddings [B, D]."""
