@@ -9,6 +9,7 @@ import typer
 
 from streamsleep.cli.options import scoring as options
 from streamsleep.cli.options.acting import InvertOption
+from streamsleep.cli.options.events import SlowWaveThresholdOption
 from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
 from streamsleep.cli.options.store import StoreOption
 
@@ -31,6 +32,7 @@ def events(
     unit: options.UnitOption = None,
     rate: options.RateOption = None,
     invert: InvertOption = False,
+    slow_wave_threshold: SlowWaveThresholdOption = None,
     model: options.ModelOption = None,
     accelerator: options.AcceleratorOption = options.Accelerator.auto,
     store: StoreOption = None,
@@ -39,6 +41,7 @@ def events(
     from streamsleep.formats import own_files
     from streamsleep.formats.output import Output
     from streamsleep.sleep.events.event import EVENT_STAGES, SPINDLE, as_table
+    from streamsleep.sleep.events.threshold import RELATIVE
 
     path, output = Path(reference), None
     if out not in (None, Path("-")):
@@ -58,6 +61,7 @@ def events(
         if model or channel or fallback or unit or rate:
             raise typer.BadParameter("a stored night keeps its channel and model. See `streamsleep nights rescore`.")
         night = load_night(reference, store)
+    night.set_slow_wave_threshold(slow_wave_threshold)
     found = night.detect_events(invert=True) if invert else night.events
     if output is None:
         sys.stdout.write(as_table(found))
@@ -67,5 +71,5 @@ def events(
     log.info("found %d spindles and %d slow waves", spindles, len(found) - spindles)
     if EVENT_STAGES.isdisjoint(night.provisional):
         log.warning("no epoch was scored N2 or N3, and events are only looked for there")
-    elif not night.unit_known:
-        log.warning("the unit is unknown, so slow waves are judged against the background, not 75 µV. Set --unit.")
+    elif not night.unit_known and night.slow_wave_threshold != RELATIVE:
+        log.warning("the unit is unknown, so slow waves are judged against the background, and not in µV. Set --unit.")

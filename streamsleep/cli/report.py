@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from streamsleep.cli.options import scoring as options
+from streamsleep.cli.options.events import SlowWaveThresholdOption
 from streamsleep.cli.options.hypnograms import HYPNOGRAM_PANEL, StageCodesOption, StageSecondsOption
 from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
 from streamsleep.cli.options.store import StoreOption
@@ -45,6 +46,7 @@ def report(
     unit: options.UnitOption = None,
     rate: options.RateOption = None,
     thinned: options.ThinnedOption = False,
+    slow_wave_threshold: SlowWaveThresholdOption = None,
     model: options.ModelOption = None,
     accelerator: options.AcceleratorOption = options.Accelerator.auto,
 ) -> None:
@@ -79,6 +81,7 @@ def report(
         output = report_output(out, night.file_stem, overwrite=overwrite, inputs=[hypnogram, model])
         start, duration_s = night.start and night.start.replace(tzinfo=None), len(night.labels) * EPOCH_S
         expert = read(hypnogram, start, duration_s) if hypnogram else None
+    night.set_slow_wave_threshold(slow_wave_threshold)
     comparison = compare(night, expert) if expert else None
     tell_of_review(night)
     output.write(render_report(night, comparison))

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
+from streamsleep.sleep.events.threshold import SlowWaveThreshold, parse_threshold
 from streamsleep.sleep.review import Review
 from streamsleep.sleep.summary import Summary, summarise
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
@@ -63,6 +65,8 @@ class ScoredNight:
     triggers: Sequence[dict[str, Any]] = ()
     live_events: Sequence[dict[str, Any]] = ()
     after_signal: Sequence[Label] = ()
+    warnings: Sequence[SignalWarning] = ()
+    slow_wave_threshold: SlowWaveThreshold | None = None  # None leaves the events that were stored live as they are.
 
     @property
     def stages(self) -> list[Stage]:
@@ -175,7 +179,7 @@ class ScoredNight:
         """The spindles and slow waves: those that were stored live, or else those that the same detectors find now."""
         from streamsleep.sleep.events.event import Event, searched_epochs
 
-        if not self.live_events:
+        if not self.live_events or self.slow_wave_threshold is not None:
             return self.detect_events()
         stored = [replace(Event(**row), stage=Stage(row["stage"])) for row in self.live_events]
         # A scorer that was restarted in the night may have had --events for only a part of it.
@@ -186,12 +190,24 @@ class ScoredNight:
         others = [event for event in self.detect_events() if int(event.onset_s // EPOCH_S) not in span]
         return sorted(stored + others, key=lambda event: event.onset_s)
 
+    def set_slow_wave_threshold(self, threshold: float | str | None) -> None:
+        """Find `events` anew, with slow waves of at least so many µV, or "relative" ones. None is the default."""
+        self.slow_wave_threshold = None if threshold is None else parse_threshold(threshold)
+        vars(self).pop("events", None)
+
     def detect_events(self, *, invert: bool = False) -> "list[Event]":
         from streamsleep.sleep.events.detector import find_events
 
         self.require_samples()
         chunks, channels = self.scored_chunks(as_heard=True), [label.channel for label in self.labels[:1] + self.labels]
-        return find_events(chunks, self.provisional, channels=channels, unit_known=self.unit_known, invert=invert)
+        return find_events(
+            chunks,
+            self.provisional,
+            channels=channels,
+            unit_known=self.unit_known,
+            invert=invert,
+            slow_wave_threshold=parse_threshold(self.slow_wave_threshold),
+        )
 
     def _clock(self, onset_s: float) -> str:
         if self.start is None:

@@ -13,8 +13,9 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.sleep.events import background
 from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, SPINDLE, Event, Sighting, Status
 from streamsleep.sleep.events.frames import ALPHA, BROAD, CALM, SIGMA, Frames
-from streamsleep.sleep.events.slow_waves import AASM_UV, TIMES_BACKGROUND, SlowWaveFinder
+from streamsleep.sleep.events.slow_waves import SlowWaveFinder
 from streamsleep.sleep.events.spindles import SpindleFinder
+from streamsleep.sleep.events.threshold import AASM_UV, RELATIVE, TIMES_BACKGROUND, SlowWaveThreshold
 from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
 
@@ -29,7 +30,9 @@ class EventDetector:
     Thresholds change only as an epoch closes, so the size of the chunks cannot matter.
     """
 
-    def __init__(self, rate_hz: float, *, invert: bool = False) -> None:
+    def __init__(
+        self, rate_hz: float, *, invert: bool = False, slow_wave_threshold: SlowWaveThreshold = AASM_UV
+    ) -> None:
         if rate_hz < LOWEST_RATE_HZ:
             raise StreamsleepError(f"spindles cannot be seen at {rate_hz:g} Hz. Use a recording at its full rate.")
         self.frames = Frames(rate_hz)
@@ -37,6 +40,7 @@ class EventDetector:
         self.epoch, self.epoch_end = 0, self._first_sample(1)
         self.disturbed_s = 0.0  # The last moment of bad signal or arousal.
         self.usual_slow_wave_uv = self._least_slow_wave_uv = math.inf
+        self._threshold = slow_wave_threshold
         self._sign = np.float32(-1 if invert else 1)
         self._spindles, self._slow_waves = SpindleFinder(self.frames), SlowWaveFinder(self.frames)
         self._pasts: dict[tuple[str, Stage], deque[np.ndarray]] = defaultdict(
@@ -90,7 +94,8 @@ class EventDetector:
         if self._past and self.stage in EVENT_STAGES:
             self._usual_sigma = self._usual[SIGMA]
             self.usual_slow_wave_uv = TIMES_BACKGROUND * math.sqrt(self._usual[BROAD])
-            self._least_slow_wave_uv = AASM_UV if self._source[1] else self.usual_slow_wave_uv
+            threshold = self._threshold if self._source[1] else RELATIVE  # Without a unit, µV mean nothing.
+            self._least_slow_wave_uv = self.usual_slow_wave_uv if isinstance(threshold, str) else threshold
 
     def _skip_to(self, position: int) -> list[Sighting]:
         return self._read(np.full(max(0, position - self.frames.position), np.nan, np.float32))
@@ -153,11 +158,12 @@ def find_events(
     channels: Sequence[str] = (),
     unit_known: bool = True,
     invert: bool = False,
+    slow_wave_threshold: SlowWaveThreshold = AASM_UV,
 ) -> list[Event]:
     """The events of a live run, in order. `chunks` are one channel in µV, which `channels` may name for each epoch."""
     detector, sightings = None, []
     for chunk in chunks:
-        detector = detector or EventDetector(chunk.rate_hz, invert=invert)
+        detector = detector or EventDetector(chunk.rate_hz, invert=invert, slow_wave_threshold=slow_wave_threshold)
         while True:
             if chunk.index < detector.epoch_end:
                 piece = Chunk(chunk.samples[:, : detector.epoch_end - chunk.index], chunk.rate_hz, chunk.index)

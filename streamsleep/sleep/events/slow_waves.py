@@ -5,10 +5,6 @@ import numpy as np
 from streamsleep.kernels import kernel
 from streamsleep.sleep.events.frames import CALM, RING, SLOW, Frames
 
-AASM_UV = 75.0
-# Where the unit is unknown: 75 µV is this many times the broad band's amplitude in a typical sleeper.
-TIMES_BACKGROUND = 7.0
-
 _SHORTEST_S, _LONGEST_S = 0.5, 2.0
 _LEAST_TROUGH, _LEAST_CREST = 0.3, 0.1  # Of the least amplitude.
 _BAND_HZ = (0.25, 2.5)  # Wide enough to leave waves of 0.5 to 2 Hz their size.
