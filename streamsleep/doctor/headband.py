@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsleep.doctor.electrodes import advice_for, in_words
 from streamsleep.doctor.finding import Finding, Verdict
+from streamsleep.dsp import spectrum
 from streamsleep.dsp.contact_watch import FIRST_VERDICT_S, WINDOW_S, ContactWatch
 from streamsleep.dsp.quality import FLAT, MISSING, OK, RAILED
 from streamsleep.errors import StreamsleepError
@@ -126,10 +127,13 @@ def _channel(scored: ChannelPick | None, picks: list[ChannelPick]) -> Finding:
 
 
 def _measure(samples: np.ndarray, excerpt: Excerpt) -> Iterator[Finding]:
-    if len(samples) < _PIECE_S * excerpt.rate_hz or (spread := amplitude(samples, excerpt.rate_hz)) == 0:
+    if (spread := amplitude(samples, excerpt.rate_hz)) == 0:
         return
     unit = excerpt.unit or likeliest_unit(spread)
-    frequencies_hz, power = _spectrum(samples * MICROVOLTS_PER[unit], excerpt.rate_hz)
+    frequencies_hz = spectrum.frequencies_hz(excerpt.rate_hz, _PIECE_S)
+    power = spectrum.periodograms(samples * MICROVOLTS_PER[unit], excerpt.rate_hz, _PIECE_S)
+    if not len(power):
+        return
     eeg_uv = _rms(frequencies_hz, power, *_EEG_BAND_HZ)
     yield _unit(excerpt.unit, unit, eeg_uv)
     yield _amplitude(eeg_uv)
@@ -200,16 +204,7 @@ def _contact(name: str, samples: np.ndarray, verdict: str, *, others_will_do: bo
     return finding(Verdict.OK, in_words(name, verdict))
 
 
-def _spectrum(samples_uv: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """The power in each bin of each two-second piece, [pieces, bins], in µV²."""
-    size = int(_PIECE_S * rate_hz)
-    pieces = samples_uv[: len(samples_uv) // size * size].reshape(-1, size)
-    window = np.hanning(size)
-    spectra = np.fft.rfft((pieces - pieces.mean(axis=1, keepdims=True)) * window)
-    return np.fft.rfftfreq(size, 1 / rate_hz), 2 * np.abs(spectra) ** 2 / (size * window @ window)
-
-
 def _rms(frequencies_hz: np.ndarray, power: np.ndarray, low_hz: float, high_hz: float) -> float:
     """Of the median piece, so that a blink does not count."""
     band = (frequencies_hz >= low_hz) & (frequencies_hz <= high_hz)
-    return float(np.sqrt(np.median(power[:, band].sum(axis=1))))
+    return float(np.sqrt(np.median(power[:, band].sum(axis=1)) * frequencies_hz[1]))

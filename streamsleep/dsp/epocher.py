@@ -1,7 +1,7 @@
 """Closes positioned samples into filtered 30 s epochs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,12 +11,14 @@ from streamsleep.dsp.choice import Choice
 from streamsleep.dsp.derivations import Derivations, Derived, Electrodes
 from streamsleep.dsp.filter_bank import THINNING, FilterBank
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
+from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
 from streamsleep.kernels import kernel
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.channels import derive
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Derivation, Montage, rows_of
+from streamsleep.stream.rate_meter import MeasuredRate
 from streamsleep.stream.units import MICROVOLTS_PER, UnitGuess
 
 EPOCH_SAMPLES = EPOCH_S * OUTPUT_RATE_HZ
@@ -24,7 +26,9 @@ LOWEST_RATE_HZ = 64
 HIGHEST_RATE_HZ = 2000
 LONGEST_GAP_S = 7 * 86_400
 
+_EPOCHS_AT_ONCE = 64  # Enough to spread the cost of judging and scoring, in bounded memory.
 _ROUNDING_SAMPLES = 2  # How far short of an epoch's end a stream of whole epochs may stop, at a fractional rate.
+_IN_EVERY_SNAPSHOT = ("filters", "history", "choice", "doubted")
 _TOLERATED_GAP_S = 3.0  # A derivation that lacks this much more than another has begun to fail.
 
 
@@ -34,7 +38,8 @@ class Epoch:
 
     `standby` has those of the other derivations that could have been scored. `raw` [electrodes, n] is the input in µV,
     NaN where it was missing and infinite where it was not finite; None if nothing came. `gap_s` is how much of the
-    input was unusable. `unit_known` is false if the unit was guessed from the amplitude.
+    input was unusable. `unit_known` is false if the unit was guessed from the amplitude. Each kind of `warnings`
+    comes once in a night, with the epoch that gave the fault away.
     """
 
     index: int
@@ -46,6 +51,7 @@ class Epoch:
     channel: str = ""
     derivation: int = 0
     standby: Mapping[int, np.ndarray] = field(default_factory=dict)
+    warnings: tuple[SignalWarning, ...] = ()
 
 
 def check_rate(rate_hz: float, *, thinned: bool = False) -> None:
@@ -97,6 +103,7 @@ class Epocher:
         self.rate_hz = float(rate_hz)
         self.channels = len(montage.electrodes)
         self.unit_known = True
+        self.measured_rate: MeasuredRate | None = None  # A live run copies it here from its timeline.
         self.position = 0  # Just after the newest sample.
         self.epoch = 0  # The open one.
         self.late_samples = 0
@@ -147,6 +154,25 @@ class Epocher:
                 closed.append(self._close())
         return self._judge(closed) if closed else []
 
+    def batches(self, chunks: Iterable[Chunk], *, finish: bool = False) -> Iterator[list[Epoch]]:
+        """`push` chunks of any size, and yield their epochs in lists that are never empty and suit one call of a model.
+
+        `finish` says that no more samples will come.
+        """
+        epochs: list[Epoch] = []
+        step = self.first_sample(_EPOCHS_AT_ONCE)
+        for chunk in chunks:
+            for start in range(0, chunk.samples.shape[1], step):
+                piece = Chunk(chunk.samples[:, start : start + step], chunk.rate_hz, chunk.index + start, chunk.unit)
+                epochs += self.push(piece)
+                if len(epochs) >= _EPOCHS_AT_ONCE:
+                    yield epochs
+                    epochs = []
+        if finish:
+            epochs += self.finish()
+        if epochs:
+            yield epochs
+
     def skip_to(self, position: int) -> list[Epoch]:
         """Give up on samples before `position`, and return the epochs that this closes."""
         return self._judge(self._close_until(position))
@@ -186,6 +212,11 @@ class Epocher:
         if self._buffer is not None:
             arrays["open_input"] = self._buffer[:, : self.position - self.open_start]
         return arrays
+
+    def can_restore(self, snapshot: Mapping[str, np.ndarray]) -> bool:
+        """Whether it was taken at this rate and with this montage, by this release or an earlier one."""
+        ours = self.snapshot()
+        return all(name in snapshot and snapshot[name].shape == ours[name].shape for name in _IN_EVERY_SNAPSHOT)
 
     def restore(self, epoch: int, snapshot: Mapping[str, np.ndarray]) -> None:
         """Before the first push: go on from a `snapshot` that was taken while `epoch` was open."""

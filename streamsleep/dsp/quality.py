@@ -10,7 +10,7 @@ OK, MISSING, NOT_FINITE, FLAT, RAILED, NO_CONTACT, NOISY = VERDICTS
 _OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED, _NO_CONTACT, _NOISY = range(len(VERDICTS))
 
 STUCK_S = 0.25  # Live EEG never holds one value for this long, even in coarse steps.
-_LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
+LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
 _FLAT_RANGE_UV = 1.0
 
 
@@ -20,7 +20,7 @@ def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.nda
     count = len(raw)
     missing = finite = stuck = 0
     for i in range(count):
-        fine = abs(raw[i]) < np.float32(_LARGEST_UV)
+        fine = abs(raw[i]) < np.float32(LARGEST_UV)
         usable[i] = fine
         finite += fine
         missing += raw[i] != raw[i]
@@ -59,7 +59,7 @@ def _mostly_at_extremes(raw: np.ndarray) -> bool:
     at_low = at_high = seen = 0
     for value in raw[::7]:  # A share needs no more, and 7 keeps clear of the period of mains.
         seen += 1
-        if abs(value) < _LARGEST_UV:
+        if abs(value) < LARGEST_UV:
             if value < low:
                 low, at_low = value, 0
             if value > high:

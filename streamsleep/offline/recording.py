@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from streamsleep.dsp.epocher import Epoch
 from streamsleep.dsp.quality import FLAT, OK
 from streamsleep.errors import StreamsleepError
 from streamsleep.offline.night import Night
@@ -20,8 +19,6 @@ from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Montage
 
 log = logging.getLogger(__name__)
-
-_EPOCHS_AT_ONCE = 64
 
 Progress = Callable[[float], None]  # It gets the seconds done.
 
@@ -81,15 +78,11 @@ def score_chunks(
     epocher = model.epocher(rate_hz, thinned=thinned, montage=montage)
     epocher.unit_known = unit_known
     state, labels = StreamState(model, len(epocher.montage.derivations)), []
-    epochs: list[Epoch] = []
-    for chunk in chunks:
-        epochs += epocher.push(chunk)
-        if len(epochs) >= _EPOCHS_AT_ONCE:
-            labels += score_epochs(model, [(state, epochs)])[0]
-            epochs = []
+    for epochs in epocher.batches(chunks, finish=True):
+        labels += score_epochs(model, [(state, epochs)])[0]
         if on_progress is not None:
-            on_progress(chunk.end / rate_hz)
-    labels += score_epochs(model, [(state, epochs + epocher.finish())])[0] + state.ledger.finish()
+            on_progress(epocher.position / rate_hz)
+    labels += state.ledger.finish()
     if not labels:
         check_length(epocher.position / rate_hz)
     return labels

@@ -10,11 +10,9 @@ from streamsleep.dsp.epocher import Epoch
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.model import Model, shared_model
 from streamsleep.scoring.stream_state import StreamState, score_epochs
-from streamsleep.stages import EPOCH_S, Label
+from streamsleep.stages import Label
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.units import MICROVOLTS_PER, amplitude, parse_unit, unit_doubt
-
-_EPOCHS_AT_ONCE = 128  # Bounds the memory that a push of a whole night takes.
 
 
 class Scorer:
@@ -51,11 +49,10 @@ class Scorer:
         array = self._as_rows(samples)
         epocher = self._epocher
         first = epocher.position if index is None else index
-        step = int(_EPOCHS_AT_ONCE * EPOCH_S * epocher.rate_hz)
+        batches = epocher.batches([Chunk(array, epocher.rate_hz, first, self._unit)])
         labels = []
-        for start in range(0, array.shape[1], step):
-            chunk = Chunk(array[:, start : start + step], epocher.rate_hz, first + start, self._unit)
-            labels += self._score(epocher.push(chunk))
+        for epochs in batches:
+            labels += self._score(epochs)
         return labels
 
     def finish(self) -> list[Label]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.pace import Pace
+from streamsleep.stream.rate_meter import MeasuredRate
 
 LONGEST_JUMP_S = 86_400  # A longer one is a wrong clock or count, and no dropout.
 
@@ -21,6 +22,7 @@ class Timeline(ABC):
         self.rate_hz = rate_hz
         self.position = 0  # Just after the newest sample placed.
         self.pace = Pace()
+        self.measured_rate: MeasuredRate | None = None  # How fast the samples steadily come, once that is known.
         self.patient_until = -math.inf  # Until then, chunks beyond a hole wait however long it takes.
 
     @abstractmethod

@@ -5,11 +5,12 @@ from itertools import groupby
 
 import numpy as np
 
+from streamsleep.dsp import spectrum
 from streamsleep.dsp.quality import OK
+from streamsleep.dsp.spectrum import welch
 from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.stages import EPOCH_S
 
-_WINDOW_S = 4
 _HIGHEST_HZ = 25.0
 
 
@@ -27,7 +28,7 @@ def measure_spectra(night: ScoredNight) -> Spectra | None:
     if not night.has_samples:
         return None
     count, rate_hz = len(night.labels), night.rate_hz
-    frequencies_hz = np.fft.rfftfreq(round(_WINDOW_S * rate_hz), 1 / rate_hz)
+    frequencies_hz = spectrum.frequencies_hz(rate_hz)
     frequencies_hz = frequencies_hz[frequencies_hz <= _HIGHEST_HZ]
     power, usable = np.full((count, len(frequencies_hz)), np.nan), np.zeros(count)
     for epoch, chunks in groupby(night.scored_chunks(), lambda chunk: night.epoch_at(chunk.index)):
@@ -36,13 +37,3 @@ def measure_spectra(night: ScoredNight) -> Spectra | None:
             usable[epoch] = np.isfinite(samples).sum() / (EPOCH_S * rate_hz)
             power[epoch] = welch(samples[np.isfinite(samples)], rate_hz)[: len(frequencies_hz)]
     return Spectra(frequencies_hz, power, usable)
-
-
-def welch(samples_uv: np.ndarray, rate_hz: float) -> np.ndarray:
-    """The power density, from half-overlapping Hann windows that each have their mean removed."""
-    window = np.hanning(round(_WINDOW_S * rate_hz) + 1)[:-1]
-    if len(samples_uv) < len(window):
-        return np.full(len(window) // 2 + 1, np.nan)
-    pieces = np.lib.stride_tricks.sliding_window_view(samples_uv, len(window))[:: len(window) // 2]
-    power = np.abs(np.fft.rfft((pieces - pieces.mean(axis=1, keepdims=True)) * window)) ** 2
-    return 2 * power.mean(axis=0) / (rate_hz * (window @ window))

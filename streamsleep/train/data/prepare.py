@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -151,9 +152,7 @@ def _epochs(chunks: Iterable[Chunk], rate_hz: float, montage: Montage, preparati
         thinned=preparation.thinned,
         montage=montage,
     )
-    for chunk in chunks:
-        yield from epocher.push(chunk)
-    yield from epocher.finish()
+    return chain.from_iterable(epocher.batches(chunks, finish=True))
 
 
 def _recorded(files: NightFiles, preparation: Preparation) -> PreparedNight:
