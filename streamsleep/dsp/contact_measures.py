@@ -13,26 +13,26 @@ RATE_HZ = 64
 
 _PIECE = 2 * RATE_HZ
 _BINS = _PIECE // 2
-_HANN = np.hanning(_PIECE + 1)[:-1].astype(np.float32)
-_FLOOR = 1e-10  # What lies below is rounding.
-_BAND_EDGES = np.array([1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 23, 26, 29, 33, 38, 44, 50, 56, 62])  # In bins of 0.5 Hz.
-_GROUP_EDGES = np.array([0, 4, 7, 10, 13, 18])  # In bands: delta, theta, alpha, sigma, beta.
-_BANDS, _GROUPS = len(_BAND_EDGES) - 1, len(_GROUP_EDGES) - 1
-_LOG_HZ = np.log((_BAND_EDGES[:-1] + _BAND_EDGES[1:] - 1) / 4)
-_SHORTEST_LAG, _LONGEST_LAG = 13, 48  # At 32 Hz: the time between two heartbeats.
+HANN = np.hanning(_PIECE + 1)[:-1].astype(np.float32)
+FLOOR = 1e-10  # What lies below is rounding.
+BAND_EDGES = np.array([1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 23, 26, 29, 33, 38, 44, 50, 56, 62])  # In bins of 0.5 Hz.
+GROUP_EDGES = np.array([0, 4, 7, 10, 13, 18])  # In bands: delta, theta, alpha, sigma, beta.
+_BANDS, _GROUPS = len(BAND_EDGES) - 1, len(GROUP_EDGES) - 1
+_LOG_HZ = np.log((BAND_EDGES[:-1] + BAND_EDGES[1:] - 1) / 4)
+SHORTEST_LAG, LONGEST_LAG = 13, 48  # At 32 Hz: the time between two heartbeats.
 
 
 def _misfit(degree: int, first: int = 0, last: int = _BANDS) -> np.ndarray:
     """[bands, bands]: takes a log spectrum to its weighted distance from the polynomial that fits it best."""
     weights = np.zeros(_BANDS)
-    weights[first:last] = np.sqrt(np.diff(_BAND_EDGES) + 1)[first:last]  # A wide band's power is known better.
+    weights[first:last] = np.sqrt(np.diff(BAND_EDGES) + 1)[first:last]  # A wide band's power is known better.
     basis = np.vander(_LOG_HZ, degree + 1) * weights[:, None]
     return np.diag(weights) - basis @ np.linalg.pinv(basis) * weights
 
 
 # Coloured noise is a straight line, and an amplifier's filters bend it smoothly, mostly at the ends.
-_MISFITS = np.vstack([_misfit(1), _misfit(2), _misfit(4), _misfit(1, 3, 15), _misfit(2, 3, 16), _misfit(1, 7)])
-_SHAPE = np.vstack([_misfit(1), np.polyfit(_LOG_HZ, np.eye(_BANDS), 1)[0]])  # The distances, then the line's slope.
+MISFITS = np.vstack([_misfit(1), _misfit(2), _misfit(4), _misfit(1, 3, 15), _misfit(2, 3, 16), _misfit(1, 7)])
+SHAPE = np.vstack([_misfit(1), np.polyfit(_LOG_HZ, np.eye(_BANDS), 1)[0]])  # The distances, then the line's slope.
 _OVER_TIME = _BANDS + 2 * _GROUPS + 1
 _OF_LINES, _OF_WAVES = 4, 10
 
@@ -42,7 +42,7 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
     count, size = waveforms.shape
     seconds = size // RATE_HZ
     overlapping = np.ndarray((count, seconds - 1, _PIECE), np.float32, waveforms, 0, (4 * size, 4 * RATE_HZ, 4))
-    pieces = np.fft.rfft(overlapping * _HANN, norm="ortho")
+    pieces = np.fft.rfft(overlapping * HANN, norm="ortho")
     spectra, others = np.zeros((count, 3, _BANDS)), np.zeros((count, _OVER_TIME + _OF_LINES + _OF_WAVES + 2))
     of_lines, of_waves = others[:, _OVER_TIME:], others[:, _OVER_TIME + _OF_LINES :]
     logs, sums = np.zeros((count, seconds - 1, _BANDS + 1)), np.zeros((count, 2, _BINS))
@@ -52,8 +52,8 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
         _lines(transforms[row], seconds, of_lines[row])
         _waves(waveforms[row], slow, of_waves[row])
     others[:, -2], others[:, -1] = np.sqrt(clipped_shares), math.log(size / RATE_HZ)
-    shapes = np.arcsinh(spectra[:, :2] @ _SHAPE.T).reshape(count, -1)
-    distances = (spectra[:, 1:] @ _MISFITS.T).reshape(count, -1, _BANDS)
+    shapes = np.arcsinh(spectra[:, :2] @ SHAPE.T).reshape(count, -1)
+    distances = (spectra[:, 1:] @ MISFITS.T).reshape(count, -1, _BANDS)
     misfits = np.log(np.vecdot(distances, distances) + 1e-3)
     return np.concatenate([shapes, misfits, others], axis=1, dtype=np.float32)
 
@@ -71,12 +71,12 @@ def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: 
     loudness, bins = 0.0, sums[0]
     for piece in range(count):
         for band in range(_BANDS):
-            power = _FLOOR
-            for k in range(_BAND_EDGES[band], _BAND_EDGES[band + 1]):
+            power = FLOOR
+            for k in range(BAND_EDGES[band], BAND_EDGES[band + 1]):
                 one = pieces[piece, k].real ** 2 + pieces[piece, k].imag ** 2
                 bins[k] += one
                 power += one
-            power /= _BAND_EDGES[band + 1] - _BAND_EDGES[band]
+            power /= BAND_EDGES[band + 1] - BAND_EDGES[band]
             logs[piece, band] = math.log(power)
             logs[piece, _BANDS] += logs[piece, band]
             typical[band] += logs[piece, band] / count
@@ -90,8 +90,8 @@ def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: 
         before = 0.0
         for group in range(_GROUPS):
             swing = 0.0
-            for band in range(_GROUP_EDGES[group], _GROUP_EDGES[group + 1]):
-                swing += (logs[piece, band] - typical[band]) / (_GROUP_EDGES[group + 1] - _GROUP_EDGES[group])
+            for band in range(GROUP_EDGES[group], GROUP_EDGES[group + 1]):
+                swing += (logs[piece, band] - typical[band]) / (GROUP_EDGES[group + 1] - GROUP_EDGES[group])
                 quiet[band] += is_quiet * logs[piece, band]
             covariances[group] += swing * swing / count + 1e-4 / count
             covariances[_GROUPS + group] += swing * before / count
@@ -108,7 +108,7 @@ def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: 
 
     highest, roughness = 0.0, 1e-3
     for k in range(4, _BINS - 5):
-        peak = math.log((bins[k] + _FLOOR) / math.sqrt(bins[k - 3] * bins[k + 3] + _FLOOR * _FLOOR))
+        peak = math.log((bins[k] + FLOOR) / math.sqrt(bins[k - 3] * bins[k + 3] + FLOOR * FLOOR))
         highest = peak if peak > highest else highest
         roughness += peak * peak
     out[_OVER_TIME - 2], out[_OVER_TIME - 1] = math.asinh(highest), math.log(roughness)
@@ -121,7 +121,7 @@ def _lines(spectrum: np.ndarray, bins_per_hz: int, out: np.ndarray) -> None:
     for hz in range(30):
         power = squares = 0.0
         for k in range(hz * bins_per_hz, (hz + 1) * bins_per_hz):
-            one = spectrum[k].real ** 2 + spectrum[k].imag ** 2 + _FLOOR
+            one = spectrum[k].real ** 2 + spectrum[k].imag ** 2 + FLOOR
             power += one
             squares += one * one
             strongest = one if one > strongest else strongest
@@ -137,7 +137,7 @@ def _waves(waveform: np.ndarray, slow: np.ndarray, out: np.ndarray) -> None:
     size = len(waveform) - 1
     half = size // 2
     for of_slopes in range(2):
-        absolute = second = third = fourth = _FLOOR
+        absolute = second = third = fourth = FLOOR
         for i in range(size):
             value = waveform[i + 1] - of_slopes * np.float64(waveform[i])
             absolute += abs(value)
@@ -149,14 +149,14 @@ def _waves(waveform: np.ndarray, slow: np.ndarray, out: np.ndarray) -> None:
         mine[1] = math.asinh(3 * abs(third) / size / (variance * math.sqrt(variance)))
         mine[2] = absolute / size / math.sqrt(variance)
 
-        energy = _FLOOR
+        energy = FLOOR
         for i in range(half):
             sharpness = abs(waveform[2 * i + 1] - waveform[2 * i]) + abs(waveform[2 * i + 2] - waveform[2 * i + 1])
             slow[i] = sharpness - 2 * absolute / size if of_slopes else waveform[2 * i]
             energy += slow[i] * slow[i]
-        for lag in range(_SHORTEST_LAG, _LONGEST_LAG + 1):
+        for lag in range(SHORTEST_LAG, LONGEST_LAG + 1):
             product, later = np.float32(0), slow[lag:]
-            for i in range(half - _LONGEST_LAG):
+            for i in range(half - LONGEST_LAG):
                 product += slow[i] * later[i]
             correlation = product / energy
             mine[3] = correlation if correlation > mine[3] else mine[3]

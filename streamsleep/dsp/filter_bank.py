@@ -11,7 +11,7 @@ from streamsleep.dsp.resampler import OUTPUT_RATE_HZ, polyphase_taps, resample
 
 THINNING = 5
 
-_LONGEST_BRIDGE_S = 0.5
+LONGEST_BRIDGE_S = 0.5
 
 
 class Filtered(NamedTuple):
@@ -30,7 +30,7 @@ class FilterBank:
         self._table = None if thinned else polyphase_taps(rate_hz)
         self._gain, self._pole = coefficients(high_pass_hz, rate_hz)
         self._stuck_run = quality.stuck_run(rate_hz)
-        self._longest_bridge = int(_LONGEST_BRIDGE_S * rate_hz)
+        self._longest_bridge = int(LONGEST_BRIDGE_S * rate_hz)
         self.state = np.tile([np.nan, 0.0, np.nan], (rows, 1))
         self.history = np.zeros((rows, 0 if self._table is None else self._table.shape[1]), np.float32)
 

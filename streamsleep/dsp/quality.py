@@ -11,7 +11,7 @@ _OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED, _NO_CONTACT, _NOISY = range(len(VERD
 
 STUCK_S = 0.25  # Live EEG never holds one value for this long, even in coarse steps.
 LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.
-_FLAT_RANGE_UV = 1.0
+FLAT_RANGE_UV = 1.0
 
 
 @kernel()
@@ -76,7 +76,7 @@ def _mostly_flat(filtered: np.ndarray) -> bool:
         seconds += 1
         flat += 1
         for i in range(start, start + 100):
-            if abs(filtered[i] - filtered[start]) > _FLAT_RANGE_UV:
+            if abs(filtered[i] - filtered[start]) > FLAT_RANGE_UV:
                 flat -= 1
                 break
     return 2 * flat > seconds
