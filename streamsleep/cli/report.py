@@ -97,7 +97,10 @@ def _is_store(reference: str) -> bool:
 
 def _recording(reference: str) -> Path | None:
     """None if it names a stored night."""
-    path = Path(reference)
+    from streamsleep.formats.sensor_files import sensor_files
+
+    if sensor_files(path := Path(reference)):
+        return path
     if reference == "last" or (reference.isdecimal() and not path.is_file()):
         return None
     if path.is_dir():

@@ -23,6 +23,7 @@ _KIND = Kind("a file of corrections", lambda path: _load(path)["format"] == _MAR
 
 
 def review_path(recording: Path) -> Path:
+    recording = recording.resolve() if recording.name in ("", "..") else recording  # A night may be a folder.
     return recording.with_name(recording.name + ENDING)
 
 

@@ -35,18 +35,21 @@ def read_hypnogram(
     stage_seconds: float | None = None,
     start: Moment | None = None,
     duration_s: float | None = None,
+    cropped_s: float = 0.0,
 ) -> NDArray[np.int8]:
     """One code for each 30 s epoch from the recording's start: 0 to 4 for W to REM, -1 unscored.
 
     `stage_codes` says what numbers mean: `aasm`, `rk`, `ucddb`, or a list like `0=W,1=REM`. The recording's `start`
     places a hypnogram that has clock times. Its `duration_s` decides what times without a unit mean, unless
     `stage_seconds` says so. The result has the hypnogram's own length, but one that the clock places, or whose
-    `stage_seconds` is given, is filled up to the recording's.
+    `stage_seconds` is given, is filled up to the recording's. `cropped_s` is how much was cut off the recording's
+    start, since a hypnogram may still count from there.
     """
     path = Path(path)
     if stage_seconds is not None and not 0 < stage_seconds <= 3600:
         raise StreamsleepError(f"a stage cannot last {stage_seconds:g} s. Give --stage-seconds a number such as 20.")
-    context = Context(parse_stage_codes(stage_codes) if stage_codes else None, stage_seconds, start, duration_s)
+    coding = parse_stage_codes(stage_codes) if stage_codes else None
+    context = Context(coding, stage_seconds, start, duration_s, cropped_s)
     spans = _read_spans(path, context)
     if holds_model_labels(path):
         log.warning("%s was written by streamsleep, so it holds a model's labels and not an expert's", path)
@@ -56,13 +59,14 @@ def read_hypnogram(
     if placement.by_clock and abs(late_s := spans.onsets_s.min() + placement.shift_s) >= EPOCH_S / 2:
         log.info("%s starts %.1f min %s the recording", path, abs(late_s) / 60, "after" if late_s > 0 else "before")
     stages = to_epochs(path, spans, placement.shift_s, duration_s)
-    if duration_s is None or not (placement.by_clock or stage_seconds):
+    is_cropped = cropped_s > 0 and spans.onsets_s.min() < 0
+    if duration_s is None or not (placement.by_clock or stage_seconds or is_cropped):
         return stages
     epochs = math.floor(duration_s / EPOCH_S + 0.001)
     if (early_s := (epochs - len(stages)) * EPOCH_S) > SLACK_S:
         log.warning("%s ends %.1f min before the recording does; that time counts as unscored", path, early_s / 60)
     # A time of day also places another night's hypnogram, so then the caller must see that it is too long.
-    is_excerpt = placement.by_date or placement.shift_s < -SLACK_S
+    is_excerpt = is_cropped or placement.by_date or placement.shift_s < -SLACK_S
     stages = stages[: math.ceil(duration_s / EPOCH_S)] if is_excerpt else stages
     return np.pad(stages, (0, max(0, epochs - len(stages))), constant_values=UNSCORED)
 

@@ -1,8 +1,8 @@
 """Chooses, by the recording's length, among the things that a hypnogram's times can mean."""
 
 import logging
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +65,7 @@ def choose(path: Path, readings: Iterable[Reading], context: Context) -> Spans:
     if context.duration_s is None:
         first = next(iter(readings))
         return next((other for other in (first, *readings) if other.likely or other.sure), first).spans
+    readings = (each for reading in readings for each in _from_either_start(reading, context))
     trials = [_Trial(reading, context, context.duration_s) for reading in readings]
     usual = next((trial for trial in trials if trial.reading.sure), trials[0])
     settled = usual.reading.sure or context.stage_seconds is not None
@@ -91,6 +92,19 @@ def choose(path: Path, readings: Iterable[Reading], context: Context) -> Spans:
     if chosen is not usual:
         log.info("%s is read %s, which fits the recording's length", path, chosen.reading.how)
     return chosen.reading.spans
+
+
+def _from_either_start(reading: Reading, context: Context) -> Iterator[Reading]:
+    """MNE's annotations of a cropped recording count from its old start, and a later scoring from its new one."""
+    spans, cropped_s = reading.spans, context.cropped_s
+    if not cropped_s or place(spans, context).by_clock:
+        yield reading
+        return
+    earlier = replace(spans, onsets_s=spans.onsets_s - cropped_s, clock=())
+    from_old = replace(reading, spans=earlier, how=f"{reading.how} from before the recording was cropped")
+    is_inside = spans.ends_s.max() <= (context.duration_s or 0) + SLACK_S
+    is_new = not reading.has_times or (is_inside and earlier.onsets_s.min() < -EPOCH_S)
+    yield from (reading, from_old) if is_new else (from_old, reading)
 
 
 def _show(seconds: float) -> str:

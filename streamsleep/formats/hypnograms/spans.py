@@ -25,6 +25,7 @@ class Context:
     stage_seconds: float | None = None
     start: Moment | None = None
     duration_s: float | None = None
+    cropped_s: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from streamsleep.formats.content import Content, identify
 from streamsleep.formats.limits import MAX_RECORDING_BYTES, check_size
 from streamsleep.formats.recordings.arrays import ArrayRecording
 from streamsleep.formats.recordings.edf import EdfRecording
+from streamsleep.formats.recordings.folder import FolderRecording
 from streamsleep.formats.recordings.laboratory import MneRecording, WfdbRecording
 from streamsleep.formats.recordings.recording import Block, Recording, Signal
 from streamsleep.formats.recordings.xdf import XdfRecording
@@ -17,6 +18,8 @@ __all__ = ["Block", "Recording", "Signal", "open_recording"]
 
 def open_recording(path: Path, *, rate_hz: float | None = None) -> Recording:
     """`rate_hz` is for arrays, and for text that has neither a stated rate nor a time column."""
+    if path.is_dir():
+        return FolderRecording(path)
     path = header_of(path)
     content = identify(path)
     check_size(path, MAX_RECORDING_BYTES, "a recording")

@@ -57,6 +57,7 @@ class MneRecording:
             rate_hz = round(float(raw.info["sfreq"]), 6)
             self._timeline = Timeline(rate_hz, int(raw.n_times), _pauses(path, rate_hz, int(raw.n_times)))
             self.duration_s = self._timeline.duration_s
+            self.cropped_s = float(raw.first_time)
             self.start = self._start()
             kinds = raw.get_channel_types()
         check_channel_count(path, len(kinds))
@@ -85,7 +86,7 @@ class MneRecording:
     def _start(self) -> Moment | None:
         """MNE calls the recorder's local time UTC. A file that was cropped keeps the start of the whole."""
         measured: datetime | None = self._raw.info["meas_date"]
-        return measured and measured.replace(tzinfo=None) + timedelta(seconds=float(self._raw.first_time))
+        return measured and measured.replace(tzinfo=None) + timedelta(seconds=self.cropped_s)
 
 
 def _kind(kind: str, has_good_eeg: bool, is_bad: bool, content: Content) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.content import RECORDING_SUFFIXES, TABLE_SUFFIXES
 from streamsleep.formats.own_files import EDF_EXPORT, holds_model_labels
+from streamsleep.formats.sensor_files import sensor_files
 from streamsleep.offline.batch.record import RECORD_NAME, read_records
 from streamsleep.offline.batch.summary import SUMMARY_TABLE
 
@@ -34,6 +35,13 @@ def find_recordings(paths: Iterable[Path]) -> list[Found]:
             if key not in found or (found[key].doubtful and not recording.doubtful):
                 found[key] = recording
     return list(found.values())
+
+
+def is_cohort(path: Path) -> bool:
+    """Whether it is a folder of recordings, and neither a file nor a folder that is one night."""
+    if not sensor_files(path):
+        return path.is_dir()
+    return [found.path for found in _within(path) if not found.doubtful] != [path]
 
 
 def _is_our_table(path: Path) -> bool:
@@ -66,10 +74,14 @@ def _within(folder: Path) -> list[Found]:
         raise StreamsleepError(f"{folder} holds no recording. It is searched for {endings}.")
     # Where the recordings are text, one that does not open is a fault; beside EDF files it is a README.
     has_sure = any(map(_is_sure, paths))
-    return [
-        Found(path, path.relative_to(folder), _is_hypnogram(path) or (has_sure and not _is_sure(path)))
+    nights = {file: parent for parent in {path.parent for path in paths} for file in sensor_files(parent)}
+    found = (
+        Found(nights[path], nights[path].relative_to(folder) if nights[path] != folder else Path(folder.resolve().name))
+        if path in nights
+        else Found(path, path.relative_to(folder), _is_hypnogram(path) or (has_sure and not _is_sure(path)))
         for path in paths
-    ]
+    )
+    return list(dict.fromkeys(found))
 
 
 def _walk(folder: Path) -> Iterator[Path]:

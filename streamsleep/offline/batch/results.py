@@ -16,6 +16,7 @@ from streamsleep.formats.exports.table import COLUMNS
 from streamsleep.formats.output import Output
 from streamsleep.formats.own_files import Kind
 from streamsleep.formats.review import review_path
+from streamsleep.formats.sensor_files import sensor_files
 from streamsleep.offline.batch.finding import Found
 from streamsleep.offline.batch.record import Record, append_record, read_records
 from streamsleep.offline.batch.summary import Row
@@ -32,7 +33,7 @@ class Results:
     def __init__(self, folder: Path, kind: str, inputs: Sequence[Path], *, overwrite: bool = False) -> None:
         self.folder, self._real_folder = folder, os.path.realpath(folder)
         self._kind, self._overwrite = kind, overwrite
-        self._inputs = {_identity(path) for path in inputs}
+        self._inputs = {_identity(file) for path in inputs for file in (path, *companions(path))}
         try:
             folder.mkdir(parents=True, exist_ok=True)
             append_record(folder, None)
@@ -125,7 +126,8 @@ class Results:
 def stamp_of(recording: Path, method: str) -> str | None:
     """Changes with the file, its review or the way it is scored. The change time shows a copy that kept its date."""
     try:
-        files = [recording, *companions(recording), *filter(Path.is_file, [review_path(recording)])]
+        files = sensor_files(recording) or [recording, *companions(recording)]
+        files += filter(Path.is_file, [review_path(recording)])
         facts = [(status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in map(Path.stat, files)]
     except OSError:
         return None
