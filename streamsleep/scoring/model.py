@@ -12,7 +12,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.features.normalisers import make_normaliser
 from streamsleep.features.robust_contrasts import mark_unit
-from streamsleep.scoring.bundle import SHIPPED, Bundle, load_bundle
+from streamsleep.scoring.bundle import Bundle, bundle_path, load_bundle
 from streamsleep.scoring.graph import Graph
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.stream.montage import Montage
@@ -100,7 +100,7 @@ class Model:
 
 def shared_model(path: str | Path | None, accelerator: str) -> Model:
     """One Model for all who ask for the same file, so that a further stream costs kilobytes."""
-    file = Path(SHIPPED if path is None else path).absolute()
+    file = bundle_path(path).absolute()
     try:
         facts = file.stat()
     except OSError:
