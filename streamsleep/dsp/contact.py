@@ -18,7 +18,7 @@ WEIGHTS_PATH = Path(__file__).with_name("contact_weights.npz")
 
 # Log odds for a brain, or against. With less, an electrode keeps the verdict that it had, so that it does not flap.
 CLEAR_ODDS = 2.0
-_LOUDEST_HUM = 40.0  # Times the EEG's RMS. The filters would cope, but only a failing contact picks up so much.
+LOUDEST_HUM = 40.0  # Times the EEG's RMS. The filters would cope, but only a failing contact picks up so much.
 _AGREEING = 0.5  # A correlation that two unrelated noises do not reach.
 _SIGNALS_AT_ONCE = 16  # They stay in the processor's cache.
 
@@ -37,7 +37,7 @@ _NOTHING = Weighed(-np.inf, NO_CONTACT, np.zeros(0, np.float32))
 def weigh(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> list[Weighed]:
     """Each signal [n] on its own merits. Many in one call cost far less than a call for each."""
     weighed = [_NOTHING] * len(raws)
-    *hidden, (weights, bias) = _layers()
+    *hidden, (weights, bias) = network_layers()
     for start in range(0, len(raws), _SIGNALS_AT_ONCE):
         for evidence in gather_evidence(raws[start : start + _SIGNALS_AT_ONCE], rate_hz):
             values = evidence.measures[:, None]  # A product for each row, so that rounding is the same in any batch.
@@ -47,7 +47,7 @@ def weigh(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> list[Weigh
             for place, (brain, no_brain, drowned), waveform, hum in zip(
                 evidence.places, logits, evidence.waveforms, evidence.hum.tolist(), strict=True
             ):
-                odds = -np.inf if hum > _LOUDEST_HUM else brain - float(np.logaddexp(no_brain, drowned))
+                odds = -np.inf if hum > LOUDEST_HUM else brain - float(np.logaddexp(no_brain, drowned))
                 weighed[start + place] = Weighed(
                     odds, NOISY if max(brain, drowned) > no_brain else NO_CONTACT, waveform
                 )
@@ -88,6 +88,6 @@ def _agree(one: Weighed, other: Weighed) -> bool:
 
 
 @cache
-def _layers() -> list[tuple[np.ndarray, np.ndarray]]:
+def network_layers() -> list[tuple[np.ndarray, np.ndarray]]:
     with np.load(WEIGHTS_PATH) as stored:
         return [(stored[f"weights_{number}"].T, stored[f"bias_{number}"]) for number in range(len(stored) // 2)]

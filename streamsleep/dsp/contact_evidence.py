@@ -19,7 +19,7 @@ from streamsleep.kernels import kernel
 SHORTEST_S = 3.0
 
 _DRIFT_HZ = 0.3
-_TAPER_S = 0.25
+TAPER_S = 0.25
 _LONGEST_BRIDGE_S = 0.5
 
 
@@ -41,7 +41,7 @@ def gather_evidence(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> 
 
     Signals of one length are measured together, since NumPy then transforms several for the price of one.
     """
-    run, bridge, ramp = stuck_run(rate_hz), int(_LONGEST_BRIDGE_S * rate_hz), _ramp(int(_TAPER_S * rate_hz))
+    run, bridge, ramp = stuck_run(rate_hz), int(_LONGEST_BRIDGE_S * rate_hz), _ramp(int(TAPER_S * rate_hz))
     signals = np.zeros((len(raws), max(map(len, raws), default=0)), np.float32)
     usable, clipped_shares = np.empty(signals.shape[1], np.bool_), np.empty(len(raws))
     by_count = defaultdict(list)
@@ -57,7 +57,7 @@ def gather_evidence(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> 
         seconds = count / rate_hz
         spectra = np.fft.rfft(signals[rows, :count], norm="ortho")  # With no norm, NumPy would use double precision.
         size = min(count, round(seconds * RATE_HZ))
-        kept = spectra[:, : size // 2 + 1] * _without_drift(size)
+        kept = spectra[:, : size // 2 + 1] * without_drift(size)
         power = _power(kept)
         if not (has_power := power > 0).all():
             rows = places = list(compress(places, has_power))
@@ -130,7 +130,7 @@ def _ramp(size: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _without_drift(size: int) -> np.ndarray:
+def without_drift(size: int) -> np.ndarray:
     ratio = (np.fft.rfftfreq(size, 1 / RATE_HZ) / _DRIFT_HZ) ** 4
     return (ratio / (1 + ratio)).astype(np.float32)
 

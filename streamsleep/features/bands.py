@@ -21,19 +21,19 @@ COLUMNS = (
 )
 
 # Daubechies' scaling filter with four vanishing moments, and its quadrature mirror.
-_LOW = np.array(
+LOW = np.array(
     [
         *(0.2303778133088965, 0.7148465705529157, 0.6308807679298589, -0.027983769416859854),
         *(-0.18703481171909309, 0.030841381835560764, 0.0328830116668852, -0.010597401785069032),
     ],
     np.float32,
 )
-_HIGH = _LOW[::-1] * np.tile(np.array([1, -1], np.float32), 4)
+HIGH = LOW[::-1] * np.tile(np.array([1, -1], np.float32), 4)
 _EDGES = np.cumsum([0, 100, 100, 194, 381, 755, 1503])  # Of a5, d5 … d1 in one array of coefficients.
 _FRAMES, _FRAME, _HOP, _QUARTER = 31, 200, 100, 50
-_WINDOW = ((0.5 - 0.5 * np.cos(2 * np.pi * np.arange(_FRAME) / _FRAME)) / (_FRAME / 2)).astype(np.float32)
-_BIN_HZ = 0.5
-_BAND_BINS = np.array([[1, 8], [8, 16], [16, 26], [26, 60], [60, 90], [0, 100]])
+WINDOW = ((0.5 - 0.5 * np.cos(2 * np.pi * np.arange(_FRAME) / _FRAME)) / (_FRAME / 2)).astype(np.float32)
+BIN_HZ = 0.5
+BAND_BINS = np.array([[1, 8], [8, 16], [16, 26], [26, 60], [60, 90], [0, 100]])
 _TINY = np.float32(1e-30)
 _EPOCHS_AT_ONCE = 8  # Their coefficients stay in the processor's cache.
 
@@ -95,8 +95,8 @@ def _wavelet_shares(signals: np.ndarray, work: np.ndarray, shares: np.ndarray, f
             for i in range(half):
                 low = high = np.float32(0)
                 for tap in range(4):
-                    low += _LOW[2 * tap] * even[i + tap] + _LOW[2 * tap + 1] * odd[i + tap]
-                    high += _HIGH[2 * tap] * even[i + tap] + _HIGH[2 * tap + 1] * odd[i + tap]
+                    low += LOW[2 * tap] * even[i + tap] + LOW[2 * tap + 1] * odd[i + tap]
+                    high += HIGH[2 * tap] * even[i + tap] + HIGH[2 * tap + 1] * odd[i + tap]
                 approximation[i], detail[i] = low, high
             signal = approximation[:half]
         for level in range(6):
@@ -127,7 +127,7 @@ def _fold_frames(signals: np.ndarray, work: np.ndarray, folded: np.ndarray) -> N
         for frame in range(_FRAMES):
             early, late = padded[frame * _HOP :], padded[(frame + 1) * _HOP :]
             for i in range(_HOP):
-                first, second = early[i] * _WINDOW[i], late[i] * _WINDOW[_HOP + i]
+                first, second = early[i] * WINDOW[i], late[i] * WINDOW[_HOP + i]
                 sums[i], differences[i] = first + second, first - second
             for i in range(_QUARTER + 1):
                 parts[0, frame, i], parts[1, frame, i] = sums[i] + sums[_HOP - i], sums[i] - sums[_HOP - i]
@@ -164,9 +164,9 @@ def _describe(
         for i in range(len(power)):
             power[i] = squares[i % 2, i // 2] / _FRAMES
         total = 0.0
-        for band in range(len(_BAND_BINS)):  # The last band is the whole spectrum.
+        for band in range(len(BAND_BINS)):  # The last band is the whole spectrum.
             total = 0.0
-            for i in range(_BAND_BINS[band, 0], _BAND_BINS[band, 1] + 1):
+            for i in range(BAND_BINS[band, 0], BAND_BINS[band, 1] + 1):
                 total += power[i]
             row[12 + band] = total
         entropy = below = 0.0
@@ -176,4 +176,4 @@ def _describe(
                 entropy -= power[i] / total * math.log(power[i] / total)
             below += power[i]
             edge += below < 0.95 * total
-        row[18], row[19] = entropy, edge * _BIN_HZ
+        row[18], row[19] = entropy, edge * BIN_HZ

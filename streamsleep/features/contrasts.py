@@ -17,14 +17,14 @@ from streamsleep.kernels import kernel
 
 IS_POWER = np.array([name.endswith(("_variance", "_power")) for name in COLUMNS])
 _WIDTH = len(COLUMNS)
-_EDGE = COLUMNS.index("edge_95_hz")
-_MIDDLE = COLUMNS.index("d3_variance")
-_LEVEL_FROM, _LEVEL_TO = COLUMNS.index("d5_variance"), COLUMNS.index("d1_variance")
-_DEAD_UV2 = 1e-3  # A railed or shorted input; real EEG has ten thousand times as much.
-_FLOOR = 1e-5  # Of the middle band, so that an empty top band has a logarithm.
-_LARGEST_STEP = 4.0  # With the next, bounds what one artefact does to a mean.
-_LARGEST_LEAN = 3.0
-_LONGEST_COUNT = 1000
+EDGE = COLUMNS.index("edge_95_hz")
+MIDDLE = COLUMNS.index("d3_variance")
+LEVEL_FROM, LEVEL_TO = COLUMNS.index("d5_variance"), COLUMNS.index("d1_variance")
+DEAD_UV2 = 1e-3  # A railed or shorted input; real EEG has ten thousand times as much.
+FLOOR = 1e-5  # Of the middle band, so that an empty top band has a logarithm.
+LARGEST_STEP = 4.0  # With the next, bounds what one artefact does to a mean.
+LARGEST_LEAN = 3.0
+LONGEST_COUNT = 1000
 
 
 def read_means(means: Sequence[Mapping[str, Any]]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -64,10 +64,10 @@ class ContrastNormaliser:
 
 @kernel()
 def _take_logarithms(row: np.ndarray, logs: np.ndarray) -> None:
-    floor = _FLOOR * max(row[_MIDDLE], _DEAD_UV2)
+    floor = FLOOR * max(row[MIDDLE], DEAD_UV2)
     for column in range(_WIDTH):
         logs[column] = math.log(max(row[column], 0.0) + floor) if IS_POWER[column] else row[column]
-    logs[_EDGE] = math.log1p(max(row[_EDGE], 0.0))
+    logs[EDGE] = math.log1p(max(row[EDGE], 0.0))
 
 
 @kernel()
@@ -83,10 +83,10 @@ def _contrast(
     masses, means = state[1 : 1 + count], state[1 + count :].reshape(count, _WIDTH)
     for epoch in range(len(features)):
         row, out = features[epoch], normalised[epoch]
-        if not (row[_MIDDLE] > _DEAD_UV2 and math.isfinite(row.sum())):
+        if not (row[MIDDLE] > DEAD_UV2 and math.isfinite(row.sum())):
             continue
         _take_logarithms(row, logs)
-        level = logs[_LEVEL_FROM:_LEVEL_TO].mean()
+        level = logs[LEVEL_FROM:LEVEL_TO].mean()
         for column in range(_WIDTH):
             out[column] = logs[column] - level * IS_POWER[column]
         if state[0] == 0:
@@ -99,12 +99,12 @@ def _contrast(
             for column in range(_WIDTH):
                 lean += leanings[mean, column] * logs[column]
                 usual_lean += leanings[mean, column] * means[0, column]
-            weight = math.exp(min(lean, usual_lean + _LARGEST_LEAN))
+            weight = math.exp(min(lean, usual_lean + LARGEST_LEAN))
             masses[mean] = masses[mean] * retention[mean] + weight
             share = weight / masses[mean]
             for column in range(_WIDTH):
-                step = min(max(logs[column] - means[mean, column], -_LARGEST_STEP), _LARGEST_STEP)
+                step = min(max(logs[column] - means[mean, column], -LARGEST_STEP), LARGEST_STEP)
                 means[mean, column] += share * step
                 out[(mean + 1) * _WIDTH + column] = logs[column] - means[mean, column]
-        out[-2] = min(state[0], _LONGEST_COUNT) / _LONGEST_COUNT
-        out[-1] = 1 / math.sqrt(min(state[0], _LONGEST_COUNT))
+        out[-2] = min(state[0], LONGEST_COUNT) / LONGEST_COUNT
+        out[-1] = 1 / math.sqrt(min(state[0], LONGEST_COUNT))

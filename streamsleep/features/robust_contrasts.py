@@ -17,19 +17,19 @@ from streamsleep.features.contrasts import IS_POWER, read_means
 from streamsleep.kernels import kernel
 
 _WIDTH = len(COLUMNS)
-_EDGE = COLUMNS.index("edge_95_hz")
-_MIDDLE = COLUMNS.index("d3_variance")
-_LEVEL_FROM, _LEVEL_TO = COLUMNS.index("d5_variance"), COLUMNS.index("d1_variance")
-_DEAD_UV2 = 1e-3
-_FLOOR = 1e-5
-_LARGEST_STEP = 4.0
-_LARGEST_LEAN = 3.0
-_LONGEST_COUNT = 1000
-_USUAL_LEVEL = 5.3  # The mean log variance in µV² from 1.5 to 25 Hz, in laboratory nights.
+EDGE = COLUMNS.index("edge_95_hz")
+MIDDLE = COLUMNS.index("d3_variance")
+LEVEL_FROM, LEVEL_TO = COLUMNS.index("d5_variance"), COLUMNS.index("d1_variance")
+DEAD_UV2 = 1e-3
+FLOOR = 1e-5
+LARGEST_STEP = 4.0
+LARGEST_LEAN = 3.0
+LONGEST_COUNT = 1000
+USUAL_LEVEL = 5.3  # The mean log variance in µV² from 1.5 to 25 Hz, in laboratory nights.
 # How far a stage may lie from the night's mean, in log power: below 3 Hz, from 3 to 12 Hz, and above.
-_SPANS = np.array([2.8, 1.9, 2.8])
-_TOO_LOUD_EPOCHS, _TOO_QUIET_EPOCHS = 4.0, 30.0
-_REASSURANCE = 0.25  # The most doubt that one plausible epoch takes away.
+SPANS = np.array([2.8, 1.9, 2.8])
+TOO_LOUD_EPOCHS, TOO_QUIET_EPOCHS = 4.0, 30.0
+REASSURANCE = 0.25  # The most doubt that one plausible epoch takes away.
 # A state has a row for each mean, and a last one for the whole stream.
 _MASS, _DOUBT, _ROW = _WIDTH, _WIDTH + 1, _WIDTH + 2
 
@@ -87,30 +87,30 @@ def _contrast(
             value = float(features[epoch, column])
             total += value
             if IS_POWER[column]:
-                value = math.log(max(value, 0.0) + _FLOOR * max(float(features[epoch, _MIDDLE]), _DEAD_UV2))
-            elif column == _EDGE:
+                value = math.log(max(value, 0.0) + FLOOR * max(float(features[epoch, MIDDLE]), DEAD_UV2))
+            elif column == EDGE:
                 value = math.log(1 + max(value, 0.0))
             logs[column] = value
-            if _LEVEL_FROM <= column < _LEVEL_TO:
-                level += value / (_LEVEL_TO - _LEVEL_FROM)
-        if not (features[epoch, _MIDDLE] > _DEAD_UV2 and math.isfinite(total)):
+            if LEVEL_FROM <= column < LEVEL_TO:
+                level += value / (LEVEL_TO - LEVEL_FROM)
+        if not (features[epoch, MIDDLE] > DEAD_UV2 and math.isfinite(total)):
             continue
         restart, trust = state[stream, _MASS] == 0, 1.0
         for mean in range(stream):
-            below = above = -_REASSURANCE
-            for region in range(len(_SPANS)):
+            below = above = -REASSURANCE
+            for region in range(len(SPANS)):
                 gap = logs[2 * region] + logs[2 * region + 1] - state[mean, 2 * region] - state[mean, 2 * region + 1]
-                span = _SPANS[region] * tolerances[mean]
+                span = SPANS[region] * tolerances[mean]
                 below, above = max(below, -gap / 2 - span), max(above, gap / 2 - span)
             state[mean, _DOUBT] = max(state[mean, _DOUBT] + min(below, 1.0), 0.0)
             if mean == 0:
                 state[stream, _DOUBT] = max(state[stream, _DOUBT] + min(above, 1.0), 0.0)
-                restart |= state[0, _DOUBT] > _TOO_LOUD_EPOCHS or state[stream, _DOUBT] > _TOO_QUIET_EPOCHS
+                restart |= state[0, _DOUBT] > TOO_LOUD_EPOCHS or state[stream, _DOUBT] > TOO_QUIET_EPOCHS
                 if restart:
                     state[stream, _MASS] = state[stream, _DOUBT] = 0.0
                 else:
                     trust = math.exp(-2 * max(max(below, above), 0.0))
-            if restart or state[mean, _DOUBT] > _TOO_LOUD_EPOCHS:
+            if restart or state[mean, _DOUBT] > TOO_LOUD_EPOCHS:
                 state[mean, _MASS] = state[mean, _DOUBT] = 0.0
                 for column in range(_WIDTH):
                     state[mean, column] = logs[column]
@@ -118,16 +118,16 @@ def _contrast(
             for column in range(_WIDTH):
                 lean += leanings[mean, column] * logs[column]
                 usual_lean += leanings[mean, column] * state[0, column]
-            weight = trust * math.exp(min(lean, usual_lean + _LARGEST_LEAN)) + 1e-300
+            weight = trust * math.exp(min(lean, usual_lean + LARGEST_LEAN)) + 1e-300
             state[mean, _MASS] = state[mean, _MASS] * retention[mean] + weight
             share = weight / state[mean, _MASS]
             for column in range(_WIDTH):
-                step = min(max(logs[column] - state[mean, column], -_LARGEST_STEP), _LARGEST_STEP)
+                step = min(max(logs[column] - state[mean, column], -LARGEST_STEP), LARGEST_STEP)
                 state[mean, column] += share * step
                 normalised[epoch, (mean + 1) * _WIDTH + column] = logs[column] - state[mean, column]
         for column in range(_WIDTH):
             normalised[epoch, column] = logs[column] - level if IS_POWER[column] else logs[column]
         if features.shape[1] == _WIDTH or features[epoch, _WIDTH] == 0:
-            normalised[epoch, width - 4], normalised[epoch, width - 3] = level - _USUAL_LEVEL, 1.0
-        state[stream, _MASS] = seen = min(state[stream, _MASS] + 1, float(_LONGEST_COUNT))
-        normalised[epoch, width - 2], normalised[epoch, width - 1] = seen / _LONGEST_COUNT, 1 / math.sqrt(seen)
+            normalised[epoch, width - 4], normalised[epoch, width - 3] = level - USUAL_LEVEL, 1.0
+        state[stream, _MASS] = seen = min(state[stream, _MASS] + 1, float(LONGEST_COUNT))
+        normalised[epoch, width - 2], normalised[epoch, width - 1] = seen / LONGEST_COUNT, 1 / math.sqrt(seen)
