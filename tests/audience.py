@@ -12,7 +12,7 @@ from servers import wait_until
 from streamsleep.phone.listener import serve_page
 from streamsleep.phone.offer import Offer
 from streamsleep.transport.mqtt.broker import embedded_broker
-from streamsleep.transport.mqtt.broker.wire import Kind, packet
+from streamsleep.transport.mqtt.codec.packets import PacketType, packet
 from streamsleep.transport.tokens import Tokens
 
 TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests", "control-token-of-the-tests")
@@ -129,10 +129,12 @@ def bare_client(port, *, subscribe=None, keepalive_s=0, will=None, password=None
         flags, tail = flags | 4, field(will) + field(b"gone")
     if password is not None:
         flags, tail = flags | 0xC0, tail + field(b"") + field(password.encode())
-    line.sendall(packet(Kind.CONNECT, field(b"MQTT") + bytes([4, flags]) + keepalive_s.to_bytes(2) + field(b"") + tail))
+    line.sendall(
+        packet(PacketType.CONNECT, field(b"MQTT") + bytes([4, flags]) + keepalive_s.to_bytes(2) + field(b"") + tail)
+    )
     assert line.recv(4) == b"\x20\x02\x00\x00"
     if subscribe is not None:
-        line.sendall(packet(Kind.SUBSCRIBE, b"\0\1" + field(subscribe) + b"\1", 2))
+        line.sendall(packet(PacketType.SUBSCRIBE, b"\0\1" + field(subscribe) + b"\1", 2))
         assert line.recv(5) == b"\x90\x03\x00\x01\x01"
     return line
 

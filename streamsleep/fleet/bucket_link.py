@@ -8,18 +8,16 @@ import asyncio
 import contextlib
 import logging
 import math
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-
-import aiomqtt
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet import packet_log
 from streamsleep.fleet.checkpoint import Message
 from streamsleep.fleet.retained import PROMPT_S, ROOT, as_number, nodes_of, read_retained
 from streamsleep.messages import topics
+from streamsleep.tasks import task_group
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.mqtt.client import OnMessage
+from streamsleep.transport.mqtt.client import MqttError, OnMessage
 from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
@@ -32,11 +30,11 @@ _ACK_EVERY, _ACK_WITHIN_S = 10, 1.0
 
 
 class Deposed(StreamsleepError):
-    """The bucket has a newer owner."""
+    """The error that ends a shard whose bucket has a newer owner."""
 
 
 class BucketLink(MqttConnection):
-    """What a sink sends is `held`, by device, until the shard has stored a checkpoint that covers it."""
+    """A bucket's connection. What a sink sends is `held`, by device, until a stored checkpoint covers it."""
 
     outbox_limit_bytes = math.inf  # It cannot grow while the broker is away, since no packet comes then.
 
@@ -51,6 +49,7 @@ class BucketLink(MqttConnection):
             quiet=True,
             defer_acks=True,
         )
+        self._loop = asyncio.get_running_loop()
         self.held: dict[str, list[Message]] = {}
         self.has_work = asyncio.Event()  # For `store`.
         self.bucket, self._generation, self._root = bucket, generation, f"{ROOT}/{bucket}/"
@@ -94,15 +93,22 @@ class BucketLink(MqttConnection):
             self.has_work.set()
         elif self._ack_timer is None:
             # A packet that follows our acknowledgements at once has probably waited for them, and so will the next.
-            has_waited = time.monotonic() < self._prompt_until
+            has_waited = self._loop.time() < self._prompt_until
             self._ack_delay_s = 0.0 if has_waited else min(_ACK_WITHIN_S, 8 * self._ack_delay_s + 0.002)
-            self._ack_timer = asyncio.get_running_loop().call_later(self._ack_delay_s, self.has_work.set)
+            self._ack_timer = self._loop.call_later(self._ack_delay_s, self.has_work.set)
 
-    async def check_turn(self) -> None:
+    async def before_sending(self) -> None:
         own, *others = nodes_of(self.address)
         claims = [await read_retained(own, self._claim)]
-        asking = (asyncio.wait_for(read_retained(node, self._claim), PROMPT_S) for node in others)
-        claims += [claim for claim in await asyncio.gather(*asking, return_exceptions=True) if isinstance(claim, dict)]
+
+        async def ask(node: BrokerAddress) -> None:
+            with contextlib.suppress(MqttError, TimeoutError):
+                async with asyncio.timeout(PROMPT_S):
+                    claims.append(await read_retained(node, self._claim))
+
+        async with task_group() as group:
+            for node in others:
+                group.create_task(ask(node))
         if any(as_number(claim.get(self._claim)) > self._generation for claim in claims):
             raise Deposed(f"another fleet has taken over on the broker {self.address}. Run one fleet on a broker.")
 
@@ -135,7 +141,7 @@ class BucketLink(MqttConnection):
     async def _read_checkpoints(self) -> tuple[dict[str, bytes], dict[str, bytes], int] | None:
         """With the number that are missing. Only a node that shows our claim is known to have all that came before."""
         for node in nodes_of(self.address):
-            with contextlib.suppress(aiomqtt.MqttError, OSError):
+            with contextlib.suppress(MqttError):
                 records = await read_retained(node, f"{self._root}+")
                 if as_number(records.get(self._claim)) == self._generation:
                     folders = self._checkpoints, f"{self._root}{packet_log.FOLDER}/"
@@ -150,7 +156,7 @@ class BucketLink(MqttConnection):
         while True:
             await self.connected.wait()
             nodes = nodes_of(self.address)
-            with contextlib.suppress(aiomqtt.MqttError, OSError):
+            with contextlib.suppress(MqttError):
                 return _within(self._root, await read_retained(nodes[node % len(nodes)], *patterns, promptly=False))
             node += 1
             await asyncio.sleep(_SETTLE_S)
@@ -161,7 +167,7 @@ class BucketLink(MqttConnection):
         self.gather_acks()
         staged, self._staged = self._staged, {}
         records = {self._root + name: payload for name, payload in staged.items()}
-        started, is_sure = time.monotonic(), True
+        started, is_sure = self._loop.time(), True
         for portion in _portions(records | self._checkpoint_records(checkpoints)):
             if not (is_sure := await self._write(portion)):
                 self._staged = staged | self._staged
@@ -170,7 +176,7 @@ class BucketLink(MqttConnection):
         if is_sure and self._acks:
             while self._acks:
                 self._acks.pop(0)()
-            now = time.monotonic()
+            now = self._loop.time()
             self._prompt_until = now + 2 * (now - started)
         if self.held or not is_sure:
             self.has_work.set()
@@ -190,13 +196,13 @@ class BucketLink(MqttConnection):
 
     async def _write(self, records: Mapping[str, bytes]) -> bool:
         """Retain them, behind our claim if the broker may lack that. False if it may have failed."""
-        started, connection = time.monotonic(), self._connections
+        started, connection = self._loop.time(), self._connections
         if self._claimed_on != connection:
             super().send(self._claim, b"%d" % self._generation, retain=True)
         for topic, payload in records.items():
             super().send(topic, payload, retain=True)
-        await self._acknowledged()
-        is_sure = time.monotonic() - started < PROMPT_S and connection == self._connections
+        await self.drained()
+        is_sure = self._loop.time() - started < PROMPT_S and connection == self._connections
         self._claimed_on = connection if is_sure else 0
         return is_sure
 
@@ -204,7 +210,7 @@ class BucketLink(MqttConnection):
         for device, owed in messages.items():
             for leaf, payload, retain in owed:
                 super().send(f"{topics.ROOT}/{device}/{leaf}", payload, retain=retain)
-        await self._acknowledged()
+        await self.drained()
 
     def gather_acks(self) -> None:
         """Set aside the acknowledgements that are owed by now, for the next `store` to send."""
@@ -215,10 +221,6 @@ class BucketLink(MqttConnection):
         if self._ack_timer is not None:
             self._ack_timer.cancel()
             self._ack_timer = None
-
-    async def _acknowledged(self) -> None:
-        while not await self.drain(60):
-            pass
 
     def _count_connection(self) -> None:
         self._connections += 1

@@ -8,7 +8,6 @@ import uuid
 from collections import Counter
 from dataclasses import dataclass
 
-import aiomqtt
 from distributed import Client
 
 from streamsleep.errors import StreamsleepError
@@ -19,6 +18,7 @@ from streamsleep.live.loop import first_to_end
 from streamsleep.live.metrics import Readings
 from streamsleep.messages import topics
 from streamsleep.transport.cluster import CONNECT_S, reaching
+from streamsleep.transport.mqtt.client import MqttError
 from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ class Coordinator:
         """Above every claim, and far above the next turns of a fleet that is still running."""
         while True:
             await self._link.connected.wait()
-            with contextlib.suppress(aiomqtt.MqttError, OSError):
+            with contextlib.suppress(MqttError):
                 claims = await read_claims(self._link.address)
                 return max(time.time_ns() // 1000, *(claim + 10**6 for claim in claims), 0)
             await asyncio.sleep(_ROUND_S)

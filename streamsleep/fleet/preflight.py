@@ -3,12 +3,10 @@
 import asyncio
 import logging
 
-import aiomqtt
-
 from streamsleep.fleet.retained import PROMPT_S, read_claims
-from streamsleep.live.loop import new_event_loop
 from streamsleep.store.postgres import PostgresConnection, ServerAway
 from streamsleep.transport.address import BrokerAddress
+from streamsleep.transport.mqtt.client import MqttError
 
 log = logging.getLogger(__name__)
 
@@ -18,9 +16,8 @@ def check_store(url: str, broker: BrokerAddress) -> None:
     try:
         connection = PostgresConnection(url)
     except ServerAway as error:
-        with asyncio.Runner(loop_factory=new_event_loop) as runner:
-            if not runner.run(_has_had_a_fleet(broker)):
-                raise
+        if not asyncio.run(_has_had_a_fleet(broker)):
+            raise
         log.warning("%s Scoring starts anyway, and the broker holds the nights until it answers.", error)
     else:
         connection.close()
@@ -30,7 +27,8 @@ def check_store(url: str, broker: BrokerAddress) -> None:
 async def _has_had_a_fleet(broker: BrokerAddress) -> bool:
     for node in (broker, *broker.others):
         try:
-            return bool(await asyncio.wait_for(read_claims(node), 2 * PROMPT_S))
-        except (aiomqtt.MqttError, OSError):
+            async with asyncio.timeout(2 * PROMPT_S):
+                return bool(await read_claims(node))
+        except (MqttError, TimeoutError):
             continue
     return False

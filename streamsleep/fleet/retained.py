@@ -1,48 +1,32 @@
 """Reads what a broker has retained."""
 
-import logging
-import time
-import uuid
-
-import aiomqtt
+import asyncio
 
 from streamsleep.transport.address import BrokerAddress
+from streamsleep.transport.mqtt.client import MqttClient, MqttError
 
 ROOT = "streamsleep/fleet/v1"
 # While NATS elects a leader it gives up on its store after four seconds or more, and then acknowledges a message that
 # it has not retained, or leaves one out of its answer. So only a prompt answer counts.
 PROMPT_S = 3.0
 
-_PATIENCE_S = 30.0
-_MUTE = logging.Logger("mqtt", logging.CRITICAL + 1)
-
 
 async def read_retained(address: BrokerAddress, *patterns: str, promptly: bool = True) -> dict[str, bytes]:
-    """Payloads by topic. Raises aiomqtt.MqttError."""
-    async with aiomqtt.Client(
-        address.host,
-        address.port,
-        username=address.username,
-        password=address.password,
-        tls_context=address.tls_context(),
-        identifier=f"streamsleep{uuid.uuid4().hex[:12]}",
-        timeout=_PATIENCE_S,
-        logger=_MUTE,
-    ) as client:
-        started = time.monotonic()
+    """Payloads by topic. Raises MqttError."""
+    payloads, now = dict[str, bytes](), asyncio.get_running_loop().time
+    async with MqttClient(lambda topic, payload, _: payloads.update({topic: payload})).connected(address) as client:
+        started = now()
         # MQTT marks no end of the retained messages, but at QoS 0 they all precede the answer to the next request.
         for pattern in patterns:
-            await client.subscribe(pattern, 0)
+            await client.subscribe([pattern], qos=0)
             await client.unsubscribe(pattern)
-        if promptly and time.monotonic() - started > PROMPT_S:
-            raise aiomqtt.MqttError("it answers too slowly")
-        messages = [await anext(client.messages) for _ in range(len(client.messages))]
-    payloads = {message.topic.value: message.payload for message in messages}
-    return {topic: payload for topic, payload in payloads.items() if isinstance(payload, bytes) and payload}
+        if promptly and now() - started > PROMPT_S:
+            raise MqttError("it answers too slowly")
+    return {topic: payload for topic, payload in payloads.items() if payload}
 
 
 async def read_claims(address: BrokerAddress) -> list[int]:
-    """The generations of the buckets' last owners. Raises aiomqtt.MqttError."""
+    """The generations of the buckets' last owners. Raises MqttError."""
     return [as_number(claim) for claim in (await read_retained(address, f"{ROOT}/+/claim")).values()]
 
 

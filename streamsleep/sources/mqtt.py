@@ -38,6 +38,8 @@ def _montage(rows: int, labels: tuple[str, ...], channels: tuple[str, ...], fall
 
 @dataclass(slots=True)
 class _Sender:
+    """What is remembered of one device between its packets."""
+
     last_seen: float
     allowance: float = _ALLOWANCE
     session: str = ""
@@ -48,7 +50,10 @@ class _Sender:
 
 
 class MqttSource:
-    """Give `on_message` to a connection. `deliver` may raise StreamsleepError; `admits` says if a device has room."""
+    """A decoder of sample packets, whose `on_message` is given to a connection.
+
+    `admits` says if a device has room. `deliver` refuses a packet with StreamsleepError; its other errors pass on.
+    """
 
     def __init__(
         self,
@@ -59,16 +64,17 @@ class MqttSource:
         fallbacks: Sequence[str] = (),
         unit: str | None = None,
         most_senders: int = 20_000,
+        now: Callable[[], float] = time.monotonic,
     ) -> None:
         self.dropped: Counter[str] = Counter()
-        self._deliver, self._admits = deliver, admits
+        self._deliver, self._admits, self._now = deliver, admits, now
         self._channels, self._fallbacks = tuple(channels), tuple(fallbacks)
         self._unit, self._most_senders = unit, most_senders
         self._senders: OrderedDict[str, _Sender] = OrderedDict()
         self._warnings, self._warnings_minute = 0, 0
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        device, now = device_of(topic), time.monotonic()
+        device, now = device_of(topic), self._now()
         sender = self._sender(device, now)
         if retained:
             self._drop(device, sender, "retained", "it was retained, so its samples are old")
@@ -77,13 +83,16 @@ class MqttSource:
         elif not self._admits(device):
             self._drop(device, sender, "too_many_devices", "--max-devices are being scored already")
         else:
+            delivery = None
             try:
-                self._deliver(self._delivery(device, sender, decode_packet(payload)))
-            except Exception as error:  # Whatever one device's packet brings about, the others must go on.
+                delivery = self._delivery(device, sender, decode_packet(payload))
+                self._deliver(delivery)
+            except Exception as error:  # However one device's packet fails to decode, the others must go on.
+                is_refusal = isinstance(error, StreamsleepError)
+                if delivery is not None and not is_refusal:
+                    raise
                 sender.allowance -= _USELESS_PACKET_COST + len(payload) / 1000
-                self._drop(
-                    device, sender, "malformed", str(error) if isinstance(error, StreamsleepError) else repr(error)
-                )
+                self._drop(device, sender, "malformed", str(error) if is_refusal else repr(error))
 
     def _sender(self, device: str, now: float) -> _Sender:
         if (sender := self._senders.get(device)) is None:

@@ -1,5 +1,6 @@
 """Where a broker is, and how to be let in."""
 
+import asyncio
 import re
 import ssl
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.transport.network import open_connection
 
 MQTT_PORT = 1883
 _MQTTS_PORT = 8883
@@ -15,7 +17,7 @@ _MQTTS_PORT = 8883
 
 @dataclass(frozen=True)
 class BrokerAddress:
-    """Prints without its secrets."""
+    """A broker's host and port, and our account there. It prints without its secrets."""
 
     host: str = "127.0.0.1"
     port: int = MQTT_PORT
@@ -32,6 +34,10 @@ class BrokerAddress:
     def next_node(self) -> "BrokerAddress":
         """The same cluster, with the node to try after this one in front."""
         return replace(self.others[0], others=(*self.others[1:], replace(self, others=()))) if self.others else self
+
+    async def connect(self, protocol: asyncio.Protocol) -> None:
+        """Join the protocol to the broker, or raise OSError. An override can do so without a socket."""
+        await open_connection(protocol, self.host, self.port, self.tls_context())
 
     def tls_context(self) -> ssl.SSLContext | None:
         return _verifying_context(self.ca_file) if self.tls else None

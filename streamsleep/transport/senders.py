@@ -3,11 +3,9 @@
 import asyncio
 import contextlib
 import logging
-import math
-import time
 import uuid
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from types import TracebackType
 from typing import Self
 
@@ -19,6 +17,7 @@ from streamsleep.messages.packet import LARGEST_BYTES, Packet, encode_binary, en
 from streamsleep.messages.topics import bucket, topic
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
+from streamsleep.tasks import background, within
 from streamsleep.transport.address import BrokerAddress
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
 from streamsleep.transport.mqtt.connection import MqttConnection
@@ -28,11 +27,12 @@ log = logging.getLogger(__name__)
 _LSL_UNITS = {"V": "volts", "mV": "millivolts", "uV": "microvolts", "nV": "nanovolts"}
 _LSL_LINGER_S = 5.0
 _MOST_UNSCORED_PACKETS = 300  # Mosquitto drops what a subscriber has not read beyond 1,000 messages.
+_MOST_UNSENT_PACKETS = 50
 _PATIENCE_S = 10.0
 
 
 class LslSender:
-    """An outlet whose timestamps follow the samples' positions, so that gaps show and speed does not."""
+    """An LSL outlet whose timestamps follow the samples' positions, so that gaps show and speed does not."""
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class LslSender:
         del self._outlet
 
     async def ready(self) -> None:
-        """Wait for the first listener."""
+        """Wait for the first listener. liblsl has no event for that, only a call that cannot be cancelled."""
         while not self._outlet.have_consumers():
             await asyncio.sleep(0.05)
 
@@ -82,8 +82,9 @@ class LslSender:
 
 
 class MqttSender:
-    """One session of one device. While the broker is away, up to `link.OUTBOX_BYTES` wait, and are sent in order.
+    """A publisher of one session of one device. If the broker refuses it, its block ends with that error.
 
+    While the broker is away, up to `OUTBOX_BYTES` wait, and are sent in order.
     Packets are binary unless `as_json`. `fleet` uses the bucket's topic.
     """
 
@@ -107,34 +108,23 @@ class MqttSender:
         self._progress = asyncio.Event()
 
     async def __aenter__(self) -> Self:
-        self._running = asyncio.create_task(self.link.run())
+        self._block = self._connected()
+        await self._block.__aenter__()
         return self
 
-    async def __aexit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
-        try:
-            if self._last is not None and not self._running.done():
-                nothing = Chunk(self._last.samples[:, :0], self._last.rate_hz, self._last.end, self._last.unit)
-                self.link.send(self._topic, self._encode(Packet(self.session, nothing, True, self._channels)))
-                if not await self.link.drain(_PATIENCE_S if error is None else 1.0) and error is None:
-                    raise StreamsleepError(f"the broker {self.link.address} went away with samples still unsent.")
-        finally:
-            self._running.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await self._running
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        await self._block.__aexit__(kind, error, traceback)
 
-    async def ready(self, patience_s: float = math.inf) -> None:
-        """Wait for the broker; raises if it refuses us, or has not answered in time."""
-        deadline = time.monotonic() + patience_s
-        while not self.link.connected.is_set():
-            self._raise_refusal()
-            if time.monotonic() > deadline:
-                raise StreamsleepError(
-                    f"no broker answers at {self.link.address}. Start `streamsleep run --mqtt`, or use --broker."
-                )
-            await asyncio.sleep(0.02)
+    async def ready(self, patience_s: float | None = None) -> None:
+        """Wait for the broker; raises if it has not answered in time."""
+        if not await within(patience_s, self.link.connected.wait()):
+            raise StreamsleepError(
+                f"no broker answers at {self.link.address}. Start `streamsleep run --mqtt`, or use --broker."
+            )
 
     def send(self, chunk: Chunk) -> None:
-        self._raise_refusal()
         most = LARGEST_BYTES // (32 * len(chunk.samples))  # Room for any number written out.
         for start in range(0, chunk.samples.shape[1], most):
             samples = chunk.samples[:, start : start + most].astype(np.float32)
@@ -145,16 +135,32 @@ class MqttSender:
 
     async def catch_up(self) -> None:
         """Wait for the broker, and for a scorer that is falling behind, so that neither drops anything."""
-        while self.link.backlog > 50:
-            self._raise_refusal()
-            await self.link.drain(1.0)
+        if self.link.backlog > _MOST_UNSENT_PACKETS:
+            await self.link.drained()
         while self._scorer_is_behind():
             self._progress.clear()
-            try:
-                await asyncio.wait_for(self._progress.wait(), _PATIENCE_S)
-            except TimeoutError:
+            if not await within(_PATIENCE_S, self._progress.wait()):
                 log.warning("no scorer answers on this broker; sending on regardless")
                 self._unscored = None
+
+    @contextlib.asynccontextmanager
+    async def _connected(self) -> AsyncIterator[None]:
+        async with background(self.link.run()):
+            try:
+                yield
+            except BaseException:
+                if self.link.has_connected:
+                    await self._end_session(patience_s=1.0)
+                raise
+            if not await self._end_session(_PATIENCE_S):
+                raise StreamsleepError(f"the broker {self.link.address} went away with samples still unsent.")
+
+    async def _end_session(self, patience_s: float) -> bool:
+        """Whether the broker has got everything."""
+        if (last := self._last) is not None:
+            nothing = Chunk(last.samples[:, :0], last.rate_hz, last.end, last.unit)
+            self.link.send(self._topic, self._encode(Packet(self.session, nothing, True, self._channels)))
+        return await self.link.drain(patience_s)
 
     def _scorer_is_behind(self) -> bool:
         ends_s = self._unscored
@@ -168,7 +174,3 @@ class MqttSender:
             ):
                 self._unscored.popleft()
             self._progress.set()
-
-    def _raise_refusal(self) -> None:
-        if self._running.done():
-            self._running.result()

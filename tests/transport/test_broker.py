@@ -7,12 +7,12 @@ import pytest
 from audience import Peer, Servers, bare_client, field, is_closed
 from servers import system_program, wait_until
 
-from streamsleep.transport.mqtt.broker.connection import LARGEST_PACKET_BYTES
+from streamsleep.transport.mqtt.broker.handler import LARGEST_PACKET_BYTES
 from streamsleep.transport.mqtt.broker.router import MOST_QUEUED_BYTES
-from streamsleep.transport.mqtt.broker.wire import Kind, Message, packet, publish_packet
+from streamsleep.transport.mqtt.codec.packets import ApplicationMessage, PacketType, packet, publish_packet
 
 EEG = "streamsleep/v1/band/eeg"
-HELLO = packet(Kind.CONNECT, field(b"MQTT") + b"\4\2\0\0" + field(b""))
+HELLO = packet(PacketType.CONNECT, field(b"MQTT") + b"\4\2\0\0" + field(b""))
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_unsubscribing_ends_delivery_and_a_bad_filter_is_refused(servers):
         client.publish("end")
         assert client.until("end") == []
     with bare_client(servers.port) as line:
-        line.sendall(packet(Kind.SUBSCRIBE, b"\0\1" + field(b"a/#/b") + b"\1" + field(b"a+") + b"\1", 2))
+        line.sendall(packet(PacketType.SUBSCRIBE, b"\0\1" + field(b"a/#/b") + b"\1" + field(b"a+") + b"\1", 2))
         assert line.recv(6) == b"\x90\x04\x00\x01\x80\x80"
 
 
@@ -106,7 +106,7 @@ def test_a_subscriber_that_stops_reading_is_dropped_and_delays_nobody(servers):
 def test_a_sender_far_faster_than_the_scorer_is_held_back_and_loses_nothing(servers):
     scorer = bare_client(servers.port, subscribe=EEG.encode(), password=servers.address.password)
     payloads = [number.to_bytes(4) * 25_000 for number in range(2 * MOST_QUEUED_BYTES // 100_000)]
-    stream = b"".join(publish_packet(Message(EEG, payload, qos=0), 0) for payload in payloads)
+    stream = b"".join(publish_packet(ApplicationMessage(EEG, payload, qos=0), 0) for payload in payloads)
     with scorer, bare_client(servers.port) as sender, scorer.makefile("rb") as reading:
         sending = threading.Thread(target=sender.sendall, args=[stream])
         sending.start()
@@ -119,14 +119,14 @@ def test_a_sender_far_faster_than_the_scorer_is_held_back_and_loses_nothing(serv
 @pytest.mark.parametrize(
     "nonsense",
     [
-        packet(Kind.PUBLISH, bytes(LARGEST_PACKET_BYTES + 1))[:8],
+        packet(PacketType.PUBLISH, bytes(LARGEST_PACKET_BYTES + 1))[:8],
         b"\x30\xff\xff\xff\xff\x01",
-        packet(Kind.PUBLISH, field(b"a/#")),
-        packet(Kind.PUBLISH, field(b"\xff")),
-        packet(Kind.PUBLISH, b"\xff\xffa"),
+        packet(PacketType.PUBLISH, field(b"a/#")),
+        packet(PacketType.PUBLISH, field(b"\xff")),
+        packet(PacketType.PUBLISH, b"\xff\xffa"),
         HELLO,
     ],
-    ids=["oversized", "endless length", "wildcard", "no UTF-8", "cut short", "second hello"],
+    ids=["oversized", "endless length", "wildcard", "no UTF-8", "cut short", "second request"],
 )
 def test_a_bad_packet_ends_its_own_connection_only(servers, nonsense):
     with Peer(servers.port) as bystander:
@@ -143,7 +143,7 @@ def test_a_web_request_and_an_unknown_version_are_turned_away(servers):
         line.sendall(b"POST / HTTP/1.1\r\n\r\n" + HELLO)
         assert line.recv(4) == b""
     with socket.create_connection(("127.0.0.1", servers.port), timeout=60) as line:
-        line.sendall(packet(Kind.CONNECT, field(b"MQTT") + b"\6\2\0\0\0" + field(b"")))
+        line.sendall(packet(PacketType.CONNECT, field(b"MQTT") + b"\6\2\0\0\0" + field(b"")))
         assert line.recv(4) == b"\x20\x02\x00\x01"
 
 

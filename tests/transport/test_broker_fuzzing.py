@@ -12,10 +12,10 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from streamsleep.transport.mqtt.broker.access import Role
-from streamsleep.transport.mqtt.broker.connection import Connection
-from streamsleep.transport.mqtt.broker.fields import encode_properties
+from streamsleep.transport.mqtt.broker.handler import ClientHandler
 from streamsleep.transport.mqtt.broker.router import Router
-from streamsleep.transport.mqtt.broker.wire import Kind, Message, body_span, packet
+from streamsleep.transport.mqtt.codec.fields import encode_properties
+from streamsleep.transport.mqtt.codec.packets import ApplicationMessage, PacketType, body_span, packet
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 3000))
 EEG, STAGE, SECRET = b"streamsleep/v1/band/eeg", b"streamsleep/v1/band/stage", b"somebody's EEG"
@@ -31,19 +31,25 @@ def conversation(version):
 
     wishes = properties(b"\x11\0\0\0\x09", b"\x21\0\2", b"\x27\0\0\1\0", b"\x22\0\5", b"\x17\1", b"\x19\0", USER)
     will = properties(b"\x18\0\0\0\1", *OF_MESSAGE) + field(b"will") + field(b"gone")
-    hello = field(b"MQTT") + bytes([version, 0xCC, 0, 60]) + wishes + field(b"fuzz") + will + field(b"u") + field(b"p")
+    request = (
+        field(b"MQTT") + bytes([version, 0xCC, 0, 60]) + wishes + field(b"fuzz") + will + field(b"u") + field(b"p")
+    )
     filters = field(b"#") + b"\1" + field(b"streamsleep/v1/+/stage") + (b"\x1d" if version == 5 else b"\2")
     return [
-        (Kind.CONNECT, hello, 0),
-        (Kind.SUBSCRIBE, b"\0\1" + properties(b"\x0b\x81\1", USER) + filters, 2),
-        (Kind.PUBLISH, field(EEG) + properties() + b"samples", 0),
-        (Kind.PUBLISH, field(STAGE) + b"\0\2" + properties(*OF_MESSAGE) + b"{}", 3),
-        (Kind.PUBLISH, field(EEG) + b"\0\3" + properties(*OF_MESSAGE), 4),
-        (Kind.PUBREL, b"\0\3", 2),
-        (Kind.PUBACK, b"\0\1", 0),
-        (Kind.PINGREQ, b"", 0),
-        (Kind.UNSUBSCRIBE, b"\0\4" + properties(USER) + field(b"a"), 2),
-        (Kind.DISCONNECT, b"\4" + properties(b"\x11\0\0\0\0", b"\x1f" + field(b"why")) if version == 5 else b"", 0),
+        (PacketType.CONNECT, request, 0),
+        (PacketType.SUBSCRIBE, b"\0\1" + properties(b"\x0b\x81\1", USER) + filters, 2),
+        (PacketType.PUBLISH, field(EEG) + properties() + b"samples", 0),
+        (PacketType.PUBLISH, field(STAGE) + b"\0\2" + properties(*OF_MESSAGE) + b"{}", 3),
+        (PacketType.PUBLISH, field(EEG) + b"\0\3" + properties(*OF_MESSAGE), 4),
+        (PacketType.PUBREL, b"\0\3", 2),
+        (PacketType.PUBACK, b"\0\1", 0),
+        (PacketType.PINGREQ, b"", 0),
+        (PacketType.UNSUBSCRIBE, b"\0\4" + properties(USER) + field(b"a"), 2),
+        (
+            PacketType.DISCONNECT,
+            b"\4" + properties(b"\x11\0\0\0\0", b"\x1f" + field(b"why")) if version == 5 else b"",
+            0,
+        ),
     ]
 
 
@@ -59,7 +65,7 @@ def damaged_conversation(rng):
     parts = conversation(rng.choice([4, 5, 5]))
     for _ in range(rng.randint(0, 3)):
         kind, body, flags = parts[at := rng.randrange(len(parts))]
-        others = [(rng.choice(list(Kind)), body, flags), (kind, body, rng.randrange(16)), rng.choice(parts)]
+        others = [(rng.choice(list(PacketType)), body, flags), (kind, body, rng.randrange(16)), rng.choice(parts)]
         parts[at] = rng.choice(others) if rng.random() < 0.2 else (kind, damage(body, rng), flags)
     stream = b"".join(packet(*part) for part in parts[: rng.choice([-1, None])])
     return damage(stream, rng) if rng.random() < 0.2 else stream
@@ -68,7 +74,7 @@ def damaged_conversation(rng):
 class Line:
     def __init__(self, router, role):
         self.written, self.closed = bytearray(), False
-        self.connection = Connection(router, self, lambda _: role)
+        self.connection = ClientHandler(router, self, lambda _: role)
 
     def write(self, data):
         self.written += data
@@ -81,7 +87,7 @@ class Line:
         topics, start = [], 0
         while start < len(self.written):
             header, (first, start) = self.written[start], body_span(self.written, start)
-            if header >> 4 == Kind.PUBLISH:
+            if header >> 4 == PacketType.PUBLISH:
                 end = first + 2 + int.from_bytes(self.written[first : first + 2])
                 topics.append(bytes(self.written[first + 2 : end]))
                 Properties(PacketTypes.PUBLISH).unpack(bytes(self.written[end + (2 if header & 6 else 0) : start]))
@@ -90,17 +96,17 @@ class Line:
 
 
 async def converse(pieces, role):
-    router, hello = Router(), field(b"MQTT") + b"\5\2\0\0\0" + field(b"bystander")
+    router, request = Router(), field(b"MQTT") + b"\5\2\0\0\0" + field(b"bystander")
     bystander, client = Line(router, Role.LOCAL), Line(router, role)
-    router.publish(Message(EEG.decode(), SECRET, retain=True))
+    router.publish(ApplicationMessage(EEG.decode(), SECRET, retain=True))
     bystander.connection.feed(
-        packet(Kind.CONNECT, hello) + packet(Kind.SUBSCRIBE, b"\0\1\0" + field(b"#") + b"\x21", 2)
+        packet(PacketType.CONNECT, request) + packet(PacketType.SUBSCRIBE, b"\0\1\0" + field(b"#") + b"\x21", 2)
     )
     for piece in pieces:
         client.connection.feed(piece)
     await asyncio.sleep(0)
     client.connection.drop()
-    router.publish(Message("end", b""))
+    router.publish(ApplicationMessage("end", b""))
     await asyncio.sleep(0)
     *heard, last = bystander.topics_heard()
     assert (last, bystander.closed) == (b"end", False)

@@ -1,11 +1,11 @@
-"""The link's own reading and acknowledging, against Mosquitto and against a server that splits or garbles its bytes."""
+"""The client's reading and acknowledging, against Mosquitto and against a server that splits or garbles its bytes."""
 
 import asyncio
 from contextlib import asynccontextmanager
 
 import pytest
 
-from streamsleep.live.loop import cancel
+from streamsleep.tasks import background
 from streamsleep.transport.address import BrokerAddress, parse_broker
 from streamsleep.transport.mqtt.connection import MqttConnection
 
@@ -16,11 +16,8 @@ CONNACK = b"\x20\x02\x00\x00"
 async def running(address, **options):
     heard = []
     link = MqttConnection(address, on_message=lambda *message: heard.append(message), **options)
-    task = asyncio.create_task(link.run())
-    try:
+    async with background(link.run()):
         yield link, heard
-    finally:
-        await cancel([task], 1)
 
 
 async def until(condition):

@@ -7,15 +7,18 @@ from collections.abc import Callable
 from aiohttp import WSMsgType, web
 
 from streamsleep.phone.mirror import Mirror
+from streamsleep.tasks import background, within
 from streamsleep.transport.mqtt.broker.access import Role
-from streamsleep.transport.mqtt.broker.connection import LARGEST_VIEWER_PACKET_BYTES, Connection
+from streamsleep.transport.mqtt.broker.handler import LARGEST_VIEWER_PACKET_BYTES, ClientHandler
 from streamsleep.transport.mqtt.broker.router import Router
 
 _MOST_SOCKETS = 200
 _BROKER_WAIT_S = 3.0
 
 
-class _Line:
+class _WebSocketTransport:
+    """A queue of frames that a ClientHandler writes to as to a socket. None in the `outbox` closes it."""
+
     def __init__(self, transport: asyncio.Transport) -> None:
         self.outbox: asyncio.Queue[bytes | None] = asyncio.Queue()
         self._transport = transport
@@ -41,9 +44,7 @@ def mqtt_routes(mirror: Mirror, admit: Callable[[bytes], Role | None]) -> list[w
 
     async def mqtt(request: web.Request) -> web.WebSocketResponse:
         nonlocal sockets
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(mirror.ready.wait(), _BROKER_WAIT_S)
-        if not mirror.ready.is_set() or sockets >= _MOST_SOCKETS:
+        if not await within(_BROKER_WAIT_S, mirror.ready.wait()) or sockets >= _MOST_SOCKETS:
             raise web.HTTPServiceUnavailable
         websocket = web.WebSocketResponse(
             protocols=["mqtt", "mqttv3.1"], max_msg_size=2 * LARGEST_VIEWER_PACKET_BYTES, compress=False, timeout=1
@@ -51,7 +52,7 @@ def mqtt_routes(mirror: Mirror, admit: Callable[[bytes], Role | None]) -> list[w
         sockets += 1
         try:
             await websocket.prepare(request)
-            await _converse(request, websocket, mirror.router, admit)
+            await _serve(request, websocket, mirror.router, admit)
         finally:
             sockets -= 1
         return websocket
@@ -59,28 +60,27 @@ def mqtt_routes(mirror: Mirror, admit: Callable[[bytes], Role | None]) -> list[w
     return [web.get("/mqtt", mqtt)]
 
 
-async def _converse(
+async def _serve(
     request: web.Request, websocket: web.WebSocketResponse, router: Router, admit: Callable[[bytes], Role | None]
 ) -> None:
     if request.transport is None:
         return
-    line = _Line(request.transport)
-    connection = Connection(router, line, admit)
+    transport = _WebSocketTransport(request.transport)
+    handler = ClientHandler(router, transport, admit)
 
     async def send_all() -> None:
         with contextlib.suppress(ConnectionError):
-            while (data := await line.outbox.get()) is not None:
-                connection.set_writable(False)
+            while (data := await transport.outbox.get()) is not None:
+                handler.set_writable(False)
                 await websocket.send_bytes(data)
-                connection.set_writable(True)
+                handler.set_writable(True)
             await websocket.close()
 
-    sending = asyncio.create_task(send_all())
     try:
-        async for frame in websocket:
-            if frame.type is not WSMsgType.BINARY:
-                break
-            connection.feed(frame.data)
+        async with background(send_all()):
+            async for frame in websocket:
+                if frame.type is not WSMsgType.BINARY:
+                    break
+                handler.feed(frame.data)
     finally:
-        connection.drop()
-        sending.cancel()
+        handler.drop()

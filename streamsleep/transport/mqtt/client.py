@@ -1,133 +1,236 @@
-"""aiomqtt's client, with messages read and written in bulk, and acknowledged when the caller says so.
-
-paho makes several system calls for each message, which takes half a core at 8,000 devices. So PUBLISH and PUBACK
-packets are handled here, and paho sees only the rest. Numbers in brackets are sections of MQTT 3.1.1.
-"""
+"""One network connection to a broker, in MQTT 3.1.1. It has no task of its own, so it cannot lose a cancellation."""
 
 import asyncio
-import contextlib
-import threading
-from collections.abc import Callable, Iterable
+import ssl
+import uuid
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager
 from functools import partial
-from typing import Any, Self
+from typing import Self, cast
 
-import aiomqtt
+from streamsleep.tasks import within
+from streamsleep.transport.address import BrokerAddress
+from streamsleep.transport.mqtt.codec import packets
+from streamsleep.transport.mqtt.codec.fields import ProtocolViolation, Reason
+from streamsleep.transport.mqtt.codec.packets import PacketType
 
 OnMessage = Callable[[str, bytes, bool], None]
 
-_PUBLISH, _PUBACK = 0x30, 0x40
-_QOS_BITS, _QOS_1, _RETAIN_BIT = 0b110, 0b010, 0b001
-_PUBACK_HEADER = bytes([_PUBACK, 2])
-_READ_BYTES = 1 << 16
+KEEPALIVE_S = 15
+_REPLY_WITHIN_S = 2 * KEEPALIVE_S
+_CLOSE_WITHIN_S = 0.5
+_BROKEN, _TIMED_OUT = "the connection broke", "timed out"
+_SERVER_UNAVAILABLE = 3
+_REFUSALS = {
+    1: "Unsupported protocol version",
+    2: "Client identifier not valid",
+    4: "Bad user name or password",
+    5: "Not authorized",
+}
+_PUBLISH, _PUBACK = int(PacketType.PUBLISH), int(PacketType.PUBACK)  # An enum is slow to look up for each message.
+_PUBACK_HEADER = packets.packet(PacketType.PUBACK, bytes(2))[:2]
 
 
-class Client(aiomqtt.Client):
-    """`on_message` gets each topic, payload and retain flag, at QoS 0 or 1. No message reaches `messages`."""
+class MqttError(Exception):
+    """A failure to reach a broker or to stay connected. It is no OSError, which `on_message` may raise for a disk."""
 
-    def __init__(self, *arguments: Any, on_message: OnMessage, defer_acks: bool = False, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self._deliver, self._defer_acks = on_message, defer_acks
-        self._unparsed, self._for_paho, self._acks = bytearray(), bytearray(), bytearray()
-        self._has_ended = False
-        self._number, self._unacknowledged, self._all_acknowledged = 0, set[int](), asyncio.Event()
-        paho: Any = self._client
-        self._receive, paho._sock_recv = paho._sock_recv, self._feed_paho
-        self._paho_read, paho.loop_read = paho.loop_read, self._read
-        self._await_writable, paho.on_socket_register_write = paho.on_socket_register_write, self._plan_write
-        self._thread, self._call_soon = threading.get_ident(), asyncio.get_running_loop().call_soon
 
-    async def __aenter__(self) -> Self:
-        await super().__aenter__()
-        # aiomqtt forgets a disconnection that comes right after the broker's consent, and would never notice it.
-        if self._client.socket() is None:
-            raise aiomqtt.MqttError("the connection broke")
-        return self
+class ConnectRefused(MqttError):
+    """A broker's answer that it will not let us in."""
+
+
+class UntrustedCertificate(MqttError):
+    """A broker's certificate that could not be verified."""
+
+
+class MqttClient(asyncio.Protocol):
+    """The client's side of one connection. `on_message` gets each topic, payload and retain flag, at QoS 0 or 1.
+
+    Once the connection has ended, whatever waits raises MqttError, or the error of `on_message` that ended it.
+    """
+
+    def __init__(self, on_message: OnMessage | None = None, *, defer_acks: bool = False) -> None:
+        self._on_message, self._defer_acks = on_message or (lambda *_: None), defer_acks
+        self._transport: asyncio.Transport | None = None
+        self._inbox, self._owed_acks = bytearray(), bytearray()
+        self._number, self._unacknowledged = 0, set[int]()
+        self._replies: dict[int, bytes] = {}  # The body of the last packet of each type.
+        self._unanswered_pings, self._heard = 0, False
+        self._failure: Exception | None = None
+        self._changed, self._closed = asyncio.Event(), asyncio.Event()
+
+    @asynccontextmanager
+    async def connected(
+        self,
+        address: BrokerAddress,
+        identifier: str | None = None,
+        *,
+        persistent: bool = False,
+        will: tuple[str, bytes] | None = None,
+    ) -> AsyncIterator[Self]:
+        """Entered once, when the broker has let us in. Leaving the block withdraws the will and closes the socket."""
+        request = packets.connect_packet(
+            identifier or f"streamsleep{uuid.uuid4().hex[:12]}",
+            clean_session=not persistent,
+            keepalive_s=KEEPALIVE_S,
+            will=will,
+            username=address.username,
+            password=address.password,
+        )
+        try:
+            await self._connect(address, request)
+            yield self
+        finally:
+            await self._disconnect()
+
+    async def _connect(self, address: BrokerAddress, request: bytes) -> None:
+        try:
+            await address.connect(self)
+        except ssl.SSLCertVerificationError as error:
+            raise UntrustedCertificate(error.verify_message) from error
+        except ConnectionRefusedError as error:
+            raise MqttError("Connection refused") from error
+        except OSError as error:
+            raise MqttError(error.strerror or (_TIMED_OUT if isinstance(error, TimeoutError) else _BROKEN)) from error
+        match list(await self._request(request, PacketType.CONNACK)):
+            case [_, Reason.SUCCESS]:
+                pass
+            case [_, code] if code in _REFUSALS:
+                raise ConnectRefused(_REFUSALS[code])
+            case answer:
+                raise MqttError("Server unavailable" if answer[1:] == [_SERVER_UNAVAILABLE] else _BROKEN)
+
+    async def _disconnect(self) -> None:
+        if self._transport is None:
+            return
+        self._write(packets.packet(PacketType.DISCONNECT))
+        self._failure = self._failure or MqttError(_BROKEN)
+        try:
+            # The broker is to close first: closing on unread messages is a reset, which can lose our last packets.
+            await within(_CLOSE_WITHIN_S, self._closed.wait())
+        finally:
+            if not self._closed.is_set():
+                self._transport.abort()
+                await self._closed.wait()
+
+    async def subscribe(self, patterns: Sequence[str], qos: int) -> bool:
+        """Whether the broker granted any of them."""
+        reply = await self._request(packets.subscribe_packet(self._next_number(), patterns, qos), PacketType.SUBACK)
+        return any(grant < Reason.FAILURE for grant in reply[2:])
+
+    async def unsubscribe(self, pattern: str) -> None:
+        await self._request(packets.unsubscribe_packet(self._next_number(), pattern), PacketType.UNSUBACK)
+
+    async def ping(self) -> None:
+        self._send_ping()
+        await self.wait_for(lambda: not self._unanswered_pings)
 
     async def publish_all(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
-        """Send topics, payloads and retain flags at QoS 1. Waits for ever if the connection breaks."""
-        data = bytearray()
+        """Send topics, payloads and retain flags at QoS 1, and wait until the broker has acknowledged them."""
+        encoded = []
         for topic, payload, retain in messages:
-            name, self._number = topic.encode(), self._number % 0xFFFF + 1
-            self._unacknowledged.add(self._number)
-            data.append(_PUBLISH | _QOS_1 | retain)
-            length = 4 + len(name) + len(payload)
-            while length > 0x7F:
-                data.append(length & 0x7F | 0x80)
-                length >>= 7
-            data += b"".join([bytes([length]), len(name).to_bytes(2), name, self._number.to_bytes(2), payload])
-        self._all_acknowledged.clear()
-        self._send(data)
-        await self._all_acknowledged.wait()
+            self._unacknowledged.add(number := self._next_number())
+            encoded.append(packets.client_publish_packet(topic, payload, number, retain))
+        self._write(b"".join(encoded))
+        await self.wait_for(lambda: not self._unacknowledged)
 
     def take_acks(self) -> Callable[[], None]:
         """What to call to acknowledge the messages that have come since the last time."""
-        acks, self._acks = self._acks, bytearray()
-        return partial(self._send, acks)
+        acks, self._owed_acks = self._owed_acks, bytearray()
+        return partial(self._write, acks)
 
-    def _send(self, packets: bytearray) -> None:
-        if packets and self._client.socket() is not None:
-            self._client._packet_queue(_PUBACK, bytes(packets), 0, 1)  # paho does nothing more once a PUBACK is out.
+    async def wait_for(self, condition: Callable[[], object]) -> None:
+        """The condition is looked at again after each reply of the broker, and after `wake`."""
+        while not condition():
+            if self._failure is not None:
+                raise self._failure
+            self._changed.clear()
+            await self._changed.wait()
 
-    def _plan_write(self, *arguments: Any) -> None:
-        """A socket nearly always has room, and asking the selector first takes four more system calls."""
-        if threading.get_ident() == self._thread:
-            self._call_soon(self._write, *arguments)
-        else:
-            self._await_writable(*arguments)
+    async def stay_connected(self, seconds: float) -> None:
+        """A pause that ends with the connection."""
+        await within(seconds, self.wait_for(lambda: False))
+        if self._failure is not None:
+            raise self._failure
 
-    def _write(self, paho: Any, userdata: Any, socket: Any) -> None:
-        if paho.socket() is socket:
-            with contextlib.suppress(OSError):  # Reading will find that the connection has broken.
-                paho.loop_write()
-        if paho.socket() is socket and paho.want_write():
-            self._await_writable(paho, userdata, socket)
+    def wake(self) -> None:
+        self._changed.set()
 
-    def _read(self) -> None:
-        try:
-            data = self._receive(_READ_BYTES)
-        except BlockingIOError:
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._plan_keepalive()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._transport is not None:  # A failed TLS handshake reports the loss of a connection that was never made.
+            self._keepalive.cancel()
+            self._failure = self._failure or MqttError(_BROKEN)
+            self._closed.set()
+            self._changed.set()
+
+    def data_received(self, data: bytes) -> None:
+        if self._failure is not None:
             return
-        except OSError:
-            data = b""
-        self._unparsed += data
-        self._has_ended = not data or not self._parse()
-        if not self._defer_acks:
+        self._heard = True
+        self._inbox += data
+        try:
+            self._read_packets()
+        except ProtocolViolation:
+            self._abort(MqttError(_BROKEN))
+        except Exception as error:
+            self._abort(error)
+        if self._owed_acks and not self._defer_acks:
             self.take_acks()()
-        while (self._for_paho or self._has_ended) and self._client.socket() is not None:
-            self._paho_read()
 
-    def _parse(self) -> bool:
-        """Hand on every whole packet. False if the bytes are no MQTT."""
-        data, start, size = self._unparsed, 0, len(self._unparsed)
-        while start + 2 <= size:
-            body, length, shift = start + 2, data[start + 1] & 0x7F, 7  # [2.2.3]
-            while data[body - 1] & 0x80 and body < size:
-                if shift > 21:
-                    return False
-                body, length, shift = body + 1, length | (data[body] & 0x7F) << shift, shift + 7
-            if data[body - 1] & 0x80 or (end := body + length) > size:
-                break
-            if (header := data[start]) & 0xF0 == _PUBLISH:  # [3.3]
-                topic_end = body + 2 + int.from_bytes(data[body : body + 2])
-                if (payload := topic_end + (2 if header & _QOS_BITS else 0)) > end:
-                    return False
-                if header & _QOS_BITS:
-                    self._acks += _PUBACK_HEADER + data[topic_end:payload]
-                topic = data[body + 2 : topic_end].decode(errors="replace")
-                self._deliver(topic, bytes(data[payload:end]), bool(header & _RETAIN_BIT))
-            elif header == _PUBACK:
-                self._unacknowledged.discard(int.from_bytes(data[body:end]))
+    def _read_packets(self) -> None:
+        inbox, start = self._inbox, 0
+        while (span := packets.body_span(inbox, start)) is not None and span[1] <= len(inbox):
+            header, (body, start) = inbox[start], span
+            if header >> 4 == _PUBLISH:
+                topic, number, payload = packets.read_publish(header, inbox, body, start)
+                if number:
+                    self._owed_acks += _PUBACK_HEADER + number
+                self._on_message(topic, payload, bool(header & 1))
+            elif header >> 4 == _PUBACK:
+                self._unacknowledged.discard(int.from_bytes(inbox[body:start]))
                 if not self._unacknowledged:
-                    self._all_acknowledged.set()
+                    self._changed.set()
             else:
-                self._for_paho += data[start:end]
-            start = end
-        del data[:start]
-        return True
+                self._replies[header >> 4] = bytes(inbox[body:start])
+                if header >> 4 == PacketType.PINGRESP and self._unanswered_pings:
+                    self._unanswered_pings -= 1
+                self._changed.set()
+        del inbox[:start]
 
-    def _feed_paho(self, count: int) -> bytes:
-        if not self._for_paho and not self._has_ended:
-            raise BlockingIOError
-        data = bytes(self._for_paho[:count])
-        del self._for_paho[:count]
-        return data
+    async def _request(self, request: bytes, reply_type: PacketType) -> bytes:
+        self._write(request)
+        if not await within(_REPLY_WITHIN_S, self.wait_for(lambda: reply_type in self._replies)):
+            raise MqttError(_TIMED_OUT)
+        return self._replies.pop(reply_type)
+
+    def _plan_keepalive(self) -> None:
+        self._heard = False
+        self._keepalive = asyncio.get_running_loop().call_later(KEEPALIVE_S, self._check_keepalive)
+
+    def _check_keepalive(self) -> None:
+        """Counted in turns, not by the clock: a stall of our own is no silence of the broker's."""
+        if self._heard:
+            self._send_ping()
+            self._plan_keepalive()
+        else:  # Each turn begins with CONNECT or a ping, so an answer is overdue.
+            self._abort(MqttError(_TIMED_OUT))
+
+    def _send_ping(self) -> None:
+        self._unanswered_pings += 1
+        self._write(packets.packet(PacketType.PINGREQ))
+
+    def _next_number(self) -> int:
+        self._number = self._number % 0xFFFF + 1
+        return self._number
+
+    def _write(self, data: bytes | bytearray) -> None:
+        if data and self._transport is not None and self._failure is None and not self._transport.is_closing():
+            self._transport.write(data)
+
+    def _abort(self, failure: Exception) -> None:
+        self._failure = self._failure or failure
+        cast(asyncio.Transport, self._transport).abort()

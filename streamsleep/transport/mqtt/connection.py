@@ -3,18 +3,14 @@
 import asyncio
 import contextlib
 import logging
-import socket
-import ssl
-import uuid
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import aiomqtt
-
 from streamsleep.errors import StreamsleepError
+from streamsleep.tasks import within
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.mqtt.client import Client, OnMessage
+from streamsleep.transport.mqtt.client import ConnectRefused, MqttClient, MqttError, OnMessage, UntrustedCertificate
 
 log = logging.getLogger(__name__)
 
@@ -22,24 +18,23 @@ OUTBOX_BYTES = 64 << 20
 _MESSAGE_OVERHEAD_BYTES = 200
 _RETRY_S = 0.5
 _SUBSCRIBE_ATTEMPTS = 3
-_KEEPALIVE_S = 15
 _IN_FLIGHT = 200
-_NOT_AUTHORISED = 0x87
-_REFUSALS = (0x84, 0x85, 0x86, _NOT_AUTHORISED)  # Protocol version, identifier, user or password.
+_FORGET_WITHIN_S = 2.0
 
-# We report faults once, in our own words.
 _MUTE = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 
 @dataclass(slots=True)
-class _Message:
+class _QueuedMessage:
+    """A message in the outbox. One that was replaced has no topic."""
+
     topic: str
     payload: bytes
     retain: bool
 
 
 class MqttConnection:
-    """Sends at QoS 1, in order. `run` keeps it connected.
+    """A lasting connection to a broker, which sends at QoS 1 and in order. `run` keeps it connected.
 
     `on_message` gets each topic, payload and retain flag. With an `identifier`, the broker keeps our messages while
     we are away. `resume_after_s` holds the outbox after an outage, so that subscribers are back before it is sent.
@@ -61,7 +56,8 @@ class MqttConnection:
         defer_acks: bool = False,
     ) -> None:
         self.address = address
-        self.connected = asyncio.Event()
+        self.connected, self.disconnected = asyncio.Event(), asyncio.Event()
+        self.disconnected.set()
         self.on_connect: list[Callable[[], None]] = []
         self.reconnected = False
         self.last_fault: str | None = None
@@ -69,13 +65,13 @@ class MqttConnection:
         self._subscriptions, self._on_message = subscriptions, on_message
         self._identifier, self._will, self._resume_after_s = identifier, will, resume_after_s
         self._defer_acks = defer_acks
-        self._newest_client: Client | None = None
+        self._client: MqttClient | None = None
         self._log = _MUTE if quiet else log
-        self._outbox: deque[_Message] = deque()
-        self._in_flight: list[_Message] = []
-        self._replaceable: dict[str, _Message] = {}
+        self._outbox: deque[_QueuedMessage] = deque()
+        self._in_flight: list[_QueuedMessage] = []
+        self._replaceable: dict[str, _QueuedMessage] = {}
         self._outbox_bytes = 0
-        self._work, self._drained = asyncio.Event(), asyncio.Event()
+        self._drained = asyncio.Event()
         self._drained.set()
         self.has_connected = False
 
@@ -85,7 +81,7 @@ class MqttConnection:
 
     def send(self, topic: str, payload: bytes, *, retain: bool = False, replace: bool = False) -> None:
         """Queue a message. With `replace`, it takes the place of an unsent one on the same topic."""
-        message = _Message(topic, payload, retain)
+        message = _QueuedMessage(topic, payload, retain)
         if replace:
             if (earlier := self._replaceable.get(topic)) is not None:
                 self._outbox_bytes -= len(earlier.payload)
@@ -99,136 +95,114 @@ class MqttConnection:
                     self._log.warning("%d MB wait for the broker; dropping the oldest", OUTBOX_BYTES >> 20)
                 self.dropped += 1
         self._drained.clear()
-        self._work.set()
+        if self._client is not None:
+            self._client.wake()
 
     def take_acks(self) -> Callable[[], None]:
         """What to call to acknowledge all that has come by now. If the connection breaks first, it comes again."""
-        return (lambda: None) if self._newest_client is None else self._newest_client.take_acks()
+        return (lambda: None) if self._client is None else self._client.take_acks()
+
+    async def drained(self) -> None:
+        """Wait until the broker has acknowledged all that was sent."""
+        await self._drained.wait()
 
     async def drain(self, patience_s: float) -> bool:
-        """Wait until all is acknowledged; False once `patience_s` pass with no progress."""
+        """Like `drained`, but False once `patience_s` pass with no progress."""
         while True:
             before = self.backlog
-            try:
-                async with asyncio.timeout(patience_s):
-                    await self._drained.wait()
+            if await within(patience_s, self.drained()):
                 return True
-            except TimeoutError:
-                if self.backlog >= before:
-                    return False
+            if self.backlog >= before:
+                return False
+
+    async def ping(self) -> None:
+        """Wait for one round trip to the broker, if we are connected."""
+        if self._client is not None and self.connected.is_set():
+            with contextlib.suppress(MqttError):
+                await self._client.ping()
 
     async def run(self) -> None:
-        """Until cancelled. Raises if the broker turns us down before it has ever let us in."""
+        """Until cancelled. Raises what `on_message` raises, or if the broker turns us down before it ever let us in."""
         while True:
             try:
-                await self.check_turn()
-                await self._connection()
-            except (aiomqtt.MqttError, OSError) as error:
+                await self.before_sending()
+                await self._connect_once()
+            except MqttError as error:
                 self._report(error)
                 self.address = self.address.next_node()
-            finally:
-                self.connected.clear()
             await asyncio.sleep(_RETRY_S)
 
-    async def check_turn(self) -> None:
+    async def before_sending(self) -> None:
         """Awaited before each connection, and again on it before anything is sent. An override raises to prevent it."""
 
     async def forget_session(self) -> None:
-        """After `run`: tell the broker to keep nothing more for our `identifier`."""
-        if self._identifier is not None and self.has_connected:
-            with contextlib.suppress(aiomqtt.MqttError, OSError, TimeoutError):
-                async with asyncio.timeout(2), self._client(clean=True):
+        """Before or after `run`: tell the broker, if it answers soon, to drop what it keeps for our `identifier`."""
+        if self._identifier is not None:
+            with contextlib.suppress(MqttError, TimeoutError):
+                async with asyncio.timeout(_FORGET_WITHIN_S), MqttClient().connected(self.address, self._identifier):
                     pass
 
-    def _client(self, *, clean: bool) -> Client:
-        address = self.address
-        return Client(
-            address.host,
-            address.port,
-            username=address.username,
-            password=address.password,
-            tls_context=address.tls_context(),
-            identifier=self._identifier or f"streamsleep{uuid.uuid4().hex[:12]}",
-            clean_session=clean,
-            will=aiomqtt.Will(*self._will, qos=1, retain=True) if self._will else None,
-            keepalive=_KEEPALIVE_S,
-            timeout=2 * _KEEPALIVE_S,
-            on_message=self._on_message or (lambda *_: None),
-            defer_acks=self._defer_acks,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_MUTE,
-        )
-
-    async def _connection(self) -> None:
-        self._newest_client = self._client(clean=self._identifier is None)
-        async with self._newest_client as client:
+    async def _connect_once(self) -> None:
+        # A session's messages can come together with the broker's consent, so `take_acks` needs the client by then.
+        self._client = client = MqttClient(self._on_message, defer_acks=self._defer_acks)
+        async with client.connected(self.address, self._identifier, persistent=bool(self._identifier), will=self._will):
             if self._subscriptions:
                 await self._subscribe(client)
-            await self.check_turn()
+            await self.before_sending()
             hold_s = 0.0 if self.last_fault is None else self._resume_after_s
             if self.last_fault is not None:
                 self._log.info("connected to the broker %s", self.address)
             self.reconnected, self.has_connected, self.last_fault = self.has_connected, True, None
             self.connected.set()
-            for callback in self.on_connect:
-                callback()
-            # No message reaches the iterator, but it raises when the connection breaks.
-            tasks = [asyncio.create_task(self._send_all(client, hold_s)), asyncio.ensure_future(anext(client.messages))]
+            self.disconnected.clear()
             try:
-                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                done.pop().result()
+                for callback in self.on_connect:
+                    callback()
+                await client.stay_connected(hold_s)
+                await self._send_all(client)
             finally:
-                for task in tasks:
-                    task.cancel()
-                await asyncio.gather(*tasks, return_exceptions=True)
+                self.connected.clear()
+                self.disconnected.set()
 
-    async def _subscribe(self, client: Client) -> None:
+    async def _subscribe(self, client: MqttClient) -> None:
         """MQTT 3.1.1 has one code for "forbidden" and for "too busy", so only a repeated refusal counts."""
         for attempt in range(_SUBSCRIBE_ATTEMPTS):
             if attempt:
-                await asyncio.sleep(_RETRY_S)
-            grants = await client.subscribe([(name, 1) for name in self._subscriptions])
-            if any(getattr(grant, "value", grant) < 0x80 for grant in grants):
+                await client.stay_connected(_RETRY_S)
+            if await client.subscribe(self._subscriptions, qos=1):
                 return
-        raise aiomqtt.MqttCodeError(_NOT_AUTHORISED, "it forbids the subscription")
+        raise ConnectRefused("it forbids the subscription")
 
-    async def _send_all(self, client: Client, hold_s: float) -> None:
-        await asyncio.sleep(hold_s)
+    async def _send_all(self, client: MqttClient) -> None:
         while True:
             while self._outbox and len(self._in_flight) < _IN_FLIGHT:
                 if (message := self._take()).topic:
                     self._in_flight.append(message)
             if not self._in_flight:
                 self._drained.set()
-                self._work.clear()
-                await self._work.wait()
+                await client.wait_for(lambda: self._outbox)
                 continue
             # A broker that stops acknowledging also stops answering pings, which ends the connection.
             await client.publish_all((message.topic, message.payload, message.retain) for message in self._in_flight)
             self._in_flight.clear()
 
-    def _take(self) -> _Message:
+    def _take(self) -> _QueuedMessage:
         message = self._outbox.popleft()
         self._outbox_bytes -= len(message.payload) + _MESSAGE_OVERHEAD_BYTES
         if self._replaceable.get(message.topic) is message:
             del self._replaceable[message.topic]
         return message
 
-    def _report(self, error: Exception) -> None:
-        cause = error.__context__
-        if not self.has_connected:
-            if isinstance(cause, ssl.SSLCertVerificationError):
-                raise StreamsleepError(
-                    f"the certificate of the broker {self.address} is not trusted ({cause.verify_message}). "
-                    "Name its authority with --ca-file."
-                ) from error
-            code = getattr(error, "rc", None)
-            # paho reports the broker's verdicts as reason codes, and its own troubles as small integers.
-            if getattr(code, "value", code) in _REFUSALS:
-                raise StreamsleepError(
-                    f"the broker {self.address} refused us: {error}. Check the user and password in --broker."
-                ) from error
-        fault = str(getattr(cause, "strerror", None) or ("the connection broke" if self.connected.is_set() else error))
+    def _report(self, error: MqttError) -> None:
+        if isinstance(error, UntrustedCertificate) and not self.has_connected:
+            raise StreamsleepError(
+                f"the certificate of the broker {self.address} is not trusted ({error}). "
+                "Name its authority with --ca-file."
+            ) from error
+        if isinstance(error, ConnectRefused) and not self.has_connected:
+            raise StreamsleepError(
+                f"the broker {self.address} refused us: {error}. Check the user and password in --broker."
+            ) from error
         if self.last_fault is None:
-            self._log.warning("cannot reach the broker %s (%s); trying until it answers", self.address, fault)
-        self.last_fault = fault
+            self._log.warning("cannot reach the broker %s (%s); trying until it answers", self.address, error)
+        self.last_fault = str(error)

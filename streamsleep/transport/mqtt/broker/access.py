@@ -19,6 +19,8 @@ VIEWED_LEAVES = (
 
 
 class Role(Enum):
+    """The kind of client that a password or an address shows."""
+
     SCORER = auto()  # This process.
     LOCAL = auto()  # Any program on this machine.
     DEVICE = auto()

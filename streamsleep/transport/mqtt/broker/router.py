@@ -3,27 +3,31 @@
 import asyncio
 import logging
 import math
-import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from paho.mqtt.matcher import MQTTMatcher
 
+from streamsleep.tasks import within
 from streamsleep.transport.mqtt.broker.access import Role
-from streamsleep.transport.mqtt.broker.fields import Reason
-from streamsleep.transport.mqtt.broker.wire import Message, Subscription, Will, is_filter
+from streamsleep.transport.mqtt.codec.fields import Reason
+from streamsleep.transport.mqtt.codec.packets import ApplicationMessage, Subscription, Will, is_filter
 
 log = logging.getLogger(__name__)
 
 MOST_QUEUED_BYTES = 32 << 20
 _MOST_RETAINED_BYTES = 32 << 20
+_SCORER_BACKLOG_BYTES = 1 << 20
 _MOST_FILTERS = 1000
 _MOST_ABSENT_SESSIONS = 256
-_STALLED_S, _PARTING_S = 0.5, 5.0
+_STALLED_S, _LONGEST_DRAIN_S = 0.5, 5.0
 
 
 class Client(Protocol):
+    """What the router needs of a connected client."""
+
     def wake(self) -> None:
         """Its session has something to send."""
 
@@ -32,6 +36,8 @@ class Client(Protocol):
 
 @dataclass(eq=False)
 class Session:
+    """What the broker keeps for one client identifier: its subscriptions and its queue."""
+
     role: Role
     identifier: str
     expiry_s: float = 0  # How long it outlasts its connection.
@@ -39,28 +45,36 @@ class Session:
     waiting_will: tuple[Will, asyncio.TimerHandle] | None = None
     client: Client | None = None
     filters: set[str] = field(default_factory=set)
-    unsent: deque[Message] = field(default_factory=deque)
-    unacknowledged: dict[int, Message] = field(default_factory=dict)
+    unsent: deque[ApplicationMessage] = field(default_factory=deque)
+    unacknowledged: dict[int, ApplicationMessage] = field(default_factory=dict)
     unreleased: set[int] = field(default_factory=set)  # Of its QoS 2 messages, which must not be taken twice.
     queued_bytes: int = 0
+    paused_senders: list[Callable[[], None]] = field(default_factory=list)  # What resumes each of them.
+
+    @property
+    def is_busy_scorer(self) -> bool:
+        return self.queued_bytes > _SCORER_BACKLOG_BYTES and self.role is Role.SCORER and self.client is not None
 
 
 class Router:
+    """The broker's state, which passes each message to the sessions that subscribe to it."""
+
     def __init__(self) -> None:
         # Keyed by role too, so that nobody can displace the scorer by taking its identifier.
         self._sessions: dict[tuple[Role, str], Session] = {}
         self._absent: dict[Session, None] = {}
         self._subscribers = MQTTMatcher()  # Each filter's sessions, with their Subscription.
-        self._retained: dict[str, Message] = {}
+        self._retained: dict[str, ApplicationMessage] = {}
         self._retained_bytes = 0
+        self._progress = asyncio.Event()
 
-    def attach(self, client: Client, role: Role, identifier: str, *, fresh: bool) -> tuple[Session, bool]:
+    def attach(self, client: Client, role: Role, identifier: str, *, clean_start: bool) -> tuple[Session, bool]:
         """The client's session, and whether it is one from before."""
         key = role, identifier
         if (earlier := self._sessions.get(key)) is not None:
             if earlier.client is not None:
                 earlier.client.drop(Reason.TAKEN_OVER)
-            if fresh or time.monotonic() - earlier.left_at > earlier.expiry_s:
+            if clean_start or asyncio.get_running_loop().time() - earlier.left_at > earlier.expiry_s:
                 self._discard(earlier)
         known = key in self._sessions
         session = self._sessions.setdefault(key, Session(role, identifier))
@@ -71,7 +85,8 @@ class Router:
 
     def detach(self, session: Session, will: Will | None) -> None:
         """The will is published after its delay or at the session's end, unless the client is back by then."""
-        session.client, session.left_at = None, time.monotonic()
+        session.client, session.left_at = None, asyncio.get_running_loop().time()
+        self.note_progress(session)
         if not session.expiry_s:
             self._discard(session)
         else:
@@ -86,6 +101,8 @@ class Router:
     def subscribe(self, session: Session, pattern: str, subscription: Subscription) -> Reason:
         if not is_filter(pattern):
             return Reason.BAD_FILTER
+        if pattern.startswith("$share/"):
+            return Reason.NO_SHARED_SUBSCRIPTIONS
         if not session.role.may_subscribe(pattern):
             return Reason.NOT_AUTHORISED
         if len(session.filters) >= _MOST_FILTERS and pattern not in session.filters:
@@ -111,7 +128,7 @@ class Router:
             if not self._subscribers[pattern]:
                 del self._subscribers[pattern]
 
-    def publish(self, message: Message, sender: Session | None = None) -> list[Session]:
+    def publish(self, message: ApplicationMessage, sender: Session | None = None) -> list[Session]:
         """Returns the sessions that got it."""
         if message.retain:
             self._retain(message)
@@ -126,14 +143,13 @@ class Router:
 
     async def drain(self) -> None:
         """Give the subscribers that are still reading a moment to take the last messages."""
-        start = progressed = time.monotonic()
-        before = None
-        while waiting := sum(session.queued_bytes for session in self._sessions.values() if session.client):
-            now = time.monotonic()
-            progressed, before = progressed if waiting == before else now, waiting
-            if now - progressed > _STALLED_S or now - start > _PARTING_S:
-                return
-            await asyncio.sleep(0.01)
+        await within(_LONGEST_DRAIN_S, self._until_drained_or_stalled())
+
+    def note_progress(self, session: Session) -> None:
+        """The session's queue may have shrunk, or its client has gone."""
+        self._progress.set()
+        while session.paused_senders and not session.is_busy_scorer:
+            session.paused_senders.pop()()
 
     def clear(self) -> None:
         """Disconnect everyone, and forget everything."""
@@ -141,7 +157,15 @@ class Router:
             self._discard(session)
         self._retained, self._retained_bytes = {}, 0
 
-    def _queue(self, session: Session, message: Message, subscription: Subscription, *, retain: bool) -> None:
+    async def _until_drained_or_stalled(self) -> None:
+        while any(session.queued_bytes for session in self._sessions.values() if session.client):
+            self._progress.clear()
+            if not await within(_STALLED_S, self._progress.wait()):
+                return
+
+    def _queue(
+        self, session: Session, message: ApplicationMessage, subscription: Subscription, *, retain: bool
+    ) -> None:
         qos = min(subscription.qos, message.qos)
         if session.client is None and not qos:
             return
@@ -156,7 +180,7 @@ class Router:
         elif session.client is not None:
             session.client.wake()
 
-    def _retain(self, message: Message) -> None:
+    def _retain(self, message: ApplicationMessage) -> None:
         if (earlier := self._retained.pop(message.topic, None)) is not None:
             self._retained_bytes -= earlier.weight_bytes
         if message.payload:

@@ -12,7 +12,7 @@ from typing import cast
 from streamsleep.errors import StreamsleepError
 from streamsleep.transport.address import BrokerAddress
 from streamsleep.transport.mqtt.broker.access import Role
-from streamsleep.transport.mqtt.broker.connection import Connection
+from streamsleep.transport.mqtt.broker.handler import ClientHandler
 from streamsleep.transport.mqtt.broker.router import Router
 from streamsleep.transport.network import listen
 from streamsleep.transport.tokens import Tokens, is_token
@@ -20,32 +20,34 @@ from streamsleep.transport.tokens import Tokens, is_token
 log = logging.getLogger(__name__)
 
 
-class _Stream(asyncio.Protocol):
+class _TcpProtocol(asyncio.Protocol):
+    """The adapter between one TCP socket and its ClientHandler."""
+
     def __init__(
-        self, router: Router, admit: Callable[[str, bytes], Role | None], lines: set[asyncio.Transport]
+        self, router: Router, admit: Callable[[str, bytes], Role | None], transports: set[asyncio.Transport]
     ) -> None:
-        self._router, self._admit, self._lines = router, admit, lines
+        self._router, self._admit, self._transports = router, admit, transports
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._line = cast(asyncio.Transport, transport)
-        self._lines.add(self._line)
-        self._line.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._transport = cast(asyncio.Transport, transport)
+        self._transports.add(self._transport)
+        self._transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         host = (transport.get_extra_info("peername") or ["0.0.0.0"])[0]
-        self._connection = Connection(self._router, self._line, lambda password: self._admit(host, password))
+        self._handler = ClientHandler(self._router, self._transport, lambda password: self._admit(host, password))
 
     def data_received(self, data: bytes) -> None:
-        self._connection.feed(data)
+        self._handler.feed(data)
 
     def pause_writing(self) -> None:
-        self._connection.set_writable(False)
+        self._handler.set_writable(False)
 
     def resume_writing(self) -> None:
-        self._connection.set_writable(True)
+        self._handler.set_writable(True)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._lines.discard(self._line)
-        self._connection.set_writable(False)
-        self._connection.drop()
+        self._transports.discard(self._transport)
+        self._handler.set_writable(False)
+        self._handler.drop()
 
 
 @asynccontextmanager
@@ -71,10 +73,10 @@ async def embedded_broker(port: int, lan_tokens: Tokens | None = None) -> AsyncI
         is_anonymous = lan_tokens is None or not password
         return Role.LOCAL if is_anonymous and ipaddress.ip_address(host).is_loopback else None
 
-    router, lines = Router(), set[asyncio.Transport]()
+    router, transports = Router(), set[asyncio.Transport]()
     address = BrokerAddress(port=listener.getsockname()[1], username="scorer", password=secret)
     server = await asyncio.get_running_loop().create_server(
-        lambda: _Stream(router, admit, lines), sock=listener, backlog=1024
+        lambda: _TcpProtocol(router, admit, transports), sock=listener, backlog=1024
     )
     log.info("broker: %s", address)
     if lan_tokens is not None:
@@ -85,6 +87,6 @@ async def embedded_broker(port: int, lan_tokens: Tokens | None = None) -> AsyncI
         server.close()
         await router.drain()
         router.clear()
-        for line in list(lines):
-            line.abort()
+        for transport in list(transports):
+            transport.abort()
         await asyncio.sleep(0)  # The sockets close in the loop's next turn.

@@ -10,6 +10,8 @@ _MOST_PROPERTIES = 256
 
 
 class Reason(IntEnum):
+    """MQTT 5's reason codes [2.4]."""
+
     SUCCESS = 0x00
     LEAVING_WITH_WILL = 0x04
     NO_SUCH_SUBSCRIPTION = 0x11
@@ -29,14 +31,16 @@ class Reason(IntEnum):
     NO_SHARED_SUBSCRIPTIONS = 0x9E
 
 
-class Violation(Exception):
-    """The client broke the protocol or a limit, and is to be disconnected."""
+class ProtocolViolation(Exception):
+    """A peer's breach of the protocol or of a limit, which ends the connection."""
 
     def __init__(self, reason: Reason = Reason.MALFORMED) -> None:
         self.reason = reason
 
 
 class Property(IntEnum):
+    """The identifiers of MQTT 5's properties [2.2.2.2]."""
+
     PAYLOAD_FORMAT = 0x01
     MESSAGE_EXPIRY = 0x02
     CONTENT_TYPE = 0x03
@@ -62,7 +66,7 @@ class Property(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Properties:
-    """`passed_on` holds, still encoded, those that travel with a message to its subscribers."""
+    """A packet's properties. `passed_on` holds, still encoded, those that travel on with a message."""
 
     values: dict[int, Any] = field(default_factory=dict)
     passed_on: bytes = b""
@@ -71,8 +75,8 @@ class Properties:
 NO_PROPERTIES = Properties()
 
 
-class Fields:
-    """Reads a packet's body from the front."""
+class FieldReader:
+    """A reader that takes the fields of a packet's body from the front."""
 
     def __init__(self, body: bytes) -> None:
         self._body, self._position = body, 0
@@ -83,7 +87,7 @@ class Fields:
     def take(self, count: int) -> bytes:
         self._position += count
         if self._position > len(self._body):
-            raise Violation
+            raise ProtocolViolation
         return self._body[self._position - count : self._position]
 
     def number(self, size: int = 2) -> int:
@@ -95,7 +99,7 @@ class Fields:
             value |= ((digit := self.number(1)) & 0x7F) << 7 * place
             if digit < 0x80:
                 return value
-        raise Violation
+        raise ProtocolViolation
 
     def blob(self) -> bytes:
         return self.take(self.number())
@@ -104,15 +108,15 @@ class Fields:
         try:
             text = self.blob().decode()
         except UnicodeDecodeError:
-            raise Violation from None
+            raise ProtocolViolation from None
         if "\0" in text:
-            raise Violation
+            raise ProtocolViolation
         return text
 
     def topic(self) -> str:
         name = self.text()
         if not 0 < len(name) <= LONGEST_TOPIC or "+" in name or "#" in name:
-            raise Violation
+            raise ProtocolViolation
         return name
 
     def rest(self) -> bytes:
@@ -122,49 +126,49 @@ class Fields:
         """Every value is checked, since a subscriber would hang up on a bad one that we passed on [2.2.2]."""
         if not (size := self.variable_number()):
             return NO_PROPERTIES
-        block, values, passed_on = Fields(self.take(size)), dict[int, Any](), []
+        block, values, passed_on = FieldReader(self.take(size)), dict[int, Any](), []
         for _ in range(_MOST_PROPERTIES):
             start, kind = block._position, block.number(1)
             if kind not in _READERS or (kind in values and kind != Property.USER):
-                raise Violation
+                raise ProtocolViolation
             values[kind] = _READERS[kind](block)
             if kind in _PASSED_ON:
                 passed_on.append(block._body[start : block._position])
             if not block:
                 return Properties(values, b"".join(passed_on))
-        raise Violation(Reason.OVER_QUOTA)
+        raise ProtocolViolation(Reason.OVER_QUOTA)
 
 
-def _flag(fields: Fields) -> int:
+def _flag(fields: FieldReader) -> int:
     if (value := fields.number(1)) > 1:
-        raise Violation(Reason.PROTOCOL_ERROR)
+        raise ProtocolViolation(Reason.PROTOCOL_ERROR)
     return value
 
 
 def _positive(value: int) -> int:
     if not value:
-        raise Violation(Reason.PROTOCOL_ERROR)
+        raise ProtocolViolation(Reason.PROTOCOL_ERROR)
     return value
 
 
-_READERS: dict[int, Callable[[Fields], Any]] = {
+_READERS: dict[int, Callable[[FieldReader], Any]] = {
     Property.PAYLOAD_FORMAT: _flag,
     Property.MESSAGE_EXPIRY: lambda fields: fields.number(4),
-    Property.CONTENT_TYPE: Fields.text,
-    Property.RESPONSE_TOPIC: Fields.topic,
-    Property.CORRELATION_DATA: Fields.blob,
+    Property.CONTENT_TYPE: FieldReader.text,
+    Property.RESPONSE_TOPIC: FieldReader.topic,
+    Property.CORRELATION_DATA: FieldReader.blob,
     Property.SUBSCRIPTION_IDENTIFIER: lambda fields: _positive(fields.variable_number()),
     Property.SESSION_EXPIRY: lambda fields: fields.number(4),
-    Property.AUTHENTICATION_METHOD: Fields.text,
-    Property.AUTHENTICATION_DATA: Fields.blob,
+    Property.AUTHENTICATION_METHOD: FieldReader.text,
+    Property.AUTHENTICATION_DATA: FieldReader.blob,
     Property.REQUEST_PROBLEM_INFORMATION: _flag,
     Property.WILL_DELAY: lambda fields: fields.number(4),
     Property.REQUEST_RESPONSE_INFORMATION: _flag,
-    Property.SERVER_REFERENCE: Fields.text,
-    Property.REASON_STRING: Fields.text,
+    Property.SERVER_REFERENCE: FieldReader.text,
+    Property.REASON_STRING: FieldReader.text,
     Property.RECEIVE_MAXIMUM: lambda fields: _positive(fields.number()),
-    Property.TOPIC_ALIAS_MAXIMUM: Fields.number,
-    Property.TOPIC_ALIAS: Fields.number,
+    Property.TOPIC_ALIAS_MAXIMUM: FieldReader.number,
+    Property.TOPIC_ALIAS: FieldReader.number,
     Property.USER: lambda fields: (fields.text(), fields.text()),
     Property.LARGEST_PACKET: lambda fields: _positive(fields.number(4)),
 }
@@ -178,6 +182,8 @@ _PASSED_ON = {
 
 
 def encode_variable_number(value: int) -> bytes:
+    if value < 0x80:
+        return value.to_bytes()
     digits = bytearray()
     while value > 0x7F:
         digits.append(value & 0x7F | 0x80)

@@ -3,20 +3,20 @@
 import math
 from collections import deque
 
-from streamsleep.transport.mqtt.broker.fields import Property
 from streamsleep.transport.mqtt.broker.router import Session
-from streamsleep.transport.mqtt.broker.wire import Hello, publish_packet
+from streamsleep.transport.mqtt.codec.fields import Property
+from streamsleep.transport.mqtt.codec.packets import ConnectRequest, publish_packet
 
 _MOST_UNACKNOWLEDGED = 500
 
 
-class Outflow:
-    """For one connection. What an earlier one left unacknowledged goes first [4.4]."""
+class SendWindow:
+    """The messages in flight on one connection. What an earlier one left unacknowledged goes first [4.4]."""
 
-    def __init__(self, session: Session, hello: Hello) -> None:
-        self._session, self._is_mqtt_5 = session, hello.is_mqtt_5
-        limits = hello.properties.values
-        self._window = min(_MOST_UNACKNOWLEDGED, limits.get(Property.RECEIVE_MAXIMUM, math.inf))
+    def __init__(self, session: Session, request: ConnectRequest) -> None:
+        self._session, self._is_mqtt_5 = session, request.is_mqtt_5
+        limits = request.properties.values
+        self._size = min(_MOST_UNACKNOWLEDGED, limits.get(Property.RECEIVE_MAXIMUM, math.inf))
         self._largest_bytes = limits.get(Property.LARGEST_PACKET, math.inf)
         self._to_repeat = deque(session.unacknowledged)
         self._last_number = 0
@@ -24,7 +24,7 @@ class Outflow:
     @property
     def can_send(self) -> bool:
         in_flight = len(self._session.unacknowledged) - len(self._to_repeat)
-        return bool(self._to_repeat or self._session.unsent) and in_flight < self._window
+        return bool(self._to_repeat or self._session.unsent) and in_flight < self._size
 
     def next_packet(self) -> bytes:
         """Empty for a message that has expired or is too large for the client, which counts as delivered."""
