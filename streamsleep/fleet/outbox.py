@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from streamsleep.fleet.bucket_link import BucketLink
+from streamsleep.fleet.bucket_connection import BucketConnection
 from streamsleep.fleet.database import Database
 from streamsleep.fleet.parcel import entry_parcels, trigger_parcel
 from streamsleep.store.journal import Entry
@@ -44,7 +44,7 @@ class _Parcel:
 class Outbox:
     """Also the rules' log of firings. Without a `database` it keeps nothing."""
 
-    def __init__(self, link: BucketLink, database: Database | None, is_scored: Callable[[str], bool]) -> None:
+    def __init__(self, link: BucketConnection, database: Database | None, is_scored: Callable[[str], bool]) -> None:
         self.earlier: list[dict[str, Any]] = []  # The checkpoints tell which rules have fired.
         self._link, self._database, self._is_scored = link, database, is_scored
         self._waiting: dict[str, list[_Parcel]] = {}

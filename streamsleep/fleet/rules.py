@@ -9,7 +9,7 @@ import orjson
 from streamsleep.cues.firing import Firings, TriggerSink
 from streamsleep.cues.rules import Rule
 from streamsleep.errors import StreamsleepError
-from streamsleep.fleet.bucket_link import BucketLink
+from streamsleep.fleet.bucket_connection import BucketConnection
 from streamsleep.fleet.checkpoint import Checkpoint, Message
 from streamsleep.live.acting import announcers
 from streamsleep.messages import topics
@@ -36,7 +36,7 @@ def utc_offsets_s(rules: Sequence[Rule], now: float) -> tuple[int, ...]:
 
 class BucketRules:
     def __init__(
-        self, rules: Sequence[Rule], firings: Firings, link: BucketLink, mqtt: MqttSink, *, invert: bool
+        self, rules: Sequence[Rule], firings: Firings, link: BucketConnection, mqtt: MqttSink, *, invert: bool
     ) -> None:
         announce, announce_alarms = announcers(link, mqtt)
         self._triggers = TriggerSink(rules, firings, announce, announce_alarms, stand_in=False)

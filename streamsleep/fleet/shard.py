@@ -13,7 +13,7 @@ from itertools import islice
 
 from streamsleep.cues.rules import Rule
 from streamsleep.errors import StreamsleepError
-from streamsleep.fleet.bucket_link import BucketLink
+from streamsleep.fleet.bucket_connection import BucketConnection
 from streamsleep.fleet.checkpoint import Checkpoint, Message
 from streamsleep.fleet.database import Database
 from streamsleep.fleet.journal import Nights
@@ -58,7 +58,7 @@ class ShardSettings:
 class _HeldMeter(Meter):
     """A label's latency lasts until it is released."""
 
-    def __init__(self, nights: Nights, link: BucketLink, source: MqttSource, outbox: Outbox) -> None:
+    def __init__(self, nights: Nights, link: BucketConnection, source: MqttSource, outbox: Outbox) -> None:
         super().__init__(nights.engine, link, source.dropped)
         self.heard: dict[str, float] = {}
         self._outbox = outbox
@@ -87,7 +87,7 @@ class Shard(RunLoop):
         database: Database | None = None,
     ) -> None:
         self.bucket, self.generation = bucket, generation
-        self.link = link = BucketLink(settings.broker, bucket, generation, self._on_message)
+        self.link = link = BucketConnection(settings.broker, bucket, generation, self._on_message)
         self.outbox = Outbox(link, database, lambda device: device in self.engine.sessions)
         self._log, self._nights = PacketLog(link.retain), Nights(model, settings.limits, self.outbox.add)
         super().__init__(self._nights.engine)
@@ -120,7 +120,7 @@ class Shard(RunLoop):
         self.link.has_work.set()
 
     async def run(self) -> None:
-        """Raises Deposed if the bucket has a newer owner."""
+        """Raises LeaseLost if the bucket has a newer owner."""
         await first_to_end(self.link.run(), self._serve(), self._give_up_parting(), grace_s=1.0)
 
     def accept(self, delivery: Delivery) -> None:

@@ -13,7 +13,7 @@ from nats_cluster import one_nats_server
 from servers import Mosquitto, wait_until
 from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retained, stretch
 
-from streamsleep.fleet import bucket_link, packet_log
+from streamsleep.fleet import bucket_connection, packet_log
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.messages.topics import bucket
 from streamsleep.stream import counted_timeline
@@ -142,7 +142,7 @@ def test_an_owner_that_wakes_after_a_take_over_gives_way_and_publishes_nothing(m
         waking = first.freeze_then_end_the_nights()  # Which makes epochs 4 to 13 final as they stand.
         with Owner(mosquitto):
             waking.set()
-            assert isinstance(wait_until(lambda: first.error), bucket_link.Deposed)
+            assert isinstance(wait_until(lambda: first.error), bucket_connection.LeaseLost)
             assert first.shard.link.backlog > 0
             band.send(DEVICE, stretch(14, 30) + ending(30))
             assert phone.final_stages(30) == final_stages(score(NIGHT))
@@ -153,7 +153,7 @@ def test_a_write_that_the_broker_acknowledged_slowly_is_repeated_first(mosquitto
         writes, store = [], owner.shard.link.store
         owner.shard.link.store = lambda checkpoints: writes.append(checkpoints) or store(checkpoints)
         with monkeypatch.context() as slow:
-            slow.setattr(bucket_link, "PROMPT_S", 0)
+            slow.setattr(bucket_connection, "PROMPT_S", 0)
             band.send(DEVICE, stretch(0, 12, size=EPOCH))
             owner.has_heard(12 * EPOCH)
             before = len(writes)

@@ -29,11 +29,11 @@ _PORTION_BYTES = 2 << 20  # Each must be acknowledged promptly.
 _ACK_EVERY, _ACK_WITHIN_S = 10, 1.0
 
 
-class Deposed(StreamsleepError):
+class LeaseLost(StreamsleepError):
     """The error that ends a shard whose bucket has a newer owner."""
 
 
-class BucketLink(MqttConnection):
+class BucketConnection(MqttConnection):
     """A bucket's connection. What a sink sends is `held`, by device, until a stored checkpoint covers it."""
 
     outbox_limit_bytes = math.inf  # It cannot grow while the broker is away, since no packet comes then.
@@ -110,7 +110,7 @@ class BucketLink(MqttConnection):
             for node in others:
                 group.create_task(ask(node))
         if any(as_number(claim.get(self._claim)) > self._generation for claim in claims):
-            raise Deposed(f"another fleet has taken over on the broker {self.address}. Run one fleet on a broker.")
+            raise LeaseLost(f"another fleet has taken over on the broker {self.address}. Run one fleet on a broker.")
 
     async def claim(self) -> tuple[dict[str, bytes], dict[str, bytes]]:
         """Become the owner. Returns the checkpoints by device, and the packet log's segments by slot."""
