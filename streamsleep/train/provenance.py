@@ -12,6 +12,7 @@ _CREDITS = {
     "SC4": _SLEEP_EDF,
     "ST7": _SLEEP_EDF,
     r"muse\d\d$": "Muse recordings of NeuroTechX/eeg-notebooks_v0.1 (Alexandre Barachant, 2017; BSD 3-Clause)",
+    "boas-": "Bitbrain Open Access Sleep (López-Larraz et al.; OpenNeuro ds005555; CC0)",
     "ucddb": "UCDDB (St Vincent's University Hospital and University College Dublin; PhysioNet; ODC-By 1.0)",
 }
 

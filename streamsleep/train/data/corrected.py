@@ -43,5 +43,10 @@ def stored_nights(name: str, store: Path | str | None) -> "list[Night]":
     return nights
 
 
+def model_labelled(night: "Night", epochs: int) -> NDArray[np.bool_]:
+    """Which of the first `epochs` a person has neither corrected nor confirmed."""
+    return ~np.isin(np.arange(epochs), list(night.corrections))
+
+
 def stage_codes(stages: Iterable[Stage]) -> NDArray[np.int8]:
     return np.array([_CODES.get(stage, UNSCORED) for stage in stages], np.int8)

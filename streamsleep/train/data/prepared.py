@@ -28,7 +28,8 @@ class Switching(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class PreparedNight:
     """Consecutive epochs: `features[n, ...]`, all zero where the signal was unusable, and
-    `stages[n]`, 0 to 4 or -1. `channels` is empty and `high_pass_hz` None if not recorded."""
+    `stages[n]`, 0 to 4 or -1. `channels` is empty and `high_pass_hz` None if not recorded.
+    `model_labelled[n]` marks the stages that a model gave and no person; None means that there are none."""
 
     path: Path
     subject: str
@@ -39,6 +40,7 @@ class PreparedNight:
     high_pass_hz: float | None = None
     unit_known: bool = True
     switching: Switching | None = None  # not saved
+    model_labelled: NDArray[np.bool_] | None = None
 
     @property
     def corpus(self) -> str:
@@ -66,7 +68,8 @@ class PreparedNight:
     def __getitem__(self, epochs: slice) -> Self:
         switching = self.switching and Switching(self.switching.features[:, epochs], self.switching.chosen[epochs])
         features, stages = self.features[epochs].copy(), self.stages[epochs].copy()
-        return replace(self, features=features, stages=stages, switching=switching)
+        model_labelled = None if self.model_labelled is None else self.model_labelled[epochs]
+        return replace(self, features=features, stages=stages, switching=switching, model_labelled=model_labelled)
 
 
 def has_signal(features: NDArray[np.float32]) -> NDArray[np.bool_]:
@@ -86,6 +89,8 @@ def save_night(night: PreparedNight, file: BinaryIO | Path) -> None:
     }
     if night.high_pass_hz is not None:
         fields["high_pass_hz"] = night.high_pass_hz
+    if night.model_labelled is not None:
+        fields["model_labelled"] = night.model_labelled
     np.savez(file, **fields)
 
 
@@ -103,6 +108,9 @@ def load_night(path: Path) -> PreparedNight:
             channels = tuple(map(str, stored.get("channels", ())))
             high_pass_hz = float(stored["high_pass_hz"]) if "high_pass_hz" in stored else None
             unit_known = bool(stored.get("unit_known", True))
+            model_labelled = (
+                stored["model_labelled"].astype(bool).reshape(stages.shape) if "model_labelled" in stored else None
+            )
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
         raise StreamsleepError(
             f"{path} is damaged or no prepared night. Make it with `streamsleep dataset prepare`."
@@ -116,4 +124,7 @@ def load_night(path: Path) -> PreparedNight:
         raise StreamsleepError(
             f"{path} has the stage code {unknown.pop()!r}. Use 0 to 4 for W, N1, N2, N3 and REM, and -1 for unscored."
         )
-    return PreparedNight(path, subject, front_end, features, stages.astype(np.int8), channels, high_pass_hz, unit_known)
+    codes = stages.astype(np.int8)
+    return PreparedNight(
+        path, subject, front_end, features, codes, channels, high_pass_hz, unit_known, model_labelled=model_labelled
+    )
