@@ -1,9 +1,8 @@
-"""Trains the papers' systems on one subject split and prints the figures of docs/training/papers.md.
+"""Trains the papers' systems on one subject split and prints the table of docs/training/papers.md.
 
 python benchmarks/papers.py DATA OUT [RUN ...]
 
-DATA holds thinned, bands/cassette and ucddb. A finished run is skipped and an interrupted one resumed. All of them take
-about two and a half hours on one core.
+DATA holds the folder thinned. A finished run is skipped and an interrupted one resumed.
 """
 
 import json
@@ -12,58 +11,27 @@ import sys
 from pathlib import Path
 
 EEG, EOG, EMG = "Fpz-Cz", "EOG horizontal", "EMG submental"
-# Name: the corpus, the front end and the channels.
+# Name: the front end and the channels.
 INPUTS = {
-    "one": ("thinned", "thinned", [EEG]),
-    "four": ("thinned", "thinned", [EEG, "Pz-Oz", EOG, EMG]),
-    "features": ("thinned", "handcrafted-thinned", [EEG, EOG, EMG]),
-    "raw": ("ucddb", "raw", ["0"]),
-    "raw-features": ("ucddb", "handcrafted", ["0"] * 3),  # The one EEG channel also stands in for EOG and EMG.
+    "one": ("thinned", [EEG]),
+    "four": ("thinned", [EEG, "Pz-Oz", EOG, EMG]),
+    "features": ("handcrafted-thinned", [EEG, EOG, EMG]),
 }
 SAM = "--arch sam --passes 24"
-ABLATION = "--arch attnsleep --passes 5"
+ATTNSLEEP = "--arch attnsleep --passes 5"
 TINY = "--arch tinysleepnet --passes 6 --learning-rate 1e-3"
-AUTO_ENCODER = "--arch selective-ae --passes 4"
 # Name: the input, and the options of `streamsleep cv`.
 RUNS = {
     "sam": ("one", SAM),
-    "attnsleep-3": ("one", "--arch attnsleep --input-epochs 3 --passes 16"),
-    "sam-lstm": ("one", f"{SAM} --encoder lstm"),
     "sam-bidirectional": ("one", f"{SAM} --bidirectional"),
+    "sam-lstm": ("one", f"{SAM} --encoder lstm"),
+    "attnsleep": ("one", ATTNSLEEP),
+    "attnsleep-context": ("one", f"{ATTNSLEEP} --encoder attention --loss cross-entropy"),
     "tiny": ("four", TINY),
     "tiny-hass": ("four", f"{TINY} --hass"),
-    "attnsleep": ("one", ABLATION),
-    "mrcnn": ("one", f"{ABLATION} --loss cross-entropy --without afr --without tce"),
-    "mrcnn-afr": ("one", f"{ABLATION} --loss cross-entropy --without tce"),
-    "mrcnn-tce": ("one", f"{ABLATION} --loss cross-entropy --without afr"),
-    "mrcnn-afr-tce": ("one", f"{ABLATION} --loss cross-entropy"),
-    "bands-sam": ("cassette", "--arch sam --passes 6 --only-fold 1"),
-    "bands-sam-lstm": ("cassette", "--arch sam --passes 6 --only-fold 1 --encoder lstm"),
-    "bands-sam-bidirectional": ("cassette", "--arch sam --passes 6 --only-fold 1 --bidirectional"),
-    "ae-standard": ("features", f"{AUTO_ENCODER} --attention standard"),
-    "ae-fixed": ("features", f"{AUTO_ENCODER} --attention fixed"),
-    "ae-adaptive": ("features", f"{AUTO_ENCODER} --attention adaptive"),
-    "raw-sam": ("raw", "--arch sam --passes 3 --only-fold 1"),
-    "raw-attnsleep": ("raw", "--arch attnsleep --passes 3 --only-fold 1"),
-    "raw-tiny": ("raw", "--arch tinysleepnet --passes 3 --learning-rate 1e-3 --only-fold 1"),
-    "raw-tiny-hass": ("raw", "--arch tinysleepnet --passes 3 --learning-rate 1e-3 --only-fold 1 --hass"),
-    "raw-ae": ("raw-features", "--arch selective-ae --passes 3 --only-fold 1"),
+    "auto-encoder": ("features", "--arch selective-ae --passes 4"),
 }
 SAM_VARIANTS = {"sam-lstm": {"encoder": "lstm"}, "sam-bidirectional": {"bidirectional": True}}
-PAIRS = [
-    ("sam-lstm", "sam"),
-    ("sam", "sam-bidirectional"),
-    ("bands-sam-lstm", "bands-sam"),
-    ("bands-sam", "bands-sam-bidirectional"),
-    ("mrcnn", "mrcnn-afr"),
-    ("mrcnn", "mrcnn-tce"),
-    ("mrcnn", "mrcnn-afr-tce"),
-    ("mrcnn-afr-tce", "attnsleep"),
-    ("attnsleep", "attnsleep-3"),
-    ("tiny", "tiny-hass"),
-    ("ae-standard", "ae-fixed"),
-    ("ae-standard", "ae-adaptive"),
-]
 
 
 def streamsleep(*arguments: object) -> None:
@@ -71,14 +39,10 @@ def streamsleep(*arguments: object) -> None:
 
 
 def prepared(name: str, data: Path, out: Path) -> Path:
-    if name == "cassette":
-        return data / "bands" / "cassette"
-    folder, (corpus, front_end, channels) = out / "nights" / name, INPUTS[name]
-    recordings = [path for path in (data / corpus).rglob("*.edf") if "Hypnogram" not in path.name]
-    if len(list(folder.glob("*.npz"))) < len(recordings):
-        options = [f"--channel={channel}" for channel in channels]
-        options.append("--thinned" if corpus == "thinned" else "--wake-minutes=inf")
-        streamsleep("dataset", "prepare", data / corpus, "--front-end", front_end, *options, "--out", folder)
+    folder, (front_end, channels) = out / "nights" / name, INPUTS[name]
+    if len(list(folder.glob("*.npz"))) < len(list(data.glob("thinned/*-PSG.edf"))):
+        options = ["--thinned", "--front-end", front_end, *(f"--channel={channel}" for channel in channels)]
+        streamsleep("dataset", "prepare", data / "thinned", *options, "--out", folder)
     return folder
 
 
@@ -95,20 +59,14 @@ def borrow_embedders(source: Path, target: Path, design: dict[str, object]) -> N
 
 
 def print_figures(out: Path) -> None:
-    finished = {name: json.loads(path.read_text()) for name in RUNS if (path := out / name / "results.json").exists()}
-    for name, results in finished.items():
-        passes = [entry for fold in results["folds"] for phase in fold["history"].values() for entry in phase]
-        print(
-            f"{name}: {results['parameters']:,} parameters, {results['epochs']:,} test epochs, "
-            f"{len(passes)} passes in {sum(entry['cpu_s'] for entry in passes) / 60:.1f} CPU minutes"
-        )
-        lags = {f"lag {lag}": scores for lag, scores in enumerate(results["lags"]) if lag in (0, 1, 2, 5, 10, 15)}
-        for row, scores in (lags | results["others"]).items():
-            figures = " ".join(f"{key} {scores[key]:.3f}" for key in ("kappa", "accuracy", "macro_f1", "macro_g_mean"))
-            print(f"  {row:<17}{figures} F1 N1 {scores['f1']['N1']:.3f} F1 REM {scores['f1']['REM']:.3f}", flush=True)
-    for first, second in PAIRS:
-        if first in finished and second in finished:
-            streamsleep("cv", "--compare", out / first, out / second)
+    for name in RUNS:
+        if (path := out / name / "results.json").exists():
+            results = json.loads(path.read_text())
+            first, final = results["provisional"], results["final"]
+            print(
+                f"{name}: kappa {first['kappa']:.3f} / {final['kappa']:.3f}, accuracy {final['accuracy']:.3f}, "
+                f"macro-F1 {final['macro_f1']:.3f}, on {results['epochs']:,} epochs"
+            )
 
 
 def main(data: Path, out: Path, names: list[str]) -> None:
@@ -121,8 +79,7 @@ def main(data: Path, out: Path, names: list[str]) -> None:
             streamsleep(
                 "cv", prepared(nights, data, out), *options.split(), "--folds", 3, "--resume", "--out", out / name
             )
-    if not names:
-        print_figures(out)
+    print_figures(out)
 
 
 if __name__ == "__main__":

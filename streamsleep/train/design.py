@@ -26,7 +26,7 @@ class Design:
     attention: str | None = None
     order: int | None = None
     teachers: int = 0
-    edition: int = 2  # of the architectures, so that weights trained under an earlier one still load
+    edition: int = 3  # of the architectures, so that weights trained under an earlier one still load
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:

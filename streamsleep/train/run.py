@@ -55,13 +55,15 @@ def fit(
             f"{training[0].path} has epochs of shape {shape}, and the model {start_from.manifest.name} takes "
             f"{design.feature_shape}. Use as many channels as it was trained on."
         )
+    resumed = load_checkpoint(checkpoint_path) if resume and checkpoint_path and checkpoint_path.exists() else None
+    if resumed:  # A run that an earlier release began goes on with that release's network.
+        design = replace(design, edition=Design.from_stored(resumed.run["design"]).edition)
     torch.manual_seed(settings.seed)
     architecture = architecture_class(design.arch)(replace(design, feature_shape=shape))
     network = (restore_bundle(start_from)[1] if start_from else architecture.build()).to(device)
     run = _describe(architecture, settings, training, validation, start_from)
-    checkpoint = Checkpoint(run, examples=_examples(architecture, training[0]))
-    if resume and checkpoint_path and checkpoint_path.exists():
-        checkpoint = load_checkpoint(checkpoint_path)
+    checkpoint = resumed or Checkpoint(run, examples=_examples(architecture, training[0]))
+    if resumed:
         if changed := [part for part in run if run[part] != checkpoint.run.get(part)]:
             raise StreamsleepError(
                 f"{checkpoint_path} is of a run with other {' and '.join(changed)}. "

@@ -1,4 +1,4 @@
-"""The post-norm transformer layer of Vaswani et al. 2017, which SAM, AttnSleep and HASS all use."""
+"""The transformer layer of Vaswani et al. 2017, which SAM, AttnSleep and HASS all use."""
 
 import math
 from collections.abc import Callable
@@ -12,12 +12,13 @@ _MASKED = -1e4  # finite, so that a row with nothing to attend to stays a number
 class SelfAttention(nn.Module):
     """Multi-head scaled dot-product attention over the last axis but one."""
 
-    def __init__(self, width: int, heads: int, project: nn.Module | None = None) -> None:
-        """`project` gives queries, keys and values side by side; by default it is linear."""
+    def __init__(self, width: int, heads: int, project: nn.Module | None = None, dropout: float = 0.0) -> None:
+        """`project` gives queries, keys and values side by side, by default linearly. `dropout` acts on the weights."""
         super().__init__()
         self.heads, self.head_width = heads, width // heads
         self.project = project or nn.Linear(width, 3 * width)
         self.softmax = nn.Softmax(dim=-1)  # a module, so that a hook can read the attention map
+        self.dropout = nn.Dropout(dropout)
         self.merge = nn.Linear(width, width)
 
     def forward(self, tokens: Tensor, visible: Tensor | None = None) -> Tensor:
@@ -27,7 +28,7 @@ class SelfAttention(nn.Module):
         scores = query / math.sqrt(self.head_width) @ key.transpose(-1, -2)
         if visible is not None:
             scores = torch.where(visible[:, None], scores, _MASKED)
-        merged: Tensor = self.merge((self.softmax(scores) @ value).transpose(1, 2).flatten(2))
+        merged: Tensor = self.merge((self.dropout(self.softmax(scores)) @ value).transpose(1, 2).flatten(2))
         return merged
 
 
@@ -52,4 +53,13 @@ class TransformerLayer(nn.Module):
         """`[B, N, width]` to the same."""
         tokens = self.attention_norm(tokens + self.dropout(self.attention(tokens, visible)))
         tokens = self.feed_forward_norm(tokens + self.dropout(self.feed_forward(tokens)))
+        return tokens
+
+
+class PreNormTransformerLayer(TransformerLayer):
+    """A transformer layer that normalises the input of each part. A stack of them needs a last normalisation."""
+
+    def forward(self, tokens: Tensor, visible: Tensor | None = None) -> Tensor:
+        tokens = tokens + self.dropout(self.attention(self.attention_norm(tokens), visible))
+        tokens = tokens + self.dropout(self.feed_forward(self.feed_forward_norm(tokens)))
         return tokens

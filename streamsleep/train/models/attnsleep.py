@@ -1,4 +1,12 @@
-"""AttnSleep (Eldele et al. 2021): multi-resolution CNN, recalibration and a context encoder."""
+"""AttnSleep (Eldele et al. 2021): multi-resolution CNN, recalibration and a context encoder.
+
+Departures from the paper and the authors' code, beside those of every waveform architecture:
+- Three epochs go through MRCNN and AFR one by one and are joined before TCE, so that each is embedded once.
+- In TCE, attention takes the normalised tokens and is added to the tokens. The authors' code leaves that one
+  normalisation unused, and adds attention to the queries. It also has dropout inside the feed-forward network.
+- A running average of the weights is validated and kept.
+- On 600 samples the strides are longer in seconds. The paper's take twice as long to train, and score no better.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +19,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.train.design import Design
 from streamsleep.train.fitting.recipe import Recipe
 from streamsleep.train.layers.convolution import DROPOUT, as_image, convolution, max_pool, output_length
-from streamsleep.train.layers.transformer import SelfAttention, TransformerLayer
+from streamsleep.train.layers.transformer import PreNormTransformerLayer, SelfAttention, TransformerLayer
 from streamsleep.train.models.waveform import WaveformArchitecture
 from streamsleep.train.network import STAGES, Embedder, Encoder, OneEpochEncoder
 
@@ -32,6 +40,8 @@ _BRANCHES = {
 }
 _FILTERS, _TOKENS, _REDUCTION = 128, 30, 16
 _HEADS, _FEED_FORWARD, _LAYERS, _CAUSAL_KERNEL, _DROPOUT = 5, 120, 2, 7, 0.1
+_WEIGHT_DEVIATION = 0.02  # The authors draw every convolution from N(0, 0.02).
+_FIRST_PRE_NORM_EDITION = 3
 _BATCH_EPOCHS, _FAST_PASSES = 128, 10
 _THREE_EPOCH_STRETCH = 4
 _AVERAGE_DECAY = 0.995  # Without it, validation kappa swings by 0.2 from pass to pass.
@@ -73,37 +83,39 @@ class _CausalProjection(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.convolve = nn.Conv1d(_TOKENS, 3 * _TOKENS, _CAUSAL_KERNEL)
+        nn.init.normal_(self.convolve.weight, std=_WEIGHT_DEVIATION)
 
     def forward(self, tokens: Tensor) -> Tensor:
         projected = self.convolve(functional.pad(tokens, (_CAUSAL_KERNEL - 1, 0)))
         return torch.cat(projected.split(_TOKENS, dim=1), dim=-1)
 
 
-def _context_encoder(length: int, *, omitted: bool) -> nn.Module:
+def _context_encoder(length: int, design: Design) -> nn.Module:
     """TCE, over tokens `[B, 30, length]`."""
-    return nn.Sequential(
-        *(
-            TransformerLayer(SelfAttention(length, _HEADS, _CausalProjection()), _FEED_FORWARD, _DROPOUT)
-            for _ in range(0 if omitted else _LAYERS)
-        )
-    )
+    if "tce" in design.without:
+        return nn.Identity()
+    attentions = [SelfAttention(length, _HEADS, _CausalProjection(), _DROPOUT) for _ in range(_LAYERS)]
+    if design.edition < _FIRST_PRE_NORM_EDITION:
+        return nn.Sequential(*(TransformerLayer(attention, _FEED_FORWARD, _DROPOUT) for attention in attentions))
+    layers = (PreNormTransformerLayer(attention, _FEED_FORWARD, _DROPOUT) for attention in attentions)
+    return nn.Sequential(*layers, nn.LayerNorm(length))
 
 
 class AttnSleepEmbedder(Embedder):
     """MRCNN and AFR; also TCE, unless the encoder is to run it over three epochs."""
 
-    def __init__(self, channels: int, samples: int, *, afr: bool, tce: bool) -> None:
+    def __init__(self, channels: int, samples: int, design: Design) -> None:
         super().__init__()
         self.branches = nn.ModuleList(_branch(channels, sizes, DROPOUT[samples]) for sizes in _BRANCHES[samples])
         self.dropout = nn.Dropout(DROPOUT[samples])
         # AFR's shortcut. It stays when AFR is left out, so that TCE is always the same size.
         self.narrow = convolution(_FILTERS, _TOKENS, 1, activation=nn.Identity)
-        self.recalibration = _Recalibration() if afr else None
+        self.recalibration = None if "afr" in design.without else _Recalibration()
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
-                nn.init.normal_(layer.weight, std=0.02)
+                nn.init.normal_(layer.weight, std=_WEIGHT_DEVIATION)
         length = sum(output_length(branch, samples) for branch in self.branches)
-        self.context = _context_encoder(length, omitted=not tce)
+        self.context = nn.Identity() if design.input_epochs == 3 else _context_encoder(length, design)
         self.width = _TOKENS * length
 
     def forward(self, features: Tensor) -> Tensor:
@@ -121,10 +133,10 @@ class _ThreeEpochEncoder(Encoder):
 
     window, lags = 3, 1
 
-    def __init__(self, width: int, *, tce: bool) -> None:
+    def __init__(self, width: int, design: Design) -> None:
         super().__init__()
         self.length = width // _TOKENS
-        self.context = _context_encoder(3 * self.length, omitted=not tce)
+        self.context = _context_encoder(3 * self.length, design)
         self.head = nn.Linear(3 * width, STAGES)
 
     def dense(self, embeddings: Tensor, valid: Tensor) -> Tensor:
@@ -163,14 +175,11 @@ class AttnSleep(WaveformArchitecture):
         self.three_epochs = design.input_epochs == 3
 
     def convolutions(self, channels: int, samples: int) -> Embedder:
-        without = self.design.without
-        return AttnSleepEmbedder(
-            channels, samples, afr="afr" not in without, tce="tce" not in without and not self.three_epochs
-        )
+        return AttnSleepEmbedder(channels, samples, self.design)
 
     def encoder(self, width: int) -> Encoder:
         if self.three_epochs:
-            return _ThreeEpochEncoder(width, tce="tce" not in self.design.without)
+            return _ThreeEpochEncoder(width, self.design)
         return OneEpochEncoder(width)
 
     def recipe(self) -> Recipe:

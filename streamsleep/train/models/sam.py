@@ -1,4 +1,9 @@
-"""SAM (Brandmayr et al. 2021): a residual convolutional embedder and a self-attention encoder."""
+"""SAM (Brandmayr et al. 2021): a residual convolutional embedder and a self-attention encoder.
+
+Departures from the paper, beside those of every waveform architecture:
+- A live label cannot wait, so attention sees only earlier epochs unless it is `bidirectional`.
+- The paper's LSTM baseline is all of DeepSleepNet. Ours runs forwards on SAM's embedder, so only the encoder differs.
+"""
 
 from collections.abc import Mapping
 from functools import partial

@@ -1,4 +1,12 @@
-"""The sparse auto-encoder with selective attention (arXiv:1805.05036), fine-tuned and smoothed."""
+"""The sparse auto-encoder with selective attention (arXiv:1805.05036), fine-tuned and smoothed.
+
+Departures from the paper:
+- A bundle's HMM steps by epoch, not by second, because labels are given for epochs.
+- Each epoch is embedded alone, so its first seconds see the mean in place of the seconds before them.
+- The features come from 100 Hz samples, not 64 Hz, as all models share one signal path. The paper does not give its
+  transforms of them; ours are arcsine, logarithm and arsinh.
+- The learning rate is 0.05, not 0.01 or lower, because short runs need it.
+"""
 
 from functools import partial
 from typing import cast

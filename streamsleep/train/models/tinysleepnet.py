@@ -1,4 +1,7 @@
-"""A TinySleepNet-style network (Supratak and Guo 2020), the host on which HASS was published."""
+"""A TinySleepNet-style network (Supratak and Guo 2020), the host on which HASS was published.
+
+Its LSTM starts afresh for each window, because an encoder sees only the cached embeddings.
+"""
 
 import torch
 from torch import Tensor, nn

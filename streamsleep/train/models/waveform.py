@@ -1,4 +1,9 @@
-"""What the architectures on waveforms share: front ends, normaliser and the HASS plug-in."""
+"""What the architectures on waveforms share: front ends, normaliser and the HASS plug-in.
+
+All depart from their papers in the same ways. The input is live and of any gain, so it passes a causal high-pass and is
+divided by its running amplitude. Training varies it, so that a few nights stand for many. The pass that is kept is
+chosen on validation subjects, where SAM keeps the last and AttnSleep the best on the test fold.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -78,6 +78,12 @@ def test_a_run_from_a_cpu_resumes_where_gradients_are_scaled_as_on_a_gpu(nights,
     assert fit(Design(), SETTINGS, nights, SPLIT, checkpoint_path=path, resume=True).finished
 
 
+def test_a_run_of_an_earlier_edition_resumes_in_that_edition(nights, tmp_path):
+    settings, path = Settings(passes=1), tmp_path / "m.ckpt"
+    fit(replace(DESIGN, edition=2), settings, nights, SPLIT, checkpoint_path=path)
+    assert fit(DESIGN, settings, nights, SPLIT, checkpoint_path=path, resume=True).run["design"]["edition"] == 2
+
+
 def test_resuming_with_other_data_is_refused(nights, noise_night, tmp_path):
     settings, path = Settings(passes=1), tmp_path / "m.ckpt"
     fit(DESIGN, settings, nights, SPLIT, checkpoint_path=path)

@@ -44,6 +44,27 @@ def test_attnsleep_on_raw_has_the_authors_30_tokens_of_80():
     assert build("attnsleep", **RAW).embedder(torch.randn(2, 1, 3000)).shape == (2, 30 * 80)
 
 
+def test_attnsleep_normalises_before_each_part_drops_attention_and_starts_from_small_convolutions():
+    layer = build("attnsleep", **RAW).embedder.context[0]
+    tokens = 100 * torch.randn(2, 30, 80)
+    assert (layer(tokens) - tokens).abs().max() < 5
+    assert layer.attention.project.convolve.weight.std().item() == pytest.approx(0.02, rel=0.05)
+    assert not torch.equal(layer.attention.train()(tokens), layer.attention(tokens))
+
+
+@pytest.mark.parametrize(
+    ("input_epochs", "released_logits"),
+    [(1, [0.6156, -0.5991, -0.8744, 0.3490, 0.0640]), (3, [-0.0193, 0.3015, -0.3108, -0.0072, -0.0680])],
+)
+@torch.no_grad()
+def test_the_second_edition_of_attnsleep_computes_what_its_release_did(input_epochs, released_logits):
+    network = build("attnsleep", front_end="thinned", feature_shape=(1, 600), input_epochs=input_epochs, edition=2)
+    for weights in network.parameters():
+        weights.copy_(torch.arange(weights.numel()).square().remainder(101).sub(50).div(250).view_as(weights))
+    logits = network(torch.arange(1800.0).sin().view(1, 3, 1, 600), torch.ones(1, 3, dtype=torch.bool))
+    assert logits[0, -1, -1].tolist() == pytest.approx(released_logits, abs=1e-3)
+
+
 def test_each_ablation_of_attnsleep_is_a_different_network():
     sizes = [count(build("attnsleep", without=without, **RAW)) for without in [("afr", "tce"), ("tce",), ("afr",), ()]]
     assert sizes == sorted(set(sizes))
