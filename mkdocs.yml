@@ -41,6 +41,7 @@ nav:
   - Training models:
       - training/model.md
       - training/training.md
+      - training/validation.md
       - training/papers.md
   - Running a fleet:
       - fleet/fleet.md
