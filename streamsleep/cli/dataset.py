@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 class Corpus(StrEnum):
     sleep_edf = "sleep-edf"
     ucddb = "ucddb"
+    boas = "boas"
 
 
 class Subset(StrEnum):
@@ -34,7 +35,9 @@ class Subset(StrEnum):
 
 @app.command(epilog="Example: streamsleep dataset fetch sleep-edf --subset 78 --out DATA")
 def fetch(
-    corpus: Annotated[Corpus, typer.Argument(metavar="NAME", help="The data set: sleep-edf or ucddb.")],
+    corpus: Annotated[
+        Corpus, typer.Argument(metavar="NAME", help="The data set: sleep-edf, ucddb, or boas (a headband).")
+    ],
     subset: Annotated[
         Subset | None,
         typer.Option("--subset", metavar="NAME", help="Of sleep-edf: 20 (the default) or 78 subjects, or telemetry."),
@@ -44,24 +47,37 @@ def fetch(
         typer.Option("--out", metavar="DIR", help="Default: the data set's name.", rich_help_panel=OUTPUT_PANEL),
     ] = None,
     mirror: Annotated[
-        str,
-        typer.Option("--mirror", envvar="STREAMSLEEP_MIRROR", metavar="URL", help="A server laid out as PhysioNet."),
-    ] = "https://physionet.org/files",
+        str | None,
+        typer.Option(
+            "--mirror",
+            envvar="STREAMSLEEP_MIRROR",
+            metavar="URL",
+            help="A server laid out as PhysioNet or, for boas, as OpenNeuro's S3 bucket.",
+        ),
+    ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
-    """Download recordings and hypnograms from PhysioNet. Run it again to resume."""
+    """Download recordings and hypnograms from PhysioNet or OpenNeuro. Run it again to resume."""
     from streamsleep.cli.training_output import progress_bar
-    from streamsleep.train.data.physionet import fetch_corpus
+    from streamsleep.train.data.download import fetch_files
+    from streamsleep.train.data.openneuro import list_boas
+    from streamsleep.train.data.physionet import list_corpus
     from streamsleep.train.provenance import credits_for
 
     if subset and corpus is not Corpus.sleep_edf:
         raise typer.BadParameter("only sleep-edf has subsets.", param_hint="--subset")
     folder = out or Path(corpus.value)
+    if corpus is Corpus.boas:
+        files, credits = list_boas(mirror), credits_for(["boas-"])
+    else:
+        files = list_corpus("ucddb" if corpus is Corpus.ucddb else f"sleep-edf-{subset or 20}", mirror)
+        credits = credits_for(Path(file.name).name for file in files)
     with progress_bar() as show:
-        name = "ucddb" if corpus is Corpus.ucddb else f"sleep-edf-{subset or 20}"
-        paths = fetch_corpus(name, folder, mirror, show, overwrite=overwrite)
-    print(f"{len(paths)} files are in {folder}, with checksums verified")
-    print(f"Credit: {'; '.join(credits_for(path.name for path in paths))}")
+        fetch_files(files, folder, show, overwrite=overwrite)
+    unverified = sum(file.digest is None for file in files)
+    checked = f"but {unverified} of them could be checked only by size" if unverified else "with checksums verified"
+    print(f"{len(files)} files are in {folder}, {checked}")
+    print(f"Credit: {'; '.join(credits)}")
 
 
 @app.command(epilog="Example: streamsleep dataset prepare sleep-edf --front-end raw --out prepared")

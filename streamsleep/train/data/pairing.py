@@ -1,5 +1,6 @@
 """Finding the nights under some paths: which hypnogram and which subject go with a recording."""
 
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,17 +12,18 @@ from streamsleep.formats.content import RECORDING_SUFFIXES, TABLE_SUFFIXES, Cont
 from streamsleep.formats.own_files import PREPARED_NIGHT
 from streamsleep.formats.review import ENDING as REVIEW_ENDING
 from streamsleep.formats.review import read_review, review_path
+from streamsleep.train.data import bids
 from streamsleep.train.data.corrected import names_stored_nights, stored_nights
 
 if TYPE_CHECKING:
     from streamsleep.offline.night import Night
 
+logger = logging.getLogger(__name__)
+
 _HYPNOGRAM_SUFFIXES = (".csv", ".tsv", ".txt", ".xml", ".rml", ".hyp", ".annot", ".json")
 _HYPNOGRAM_STEM = re.compile(r".*[-_.](hypnogram|stages?|events|sleepscoring)", re.IGNORECASE)
 _SLEEP_EDF = re.compile(r"(?P<night>(?P<subject>(SC4|ST7)\d\d)\d)", re.IGNORECASE)
 _NAMED_SUBJECT = re.compile(r"ucddb\d{3}|sub-[a-z0-9]+", re.IGNORECASE)
-_BIDS_RECORDING = re.compile(r"(?P<run>sub-.+)_(eeg|ieeg|psg)")
-_BIDS_SKIPPED_FOLDERS = {"derivatives", "sourcedata"}
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ def subject_of(recording: Path, pattern: str | None = None) -> str:
     if match := _SLEEP_EDF.match(name):
         return match["subject"].upper()
     if match := _NAMED_SUBJECT.match(name):
-        return match[0]
+        return bids.person_of(recording, match[0]) if name.lower().startswith("sub-") else match[0]
     return name
 
 
@@ -136,7 +138,8 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
         and _is_binary_recording(path)
     ]
     # A table or an array may hold anything. It counts as a recording only if it has a hypnogram or corrections.
-    claimed = {_hypnogram_of(path) for path in recordings}
+    hypnograms = {path: _hypnogram_of(path) for path in recordings}
+    claimed = set(hypnograms.values())
     recordings += [
         path
         for path in files
@@ -150,7 +153,22 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
     prepared = [path for path in files if with_prepared and _is_prepared(path)]
     # A night prepared into its own corpus folder must not count twice.
     prepared_stems = {path.stem for path in prepared}
-    return prepared + [path for path in recordings if path.stem not in prepared_stems]
+    references = _reference_recordings(hypnograms)
+    return prepared + [path for path in recordings if path.stem not in prepared_stems and path not in references]
+
+
+def _reference_recordings(hypnograms: dict[Path, Path | None]) -> set[Path]:
+    """The PSGs whose stages go with another device's recording. With both, each night would count twice."""
+    lent = {events for path, events in hypnograms.items() if events and bids.is_borrowed(path, events)}
+    references = {
+        path for path, events in hypnograms.items() if events and events in lent and not bids.is_borrowed(path, events)
+    }
+    if references:
+        logger.info(
+            "leaving out %d recording(s) such as %s, whose stages go with another device's; name them to use them",
+            *(len(references), min(references).name),
+        )
+    return references
 
 
 def _has_own_hypnogram(path: Path, claimed: set[Path | None]) -> bool:
@@ -180,10 +198,12 @@ def _is_binary_recording(path: Path) -> bool:
 
 
 def _is_skipped(name: str) -> bool:
-    return name.startswith(".") or name in _BIDS_SKIPPED_FOLDERS
+    return name.startswith(".") or name in bids.SKIPPED_FOLDERS
 
 
 def _hypnogram_of(recording: Path) -> Path | None:
+    if events := bids.events_of(recording):
+        return events
     siblings = {path.name.lower(): path for path in recording.parent.iterdir()}
     siblings.pop(recording.name.lower(), None)
     for name in _hypnogram_names(recording):
@@ -197,8 +217,6 @@ def _hypnogram_of(recording: Path) -> Path | None:
 
 
 def _hypnogram_names(recording: Path) -> Iterable[str]:
-    if match := _BIDS_RECORDING.fullmatch(recording.stem):
-        yield f"{match['run']}_events.tsv"
     whole_stem = Path(recording.name.removesuffix(".gz")).stem
     stem = re.sub(r"[-_](psg|raw)$", "", whole_stem, flags=re.IGNORECASE)
     for ending in ("hypnogram", "stage", "stages", "sleepscoring", "events"):
@@ -207,5 +225,5 @@ def _hypnogram_names(recording: Path) -> Iterable[str]:
                 yield f"{stem}{separator}{ending}{suffix}"
     if recording.suffix.lower() != ".tsv":
         yield from (name + suffix for name in (whole_stem, stem) for suffix in _HYPNOGRAM_SUFFIXES[:-1])
-        if not match:  # BIDS keeps a sidecar under that name.
+        if not bids.RECORDING_STEM.fullmatch(recording.stem):  # BIDS keeps a sidecar under that name.
             yield f"{whole_stem}.json"

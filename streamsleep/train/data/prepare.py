@@ -1,7 +1,6 @@
 """Running a scored recording through the live signal path into a prepared night."""
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,11 +11,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsleep.dsp.epocher import Epoch, Epocher
+from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epoch, Epocher
 from streamsleep.dsp.quality import OK
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.front_ends import FRONT_ENDS
-from streamsleep.formats.hypnograms import read_hypnogram
 from streamsleep.formats.review import read_review
 from streamsleep.scoring.bundle import Manifest
 from streamsleep.sources.recording import RecordingSource
@@ -26,6 +24,7 @@ from streamsleep.stream.montage import Montage, choose_montage
 from streamsleep.train.data.corrected import stage_codes
 from streamsleep.train.data.pairing import NightFiles, subject_of
 from streamsleep.train.data.prepared import UNSCORED, WAKE_MINUTES, PreparedNight, Switching, load_night
+from streamsleep.train.data.stages import read_stages
 
 if TYPE_CHECKING:
     from streamsleep.offline.night import Night
@@ -33,7 +32,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 HIGH_PASS_HZ = 0.4
-_UCDDB_HYPNOGRAM = re.compile(r"ucddb\d{3}_stage\.txt")
 _TOLERATED_EPOCHS = 2  # scorers and recorders round the last epoch differently
 
 
@@ -52,6 +50,7 @@ class Preparation:
     rate_hz: float | None = None
     stage_seconds: float | None = None
     fallbacks: tuple[str, ...] = ()
+    keep_unusable: bool = False  # One night on which the headband came off must not end the work on a corpus.
 
     def __post_init__(self) -> None:
         if self.front_end not in FRONT_ENDS:
@@ -70,7 +69,7 @@ class Preparation:
 
 def read_nights(files: Sequence[NightFiles], preparation: Preparation) -> Iterator[PreparedNight]:
     """One night at a time, prepared already or prepared now, all of the same kind."""
-    shape = None
+    shape, preparation = None, replace(preparation, keep_unusable=preparation.keep_unusable or len(files) > 1)
     for night_files in files:
         night = load_night(night_files.path) if night_files.prepared else prepare_files(night_files, preparation)
         if night.front_end != preparation.front_end:
@@ -124,8 +123,12 @@ def unscored_night(
             for derivation, samples in {**epoch.standby, epoch.derivation: epoch.samples}.items():
                 rows[derivation, epoch.index] = front_end(samples)[kept].copy()
     if not rows:
-        raise StreamsleepError(
-            f"no whole {EPOCH_S} s epoch has a usable signal. Check --channel and --unit, or leave the recording out."
+        problem = f"no whole {EPOCH_S} s epoch has a usable signal. Check --channel and --unit"
+        if not (chosen and preparation.keep_unusable):
+            raise StreamsleepError(f"{problem}, or leave the recording out.")
+        logger.warning("%s: %s.", path, problem)
+        rows[chosen[0], 0] = np.zeros_like(
+            front_end(np.zeros((len(montage.channels), EPOCH_SAMPLES), np.float32))[kept]
         )
     used, position = np.unique(chosen, return_inverse=True)
     features = np.zeros((len(used), len(chosen), *next(iter(rows.values())).shape), np.float32)
@@ -164,14 +167,7 @@ def _recorded(files: NightFiles, preparation: Preparation) -> PreparedNight:
         rate_hz=preparation.rate_hz,
     )
     if files.hypnogram:
-        own_codes = "ucddb" if _UCDDB_HYPNOGRAM.fullmatch(files.hypnogram.name) else None
-        stages = read_hypnogram(
-            files.hypnogram,
-            stage_codes=preparation.stage_codes or own_codes,
-            stage_seconds=preparation.stage_seconds,
-            start=source.clock_start,
-            duration_s=source.duration_s,
-        )
+        stages = read_stages(files.hypnogram, source, preparation.stage_codes, preparation.stage_seconds)
     else:
         from streamsleep.offline.recording import score_recording
         from streamsleep.scoring.model import Model

@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.train.data import physionet
+from streamsleep.train.data import download
 
 PSG = "sleep-cassette/SC4001E0-PSG.edf"
 FILES = {
@@ -54,7 +54,7 @@ class PhysioNet(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(physionet, "_RETRY_DELAYS_S", (0, 0))
+    monkeypatch.setattr(download, "RETRY_DELAYS_S", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), PhysioNet) as server:
         server.faults, server.requests, server.url = (), [], f"http://127.0.0.1:{server.server_port}/files"
