@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from streamsleep.formats.sensor_files import sensor_files
 from streamsleep.formats.text import decode_text
 
 _HEADER_BYTES = 2**18
@@ -25,6 +26,8 @@ _NAMED_IN_HEADER = {
 
 def companions(path: Path) -> list[Path]:
     """The files that are read along with this one, such as the samples that a BrainVision header names."""
+    if path.is_dir():
+        return sensor_files(path)
     suffix = path.suffix.lower()
     found = [path.with_suffix(spelling) for other in _BESIDE.get(suffix, ()) for spelling in (other, other.upper())]
     if suffix in _NAMED_IN_HEADER and path.is_file():

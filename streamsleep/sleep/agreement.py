@@ -19,9 +19,19 @@ def confusion_matrix(expert: NDArray[Any], predicted: NDArray[Any]) -> NDArray[n
 
 def kappa(confusion: NDArray[np.int64]) -> float:
     """Cohen's kappa; 0 where chance alone explains everything."""
-    shares = confusion / max(confusion.sum(), 1)
-    chance = shares.sum(axis=0) @ shares.sum(axis=1)
-    return float((shares.trace() - chance) / (1 - chance)) if chance < 1 else 0.0
+    return float(np.nan_to_num(kappas(confusion)))
+
+
+def kappas(confusions: NDArray[Any]) -> NDArray[np.float64]:
+    """Cohen's kappa of each of `confusions[..., expert, predicted]`; NaN where chance alone explains everything."""
+    total = confusions.sum(axis=(-2, -1))
+    chance = (confusions.sum(axis=-2) * confusions.sum(axis=-1)).sum(axis=-1)
+    return ratio(total * np.trace(confusions, axis1=-2, axis2=-1) - chance, total**2 - chance)
+
+
+def ratio(part: Any, whole: Any) -> NDArray[np.float64]:
+    """NaN where the whole is nothing."""
+    return np.asarray(part / np.where(whole > 0, whole, np.nan))
 
 
 def agreement(confusion: NDArray[np.int64]) -> dict[str, Any]:

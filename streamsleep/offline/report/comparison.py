@@ -44,9 +44,15 @@ class Expert:
 
 
 def read_expert(
-    path: Path, start: Moment | None, duration_s: float, *, stage_codes: str | None, stage_seconds: float | None
+    path: Path,
+    start: Moment | None,
+    duration_s: float,
+    *,
+    stage_codes: str | None,
+    stage_seconds: float | None,
+    cropped_s: float = 0.0,
 ) -> Expert:
-    read = partial(read_hypnogram, path, stage_codes=stage_codes, start=start)
+    read = partial(read_hypnogram, path, stage_codes=stage_codes, start=start, cropped_s=cropped_s)
     try:
         return Expert(path, read(stage_seconds=stage_seconds, duration_s=duration_s))
     except UnfittingList as doubt:

@@ -68,7 +68,7 @@ def draw_night(
     stack = figure.subplots(len(panels), sharex=True, height_ratios=heights)
     for axes, (_, draw) in zip(stack, panels, strict=True):
         draw(axes)
-        _style(axes)
+        style_axes(axes)
     _time_axis(stack[-1], night.start, len(night.labels) * _EPOCH_MIN, most_ticks=5 if narrow else 10)
     for axes in stack[: 1 + (expert is not None)]:
         axes.tick_params(labelbottom=True)  # The axis at the foot is a screen away from the hypnogram.
@@ -84,11 +84,11 @@ def draw_averages(waves: Waves, width_in: float) -> Figure:
     for axes, draw in zip(figure.subplots(rows, len(draws) // rows), draws, strict=True):
         draw(axes, waves)
         axes.locator_params("x", nbins=5)
-        _style(axes)
+        style_axes(axes)
     return figure
 
 
-def _style(axes: Axes) -> None:
+def style_axes(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
 

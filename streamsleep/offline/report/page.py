@@ -1,22 +1,19 @@
 """Fills the report's template."""
 
-import base64
-import io
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-import jinja2
 from matplotlib.figure import Figure
 
-from streamsleep import __version__
 from streamsleep.dsp import quality
 from streamsleep.formats import own_files
 from streamsleep.formats.output import Output
 from streamsleep.offline.report import figure
 from streamsleep.offline.report.comparison import Comparison
 from streamsleep.offline.report.spectra import measure_spectra
+from streamsleep.offline.report.templates import data_url, render_page
 from streamsleep.offline.report.waves import measure_waves
 from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.sleep.summary import summarise
@@ -31,6 +28,9 @@ _ADVICE = {
     quality.FLAT: "The signal stood still. Check the electrode, and that the unit is right.",
     quality.RAILED: "The amplifier was at its limit, as it is when an electrode has come off.",
     quality.NOT_FINITE: "The device sent values that are no numbers.",
+    "repeating": "The device sent the same samples again and again. Restart it and its app.",
+    "wrong_rate": "The samples came at another rate than the stream declares. Correct the rate in the app.",
+    "scoring_failed": "The model failed on these epochs. `streamsleep nights rescore` can score them.",
 }
 
 
@@ -57,9 +57,9 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
     pictures = _in_both_widths(
         lambda width_in: figure.draw_night(Figure(), night, spectra, expert=expert, waves=waves, width_in=width_in)
     )
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"minutes": _minutes, "hours": _hours}
-    return environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
+    return render_page(
+        Path(__file__).with_name("report.html"),
+        {"minutes": _minutes, "hours": _hours},
         night=night,
         comparison=comparison,
         summaries=summaries,
@@ -75,17 +75,12 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
         stages=SCORED_STAGES,
         colours=figure.COLOURS | figure.QUALITY_COLOURS,
         other_colour=figure.OTHER_QUALITY_COLOUR,
-        version=__version__,
     )
 
 
 def _in_both_widths(draw: Callable[[float], Figure]) -> list[str]:
     """Data URLs for a laptop and for a phone, on which the wide picture's text would be too small to read."""
-    urls = []
-    for width_in, dots_per_inch in _DOTS_PER_INCH.items():
-        draw(width_in).savefig(picture := io.BytesIO(), format="png", dpi=dots_per_inch)
-        urls.append("data:image/png;base64," + base64.b64encode(picture.getvalue()).decode())
-    return urls
+    return [data_url(draw(width_in), dots_per_inch) for width_in, dots_per_inch in _DOTS_PER_INCH.items()]
 
 
 def _minutes(minutes: float | None) -> str:

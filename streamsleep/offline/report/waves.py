@@ -87,6 +87,8 @@ def measure_waves(night: ScoredNight, spectra: Spectra) -> Waves | None:
         if events[kind]:
             frequency_hz, size_uv = np.mean([(event.frequency_hz, event.amplitude_uv) for event in events[kind]], 0)
             facts.append((f"{name}, on average", f"{frequency_hz:.1f} Hz, {size_uv:.0f} µV"))
+    if (threshold := night.slow_wave_threshold) is not None:
+        facts.append(("Threshold for slow waves", threshold if isinstance(threshold, str) else f"{threshold:g} µV"))
     offsets = np.arange(-round(_BEFORE_S * night.rate_hz), round(_AFTER_S * night.rate_hz))
     return Waves(density, activity, offsets / night.rate_hz, *_average(night, cues, offsets), facts)
 

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.content import RECORDING_SUFFIXES, TABLE_SUFFIXES, Content, identify
-from streamsleep.formats.own_files import PREPARED_NIGHT
+from streamsleep.formats.own_files import PREPARED_NIGHT, holds_model_labels
 from streamsleep.formats.review import ENDING as REVIEW_ENDING
 from streamsleep.formats.review import read_review, review_path
+from streamsleep.formats.sensor_files import sensor_files
 from streamsleep.train.data import bids
 from streamsleep.train.data.corrected import names_stored_nights, stored_nights
 
@@ -137,6 +138,8 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
         and not path.stem.endswith("_lifecard")  # UCDDB's Holter ECG
         and _is_binary_recording(path)
     ]
+    sensors = {path for parent in {path.parent for path in recordings} for path in sensor_files(parent)}
+    recordings = list(dict.fromkeys(_named(path.parent) if path in sensors else path for path in recordings))
     # A table or an array may hold anything. It counts as a recording only if it has a hypnogram or corrections.
     hypnograms = {path: _hypnogram_of(path) for path in recordings}
     claimed = set(hypnograms.values())
@@ -155,6 +158,11 @@ def _nights_in(folder: Path, with_prepared: bool) -> list[Path]:
     prepared_stems = {path.stem for path in prepared}
     references = _reference_recordings(hypnograms)
     return prepared + [path for path in recordings if path.stem not in prepared_stems and path not in references]
+
+
+def _named(folder: Path) -> Path:
+    """A night that is a folder is called by the folder's name, which `.` lacks."""
+    return folder.resolve() if folder.name in ("", "..") else folder
 
 
 def _reference_recordings(hypnograms: dict[Path, Path | None]) -> set[Path]:
@@ -202,6 +210,8 @@ def _is_skipped(name: str) -> bool:
 
 
 def _hypnogram_of(recording: Path) -> Path | None:
+    if recording.is_dir():
+        return _hypnogram_of_folder(recording)
     if events := bids.events_of(recording):
         return events
     siblings = {path.name.lower(): path for path in recording.parent.iterdir()}
@@ -214,6 +224,19 @@ def _hypnogram_of(recording: Path) -> Path | None:
             if name.startswith(match["night"].lower()) and name.endswith("-hypnogram.edf"):
                 return path
     return None
+
+
+def _hypnogram_of_folder(night: Path) -> Path | None:
+    """Beside the folder under its name; or inside it, named after it or a sensor, or the only one with such a name."""
+    as_file = f"{night.name}.edf"
+    for recording in (night.with_name(as_file), night / as_file, *sensor_files(night)):
+        if hypnogram := _hypnogram_of(recording):
+            return hypnogram
+    files = [path for path in night.iterdir() if path.is_file() and not _is_skipped(path.name)]
+    named = [path for path in files if _HYPNOGRAM_STEM.fullmatch(f"-{path.stem}")]
+    tables = [path for path in files if path.suffix.lower() in _HYPNOGRAM_SUFFIXES]
+    candidates = [path for path in named or tables if not holds_model_labels(path)]
+    return candidates[0] if len(candidates) == 1 else None
 
 
 def _hypnogram_names(recording: Path) -> Iterable[str]:

@@ -1,7 +1,5 @@
 """The results of cross-validation as one HTML page with its plots inside."""
 
-import base64
-import io
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from streamsleep.offline.report.templates import data_url
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.train.attention_map import AttentionMap
 
@@ -31,7 +30,7 @@ def render_report(results: Mapping[str, Any], maps: Sequence[AttentionMap]) -> s
             *(_history(results["folds"], phase) for phase in results["folds"][0]["history"]),
             *map(attention_figure, maps),
         ]
-        plots = [(figure.axes[0].get_title(), _png(figure)) for figure in figures]
+        plots = [(figure.axes[0].get_title(), data_url(figure, 130)) for figure in figures]
     template = files("streamsleep.train.evaluation").joinpath("report.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(results=results, plots=plots, stages=_STAGE_NAMES)
 
@@ -94,9 +93,3 @@ def _history(folds: Sequence[Mapping[str, Any]], phase: str) -> Figure:
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.legend(ncols=1 + len(folds) // 7)
     return figure
-
-
-def _png(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return base64.b64encode(buffer.getvalue()).decode()

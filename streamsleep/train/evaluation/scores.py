@@ -28,6 +28,11 @@ class NightResult:
 
 def night_probabilities(model: Model, night: PreparedNight) -> NDArray[np.float32]:
     """[n, lag, 5], as a live run gives them: each derivation has a normaliser of its own."""
+    if night.front_end in ("raw", "thinned") and night.features.shape[-2] != model.manifest.channels:
+        raise StreamsleepError(
+            f"{night.path} has {night.features.shape[-2]} channels, and the model takes "
+            f"{model.manifest.channels}. Repeat --channel once for each of the model's."
+        )
     derivations, chosen = night.switching or (night.features[None], np.zeros(len(night.stages), int))
     inputs = None
     for derivation, features in enumerate(derivations):
@@ -42,12 +47,11 @@ def night_probabilities(model: Model, night: PreparedNight) -> NDArray[np.float3
 
 def evaluate_night(model: Model, night: PreparedNight, period: slice = slice(None)) -> NightResult:
     """Score the whole night as a live run would, and compare the epochs in `period`."""
-    if night.front_end in ("raw", "thinned") and night.features.shape[-2] != model.manifest.channels:
-        raise StreamsleepError(
-            f"{night.path} has {night.features.shape[-2]} channels, and the model takes "
-            f"{model.manifest.channels}. Repeat --channel once for each of the model's."
-        )
-    predicted = night_probabilities(model, night).argmax(-1)[period]
+    return count_agreement(night, night_probabilities(model, night), period)
+
+
+def count_agreement(night: PreparedNight, probabilities: NDArray[np.float32], period: slice) -> NightResult:
+    predicted = probabilities.argmax(-1)[period]
     return NightResult(
         night.path.stem,
         night.subject,

@@ -173,3 +173,11 @@ def test_a_prepared_night_is_checked_as_it_is_read(tmp_path, change, message):
     np.savez(tmp_path / "a.npz", **fields | change)
     with pytest.raises(StreamsleepError, match=rf"a\.npz.*{message}"):
         load_night(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("hypnogram", ["zmax.csv", "zmax/hypnogram.txt", "zmax/EEG L.csv", "zmax/scored by Ann.txt"])
+def test_a_folder_with_a_file_for_each_sensor_is_one_night(shared_data, tmp_path, hypnogram):
+    shutil.copytree(shared_data / "reports" / "zmax", tmp_path / "zmax")
+    (tmp_path / hypnogram).write_text("W\nN1\n")
+    for named in (tmp_path, tmp_path / "zmax"):
+        assert find_recordings([named]) == [NightFiles(tmp_path / "zmax", tmp_path / hypnogram)]
