@@ -59,6 +59,7 @@ def fetch(
 ) -> None:
     """Download recordings and hypnograms from PhysioNet or OpenNeuro. Run it again to resume."""
     from streamsleep.cli.training_output import progress_bar
+    from streamsleep.train.data.bids import BOAS_CREDIT
     from streamsleep.train.data.download import fetch_files
     from streamsleep.train.data.openneuro import list_boas
     from streamsleep.train.data.physionet import list_corpus
@@ -68,7 +69,7 @@ def fetch(
         raise typer.BadParameter("only sleep-edf has subsets.", param_hint="--subset")
     folder = out or Path(corpus.value)
     if corpus is Corpus.boas:
-        files, credits = list_boas(mirror), credits_for(["boas-"])
+        files, credits = list_boas(mirror), [BOAS_CREDIT]
     else:
         files = list_corpus("ucddb" if corpus is Corpus.ucddb else f"sleep-edf-{subset or 20}", mirror)
         credits = credits_for(Path(file.name).name for file in files)

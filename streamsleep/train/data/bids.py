@@ -19,6 +19,7 @@ from streamsleep.stages import Stage
 logger = logging.getLogger(__name__)
 
 BOAS_ACCESSION = "ds005555"
+BOAS_CREDIT = f"Bitbrain Open Access Sleep (López-Larraz et al.; OpenNeuro {BOAS_ACCESSION}; CC0)"
 RECORDING_STEM = re.compile(r"(?P<run>sub-.+)_(eeg|ieeg|psg)")
 SKIPPED_FOLDERS = ("derivatives", "sourcedata")
 
