@@ -128,7 +128,7 @@ def _decimal_marks(cells: Sequence[str], separator: str | None) -> str:
 
 def is_units_row(cells: Sequence[str]) -> bool:
     """A second header line, such as `s, µV, -`."""
-    return any(cells) and all(_UNIT.fullmatch(cell.strip("()[]")) for cell in cells)
+    return any(cells) and all(_UNIT.fullmatch(cell.strip("()[] ")) for cell in cells)
 
 
 def ungroup(cells: Sequence[str]) -> list[str]:

@@ -66,7 +66,7 @@ def read_hypnogram(
     if (early_s := (epochs - len(stages)) * EPOCH_S) > SLACK_S:
         log.warning("%s ends %.1f min before the recording does; that time counts as unscored", path, early_s / 60)
     # A time of day also places another night's hypnogram, so then the caller must see that it is too long.
-    is_excerpt = is_cropped or placement.by_date or placement.shift_s < -SLACK_S
+    is_excerpt = is_cropped or placement.by_date or abs(placement.shift_s) > SLACK_S
     stages = stages[: math.ceil(duration_s / EPOCH_S)] if is_excerpt else stages
     return np.pad(stages, (0, max(0, epochs - len(stages))), constant_values=UNSCORED)
 

@@ -13,16 +13,20 @@ from streamsleep.formats.hypnograms.spans import Context, Spans, no_stages
 from streamsleep.formats.hypnograms.vocabulary import (
     EVENT,
     UNSCORED,
+    is_event,
     is_number,
     is_unclear_stage,
     resolve_coding,
     stage_key,
+    warn_of_unknown,
     word_code,
 )
 from streamsleep.formats.limits import MAX_HYPNOGRAM_LINES, MAX_LINE_CHARACTERS, check_hypnogram_count
 from streamsleep.formats.text import line_blocks
+from streamsleep.stages import EPOCH_S
 
 _LONGEST_MARKER_S = 1.0
+_MOST_CHECKED = 2000
 # A stimulator's codes are often spelt like these stages.
 _TERSE = re.compile(r"[srw]?\d*|i+|iv")
 
@@ -54,7 +58,7 @@ def _markers(path: Path) -> Iterator[Annotation]:
 
 def _spans(path: Path, annotations: Iterable[Annotation], clock: Sequence[Moment], context: Context) -> Spans:
     coding = context.coding or {}
-    onsets_s, lengths_s, texts = [], [], []
+    onsets_s, lengths_s, texts, unknown = [], [], [], []
     # Other annotations (lights off, arousals, numbered markers) are passed over.
     for count, annotation in enumerate(annotations, 1):
         check_hypnogram_count(path, count, MAX_HYPNOGRAM_LINES, "annotations")
@@ -66,6 +70,8 @@ def _spans(path: Path, annotations: Iterable[Annotation], clock: Sequence[Moment
             onsets_s.append(annotation.onset_s)
             lengths_s.append(length_s if length_s >= _LONGEST_MARKER_S else np.nan)
             texts.append(text)
+        elif length_s and not length_s % EPOCH_S and key not in coding and not is_event(text):
+            unknown.append(annotation)
     stages = set(texts)
     if any(word_code(text) in (1, 2, 3) for text in stages):
         stages -= {text for text in stages if is_number(text) and (stage_key(text) not in coding or _spelt_out(stages))}
@@ -82,7 +88,12 @@ def _spans(path: Path, annotations: Iterable[Annotation], clock: Sequence[Moment
         if text in stages and (code_of[text] != UNSCORED or lengths_s[at] > 0 or not stage_key(text).startswith("art"))
     ]
     codes = np.array([code_of[texts[at]] for at in kept], np.int8)
-    return Spans(np.array(onsets_s)[kept], np.array(lengths_s)[kept], codes, clock)
+    spans = Spans(np.array(onsets_s)[kept], np.array(lengths_s)[kept], codes, clock)
+    # A word that lasts whole epochs, where no stage does, may be a stage in another language.
+    first_s = {other.text: other.onset_s + 1 for other in reversed(unknown[:_MOST_CHECKED])}
+    covered = {text for text, at_s in first_s.items() if ((spans.onsets_s <= at_s) & (at_s < spans.ends_s)).any()}
+    warn_of_unknown(path, sorted(set(first_s) - covered))
+    return spans
 
 
 def _spelt_out(stages: Iterable[str]) -> bool:

@@ -11,7 +11,7 @@ from tokenize import TokenError
 import numpy as np
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.formats.hypnograms.headings import role_of
+from streamsleep.formats.hypnograms.headings import STAGE_ROLES, role_of
 from streamsleep.formats.hypnograms.vocabulary import is_event, is_number, is_unclear_stage, stage_key, word_code
 from streamsleep.formats.limits import (
     MAX_HYPNOGRAM_CELLS,
@@ -26,6 +26,8 @@ from streamsleep.formats.text import line_blocks, text_blocks
 _SNIFFED_LINES = 400
 _SNIFFED_CHARACTERS = 500
 _LONGEST_CELL = 64
+_LONGEST_CODE = 2
+_MOST_STAGE_WORDS = 3
 _SHARED_CELLS = 20_000
 _SHORTEST_LIST_ON_ONE_LINE = 8
 # Where blanks separate the cells, these stay whole: a stage's name, a date and time, a heading and its unit.
@@ -73,6 +75,13 @@ def names_stage(cell: str, coding: Mapping[str, int] | None) -> bool:
     return word_code(cell) is not None or is_number(cell) or stage_key(cell) in (coding or ())
 
 
+def may_be_epoch(line: str) -> bool:
+    """False for a comment, a heading, a ruled line, and a title that states something, as `Patient: 7` does."""
+    text = line.strip(' \t,;"')
+    is_wordy = len(text.split()) > _MOST_STAGE_WORDS or re.search(r"[:=]|\d\d|\s\d|^\W{3}", text)
+    return is_content(line) and not is_wordy and role_of(text).name not in STAGE_ROLES
+
+
 def read_grid(path: Path, coding: Mapping[str, int] | None) -> Grid:
     lines = _lines(path)
     head = list(islice(lines, _SNIFFED_LINES))
@@ -85,6 +94,7 @@ def read_grid(path: Path, coding: Mapping[str, int] | None) -> Grid:
             return Grid(path, list(stages))
     width = _usual_width(grid.rows)
     first = next((at for at, row in enumerate(grid.rows) if _is_data(row, width, coding)), len(grid.rows))
+    first = _with_leading_epochs(grid.rows, first, coding)
     above = head[: grid.lines[first] - 1] if first < len(grid.rows) else head
     # numpy and MNE write the headings as a comment.
     candidates = ((number, _cells(line.lstrip("#% "), dialect)) for number, line in reversed([*enumerate(above, 1)]))
@@ -194,8 +204,31 @@ def _is_data(row: Row, width: int, coding: Mapping[str, int] | None) -> bool:
     return 2 * values >= len(cells) or (len(cells) == width and any(word_code(cell) is not None for cell in cells))
 
 
+def _with_leading_epochs(rows: Sequence[Row], first: int, coding: Mapping[str, int] | None) -> int:
+    """Where the data begin, if the rows above the `first` known stage are like it but for an unknown word.
+
+    No title is as short as a code such as `L`, or is said twice.
+    """
+    if first == len(rows):
+        return first
+    known = rows[first]
+    column = max(range(len(known)), key=lambda at: (word_code(known[at]) is not None, is_number(known[at]), at))
+    counts = Counter(row[column] for row in rows if column < len(row))
+    while first and _filled_width(row := rows[first - 1]) == _filled_width(known) > column:
+        word, rest = row[column], (cell for at, cell in enumerate(row) if at != column and cell)
+        is_code = not names_stage(word, coding) and (len(word) <= _LONGEST_CODE or counts[word] > 1)
+        if not (is_code and may_be_epoch(word) and all(cell[0].isdigit() for cell in rest)):
+            break
+        first -= 1
+    return first
+
+
 def _is_header(row: Row, width: int) -> bool:
     if _filled_width(row) < width - 1 or any(cell[:1].isdigit() or re.search(r"\d:\d\d", cell) for cell in row):
+        return False
+    if width == _filled_width(row) == 1 and role_of(row[0]).name not in STAGE_ROLES:
+        return False  # In a list, `N` may be an epoch.
+    if len(row) > 1 and is_units_row(row):
         return False
     words = (cell for cell in row if word_code(cell) is None and not is_unclear_stage(cell))
     roles = [role_of(cell) for cell in words if not re.search(r"[:=] *\d| \d+[- ]?s", cell)]  # Not `Epoch: 20 s`.

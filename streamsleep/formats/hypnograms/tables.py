@@ -12,7 +12,7 @@ import numpy as np
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.hypnograms.columns import time_columns
-from streamsleep.formats.hypnograms.grid import Grid, names_stage
+from streamsleep.formats.hypnograms.grid import Grid, may_be_epoch, names_stage
 from streamsleep.formats.hypnograms.headings import STAGE_ROLES, role_of
 from streamsleep.formats.hypnograms.readings import choose
 from streamsleep.formats.hypnograms.spans import Context, Spans, no_stages
@@ -26,7 +26,8 @@ from streamsleep.formats.hypnograms.vocabulary import (
     is_unclear_stage,
     resolve_coding,
     stage_key,
-    unknown_stage,
+    unknown_stages,
+    warn_of_unknown,
     word_code,
 )
 from streamsleep.formats.text import decode_text
@@ -50,16 +51,17 @@ def grid_spans(grid: Grid, context: Context) -> Spans:
     cells = grid.cells(column)
     events, unknown = _other_rows(grid, column, coding)
     kept = [at for at in range(len(cells)) if at not in events and at not in unknown]
+    unknown_words = [cells[at] for at in sorted(unknown)]
     if not kept:
-        raise unknown_stage(grid.path, cells[min(unknown)]) if unknown and grid.width == 1 else no_stages(grid.path)
+        raise unknown_stages(grid.path, unknown_words) if unknown and grid.width == 1 else no_stages(grid.path)
+    resolve_coding(grid.path, (cells[at] for at in kept), coding, unknown_words)
+    if not time_columns(grid.keeping(kept), column):
+        _check_list(grid, len(kept), unknown_words, [cells[at] for at in sorted(events)], context)
     spans, is_timed = _spans(grid.keeping(kept), column, coding, context)
     if unknown and is_timed:
         _check_unknown_times(grid, column, kept, unknown, coding, context)
     elif unknown:
-        # In a list, an unknown word may be a stage misspelt, unless the night is complete without it.
-        epochs = (context.duration_s or math.inf) / EPOCH_S
-        if not epochs - 1 < len(kept) < epochs + 1 or len(kept) + len(unknown) < epochs + 1:
-            raise unknown_stage(grid.path, cells[min(unknown)])
+        _check_list(grid, len(kept), unknown_words, [], context)
     last = next((at for at in sorted(events) if at > kept[-1] and _ENDS_THE_NIGHT.search(cells[at])), None)
     if spans.is_open_ended and last is not None:
         ended = {**(coding or {}), stage_key(cells[last]): UNSCORED}
@@ -147,6 +149,26 @@ def _other_rows(grid: Grid, column: int, coding: Mapping[str, int] | None) -> tu
     return events, {at for at, cell in enumerate(cells) if cell in others} - events
 
 
+def _check_list(grid: Grid, stage_count: int, unknown: list[str], events: list[str], context: Context) -> None:
+    """In a list, a line that is left out moves every later stage. So the night must be complete without it."""
+    epochs = (context.duration_s or math.inf) / (context.stage_seconds or EPOCH_S)
+
+    def is_complete(*others: list[str]) -> bool:
+        return abs(stage_count + sum(map(len, others)) - epochs) < 1
+
+    if unknown and (not is_complete() or is_complete(unknown)):
+        raise unknown_stages(grid.path, unknown)
+    if is_complete():
+        return
+    events = [event for event in events if stage_key(event) not in (context.coding or ())]
+    title = [] if grid.headings else [line.strip() for line in grid.title if may_be_epoch(line)]
+    for others in (events, title, title + events):
+        if is_complete(others):
+            raise unknown_stages(grid.path, others)
+    if title and context.duration_s:
+        log.warning("%s: taking %.200s for a title; if it is an epoch, see --stage-codes", grid.path, ", ".join(title))
+
+
 def _check_unknown_times(
     grid: Grid, column: int, kept: list[int], unknown: set[int], coding: Mapping[str, int] | None, context: Context
 ) -> None:
@@ -164,20 +186,22 @@ def _check_unknown_times(
     named = not grid.headings or any(role_of(heading).name in ("length", "end") for heading in grid.headings)
     has_lengths = named and grid.width > 2 and bool((with_them.lengths_s > 0).any())
     lengths_s = np.nan_to_num(with_them.lengths_s[is_stage][order]) if has_lengths else np.zeros(len(order))
+    if not has_lengths and Spans(onsets_s, lengths_s, with_them.codes[is_stage][order]).lists_epochs:
+        lengths_s += np.diff(np.unique(onsets_s)).min(initial=EPOCH_S)
+    ends_s = np.maximum.accumulate(onsets_s + np.maximum(lengths_s, 0.01))
+    doubtful = []
     for at, onset_s, length_s in zip(
         np.array(rows)[~is_stage], with_them.onsets_s[~is_stage], with_them.lengths_s[~is_stage], strict=True
     ):
         before = max(0, int(np.searchsorted(onsets_s, onset_s, side="right")) - 1)
         since_s = onset_s - onsets_s[before]
-        if 0 <= since_s < max(lengths_s[before], 0.01) or (has_lengths and not length_s >= 10):
+        if onsets_s[before] <= onset_s < ends_s[before] or (has_lengths and not length_s >= 10):
             continue
         if not (since_s % EPOCH_S and since_s % 20):
-            if not has_lengths:
-                raise unknown_stage(grid.path, cells[at])
-            log.warning(
-                "%s: %.40r is no known stage, and its time is unscored; see --stage-codes", grid.path, cells[at]
-            )
-            return
+            doubtful.append(cells[at])
+    if doubtful and not has_lengths:
+        raise unknown_stages(grid.path, doubtful)
+    warn_of_unknown(grid.path, doubtful)
 
 
 def _bids_levels(path: Path, heading: str) -> Mapping[str, int] | None:
