@@ -66,12 +66,12 @@ def xdf_chunk(tag, stream, content):
     return struct.pack("<BIHI", 4, len(content) + 6, tag, stream) + content
 
 
-def xdf_stream(number, labels, *, name="Band", kind="EEG", rate_hz=128, sample_format="float32"):
+def xdf_stream(number, labels, *, name="Band", kind="EEG", rate_hz=128, sample_format="float32", source_id=""):
     channels = "".join(f"<channel><label>{label}</label><unit>microvolts</unit></channel>" for label in labels)
     header = (
         f"<info><name>{name}</name><type>{kind}</type><channel_count>{len(labels)}</channel_count>"
         f"<nominal_srate>{rate_hz}</nominal_srate><channel_format>{sample_format}</channel_format>"
-        f"<desc><channels>{channels}</channels></desc></info>"
+        f"<source_id>{source_id}</source_id><desc><channels>{channels}</channels></desc></info>"
     )
     return xdf_chunk(2, number, header.encode())
 

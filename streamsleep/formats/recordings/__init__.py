@@ -7,6 +7,7 @@ from streamsleep.formats.companions import header_of
 from streamsleep.formats.content import Content, identify
 from streamsleep.formats.limits import MAX_RECORDING_BYTES, check_size
 from streamsleep.formats.recordings.arrays import ArrayRecording
+from streamsleep.formats.recordings.cyton_card import CytonCardRecording, cyton_channel_count
 from streamsleep.formats.recordings.edf import EdfRecording
 from streamsleep.formats.recordings.folder import FolderRecording
 from streamsleep.formats.recordings.laboratory import MneRecording, WfdbRecording
@@ -34,6 +35,8 @@ def open_recording(path: Path, *, rate_hz: float | None = None) -> Recording:
             return WfdbRecording(path)
         case Content.NUMPY:
             return ArrayRecording(path, rate_hz)
+        case Content.TEXT if count := cyton_channel_count(path):
+            return CytonCardRecording(path, count, rate_hz)
         case Content.TEXT:
             from streamsleep.formats.recordings.text import TextRecording  # It loads Numba.
 

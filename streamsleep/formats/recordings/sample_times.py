@@ -1,34 +1,52 @@
 """Finds the sampling rate and the holes of a recording that stamps each sample with a time.
 
-Stamps are often those of arrival: samples come in bursts, late but never early. So a jump in time is a hole only
-if the samples after it stay later than those before it. A stall that is caught up is none.
+The timeline of a live stream places the samples. This module supplies what a stream has and a file lacks: a known
+rate, stamps that are not rounded, and a second opinion on a stamp that leaps, which a stream gets from real time.
 """
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from streamsleep.formats.recordings.recording import Block
+from streamsleep.stream.backlog import STALL_S
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.stamped_timeline import StampedTimeline
+from streamsleep.stream.timeline import LONGEST_JUMP_S
 
-_MARK_EVERY_ROWS = 128
-_SMALLEST_JITTERED_HOLE_S = 0.25
-_CATCH_UP_S = 5.0
-_STAMP_RESOLUTION_S = 0.001
+log = logging.getLogger(__name__)
+
+Stamps = NDArray[np.float64]
+"""In seconds. NaN is a time that is unknown; its row still counts."""
+
+_MEASURED_ROWS = 2**18
+_LONGEST_SPAN = 4096
+_STAMP_RESOLUTION_S = 0.00101
 _COARSE_TICK_S = 0.1
+_WILD_S = 0.5
+_VOTE_EVERY_S, _MOST_VOTERS, _FEWEST_VOTERS = 0.5, 301, 7
 _CLOCK_CHANGE_S = 3600
 _RATE_TOLERANCE = 0.001
 _USUAL_RATES_HZ = (64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000)
+_SLOWEST_PLACED_HZ, _FASTEST_PLACED_HZ = 2, 100_000
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """Where the rows of a file lie in time."""
+
     rate_hz: float
     row_count: int
     holes: Sequence[tuple[int, int]] = ()
     """The row that follows each hole, and how many samples are missing before it."""
+    start_error_s: float = 0.0
+    """How far the first stamp is off, if it is a wild one."""
 
     @property
     def duration_s(self) -> float:
@@ -49,151 +67,139 @@ class Timeline:
                 row, samples = row + count, samples[:, count:]
 
 
-@dataclass
-class Stamps:
-    """Takes every row's time, a block at a time, and keeps the few that matter."""
-
-    row_count: int = 0
-    _marks: list[NDArray[np.float64]] = field(default_factory=list)
-    _sure_holes: dict[int, float] = field(default_factory=dict)
-    _jumps: list[int] = field(default_factory=list)
-    _tail: NDArray[np.float64] = field(default_factory=lambda: np.empty((2, 0)))
-
-    def add(self, times_s: NDArray[np.float64]) -> None:
-        """A time that is NaN is unknown; its row still counts."""
-        if not len(times_s) or self._add_even(times_s):
-            return
-        times_s = self._only_ticks(times_s)
-        known = np.flatnonzero(np.abs(times_s) < 1e11)
-        rows, times = np.hstack([self._tail, [known + self.row_count, times_s[known]]])
-        self.row_count += len(times_s)
-        if len(known) == 0:
-            return
-        _flatten_spikes(times)
-        self._tail = np.array([rows[-1:], times[-1:]])
-        keep = np.diff(rows // _MARK_EVERY_ROWS, prepend=-1) > 0
-        keep[-1] = True
-        for before in self._find_jumps(rows, times):
-            keep[before : before + 2] = True
-        self._marks.append(np.array([rows[keep], times[keep]]))
-
-    def _only_ticks(self, times_s: NDArray[np.float64]) -> NDArray[np.float64]:
-        """A clock that shows only whole or tenth seconds gives the true time just where it changes."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            steps_s = np.diff(times_s, prepend=self._tail[1] if self._tail.size else times_s[:1])
-            ticks = steps_s[steps_s > 0] / _COARSE_TICK_S
-            is_coarse = np.mean(steps_s == 0) > 0.5 and bool((np.abs(ticks - ticks.round().clip(1)) < 1e-3).all())
-        return np.where(steps_s == 0, np.nan, times_s) if is_coarse else times_s
-
-    def _add_even(self, times_s: NDArray[np.float64]) -> bool:
-        """A short cut for the usual block, whose steps are all much the same, so that it holds no jump."""
-        if len(times_s) < _MARK_EVERY_ROWS or self._tail[0].tolist() != [self.row_count - 1]:
-            return False
-        with np.errstate(invalid="ignore", over="ignore"):
-            steps_s, first_s = times_s[1:] - times_s[:-1], times_s[0] - self._tail[1, 0]
-        least_s, most_s = np.minimum(steps_s.min(), first_s), np.maximum(steps_s.max(), first_s)
-        if not (
-            0 <= least_s <= most_s < 1 and most_s - least_s <= min(max(least_s / 2, _STAMP_RESOLUTION_S * 1.01), 0.1)
-        ):
-            return False
-        kept = np.append(
-            np.arange(-self.row_count % _MARK_EVERY_ROWS, len(times_s) - 1, _MARK_EVERY_ROWS), len(times_s) - 1
-        )
-        self._marks.append(np.array([kept + self.row_count, times_s[kept]]))
-        self._tail = self._marks[-1][:, -1:]
-        self.row_count += len(times_s)
-        return True
-
-    def timeline(self, stated_hz: float | None, *, local_time: bool = False) -> Timeline | None:
-        """None if the stamps do not advance. `local_time` allows for the start of summer time."""
-        rows, times = np.hstack([*self._marks, self._tail[:, :0]])
-        if len(rows) < 2:
-            return None
-        # Seconds of samples: what is left of each time once the holes known so far are taken out.
-        times = times - times[0] - _running_total(self._sure_holes, rows)
-        period_s = _usual_period_s(rows, times)
-        if not 1e-7 < period_s < math.inf:
-            return None
-        shifts = self._lasting_shifts(rows, times - rows * period_s, period_s)
-        lateness = times - _running_total(shifts, rows) - rows * period_s
-        period_s += _drift_per_row(rows, lateness)
-        if not 1e-7 < period_s < math.inf:
-            return None
-        rate_hz = _settled_rate_hz(1 / period_s, stated_hz, self.row_count * period_s)
-        holes = [
-            (row, round(shift_s * rate_hz))
-            for row, shift_s in sorted((shifts | self._sure_holes).items())
-            if shift_s * rate_hz > 0.5 and not (local_time and abs(shift_s - _CLOCK_CHANGE_S) < 0.5)
-        ]
-        return Timeline(rate_hz, self.row_count, holes)
-
-    def _find_jumps(self, rows: NDArray[np.float64], times: NDArray[np.float64]) -> NDArray[np.intp]:
-        """Note each jump in time, and return the position just before it."""
-        if len(rows) < 2:
-            return np.empty(0, np.intp)
-        steps_s, step_rows = np.diff(times), np.diff(rows)
-        usual_s = float(np.median(steps_s / step_rows))
-        excess_s = steps_s - usual_s * step_rows
-        even = np.abs(excess_s) <= max(usual_s / 2, _STAMP_RESOLUTION_S * 1.01)
-        if usual_s > 0 and even.mean() > 0.95 and np.all(excess_s[~even] > 0):
-            # Stamps that are even and never catch up were computed from a counter, so every lost sample shows.
-            holes = np.flatnonzero(~even)
-            holes_s = steps_s[holes] - steps_s[even].sum() / step_rows[even].sum() * step_rows[holes]
-            self._sure_holes.update(zip(rows[holes + 1].astype(int).tolist(), holes_s.tolist(), strict=True))
-            return holes
-        jumps = np.flatnonzero(np.abs(excess_s) > _SMALLEST_JITTERED_HOLE_S)
-        self._jumps += rows[jumps + 1].astype(int).tolist()
-        return jumps
-
-    def _lasting_shifts(
-        self, rows: NDArray[np.float64], lateness_s: NDArray[np.float64], period_s: float
-    ) -> dict[int, float]:
-        """The jumps that last: holes forwards, and a clock that was set back."""
-        shifts: dict[int, float] = {}
-        reach = _CATCH_UP_S / period_s
-        since = 0
-        for row in self._jumps:
-            first, at, last = np.searchsorted(rows, [max(since, row - reach - 1), row, row + reach + 1])
-            first = min(first, at - 1)
-            if lateness_s[at] < lateness_s[at - 1]:
-                shift_s = lateness_s[at] - lateness_s[first:at].min()
-            else:
-                shift_s = lateness_s[at:last].min() - lateness_s[first:at].min()
-                shift_s = max(shift_s, 0.0)
-            if abs(shift_s) > _SMALLEST_JITTERED_HOLE_S:
-                shifts[row], since = float(shift_s), row
-        return shifts
+def read_timeline(blocks: Iterable[Stamps], stated_hz: float | None, *, local_time: bool = False) -> Timeline:
+    """Its rate is NaN if the stamps do not advance. `local_time` allows for the start of summer time."""
+    blocks, head = iter(blocks), np.empty(0)
+    while len(head) < _MEASURED_ROWS and (block := next(blocks, None)) is not None:
+        head = np.append(head, block)
+    rate_hz, is_even = _measured_hz(_only_ticks(head))
+    if not _SLOWEST_PLACED_HZ <= rate_hz <= _FASTEST_PLACED_HZ:
+        return Timeline(rate_hz, len(head) + sum(map(len, blocks)))
+    stamps = _without_wild(map(_only_ticks, chain([head], blocks)), rate_hz)
+    stamps = _unrounded(stamps, rate_hz) if is_even else stamps
+    first = next(stamps)
+    holes, row_count, end, slipped = [], 0, 0, 0
+    for chunk in _placed(chain([first], stamps), rate_hz):
+        # A stream makes up for drift by slipping single samples. A file keeps them all, and corrects its rate.
+        if (missing := chunk.index - end) < (1 if is_even else 2):
+            slipped += missing
+        elif not (local_time and abs(missing / rate_hz - _CLOCK_CHANGE_S) < 0.5):
+            holes.append((row_count, missing / rate_hz))
+        row_count, end = row_count + chunk.samples.shape[1], chunk.end
+    rate_hz = _settled_hz(rate_hz * row_count / (row_count + slipped), stated_hz, row_count / rate_hz)
+    error_s = float(head[at := np.isfinite(head).argmax()] - first[at])
+    missing_rows = [(row, round(hole_s * rate_hz)) for row, hole_s in holes]
+    return Timeline(rate_hz, row_count, missing_rows, error_s if abs(error_s) > 2 * _WILD_S else 0.0)
 
 
-def _flatten_spikes(times: NDArray[np.float64]) -> None:
-    """One garbled stamp among good ones is no hole."""
-    before, here, after = times[:-2], times[1:-1], times[2:]
-    spikes = np.flatnonzero((before <= after) & ((here < before - 1) | (here > after + 1)))
-    times[spikes + 1] = (before[spikes] + after[spikes]) / 2
+def _placed(blocks: Iterable[Stamps], rate_hz: float) -> Iterator[Chunk]:
+    """To the timeline, a file is a replay that comes all at once."""
+    timeline, first_s = StampedTimeline(rate_hz), None
+    for stamps in blocks:
+        first_s = stamps[0] if first_s is None else first_s
+        yield from timeline.place(Chunk(np.empty((0, len(stamps))), rate_hz, 0), stamps, now=0.0)
+    yield from timeline.release(math.inf)
+    if first_s is not None and timeline.stamp_origin - first_s > LONGEST_JUMP_S:
+        log.warning("the timestamps leap ahead by more than a day; taking that for a clock that was set, and no gap")
 
 
-def _running_total(shifts: dict[int, float], rows: NDArray[np.float64]) -> NDArray[np.float64]:
-    totals = np.cumsum([0.0, *shifts.values()])
-    return totals[np.searchsorted(list(shifts), rows, side="right")]
+def _only_ticks(stamps: Stamps) -> Stamps:
+    """A clock that shows only whole or tenth seconds gives the true time just where it changes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        repeats = stamps[1:] == stamps[:-1]
+        if 2 * np.count_nonzero(repeats) <= len(repeats):
+            return stamps
+        ticks = np.diff(stamps)[~repeats] / _COARSE_TICK_S
+        is_coarse = np.count_nonzero(np.abs(ticks - ticks.round()) < 1e-3) > 0.9 * len(ticks)
+    return np.where(np.append(True, repeats), np.nan, stamps) if is_coarse else stamps
 
 
-def _usual_period_s(rows: NDArray[np.float64], times: NDArray[np.float64]) -> float:
-    """The median slope over stretches long enough for jitter not to matter, and too short to hold many holes."""
-    span = max(1, min(32, len(rows) // 8))
-    step_rows, steps_s = rows[span:] - rows[:-span], times[span:] - times[:-span]
-    return float(np.median(steps_s[step_rows > 0] / step_rows[step_rows > 0])) if step_rows.any() else math.nan
+def _is_usual_step(steps_s: Stamps, period_s: float) -> NDArray[np.bool_] | None:
+    """None unless nearly all are, which shows that the stamps were computed from a counter and then rounded."""
+    usual = np.abs(steps_s - period_s) <= max(period_s / 2, _STAMP_RESOLUTION_S)
+    return usual if period_s > 0 and np.count_nonzero(usual) > 0.85 * len(usual) else None
 
 
-def _drift_per_row(rows: NDArray[np.float64], lateness_s: NDArray[np.float64]) -> float:
-    centred = rows - rows.mean()
-    return float(centred @ (lateness_s - lateness_s.mean()) / (centred @ centred))
+def _measured_hz(stamps: Stamps) -> tuple[float, bool]:
+    """Also whether the stamps are even. If not, the rate is taken over spans long enough for jitter not to matter."""
+    rows = np.flatnonzero(np.abs(stamps) < 1e11)
+    if len(rows) < 2:
+        return math.nan, False
+    steps_s = np.diff(stamps[rows]) / np.diff(rows)
+    usual = even = _is_usual_step(steps_s, _middle(steps_s)) if 2 * len(rows) > len(stamps) else None
+    if usual is None:
+        span = max(1, min(len(rows) // 8, _LONGEST_SPAN * len(rows) // len(stamps)))
+        span_rows = rows[span:] - rows[:-span]
+        steps_s = (stamps[rows[span:]] - stamps[rows[:-span]]) / span_rows
+        usual = np.abs(steps_s - _middle(steps_s)) * span_rows <= STALL_S
+    period_s = float(steps_s[usual].mean())
+    return 1 / period_s if period_s > 1e-7 else math.nan, even is not None
 
 
-def _settled_rate_hz(measured_hz: float, stated_hz: float | None, duration_s: float) -> float:
+def _settled_hz(measured_hz: float, stated_hz: float | None, duration_s: float) -> float:
     """The stated or whole rate where the stamps agree with it; else the measured one, so that epochs keep time."""
-    tolerance = max(_RATE_TOLERANCE, min(0.02, _SMALLEST_JITTERED_HOLE_S / duration_s))
+    tolerance = max(_RATE_TOLERANCE, min(0.02, STALL_S / duration_s))
     usual_hz = min(_USUAL_RATES_HZ, key=lambda rate_hz: abs(rate_hz - measured_hz))
     for rate_hz in (stated_hz, usual_hz, round(measured_hz)):
         if rate_hz and math.isclose(measured_hz, rate_hz, rel_tol=tolerance):
             return float(rate_hz)
-    return round(measured_hz, 4) or measured_hz
+    return round(measured_hz, 4)
+
+
+def _middle(values: Stamps) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _without_wild(blocks: Iterable[Stamps], rate_hz: float) -> Iterator[Stamps]:
+    """Each block is judged together with some minutes of the stamps before and after it."""
+    margin = round(_MOST_VOTERS * _VOTE_EVERY_S * rate_hz)
+    held, done = np.empty(0), 0
+    for block in blocks:
+        held = np.append(held, block)
+        if (end := len(held) - margin) > done + 4 * margin:
+            yield _mended(held, rate_hz)[done:end]
+            held, done = held[end - margin :], margin
+    yield _mended(held, rate_hz)[done:]
+
+
+def _mended(stamps: Stamps, rate_hz: float) -> Stamps:
+    """Unknown and wild stamps are counted on from the last good one."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps_s = np.diff(stamps)
+    if steps_s.min() > -_WILD_S and steps_s.max() < _WILD_S:
+        return stamps
+    counted_s = np.arange(len(stamps)) / rate_hz
+    lags_s, good = stamps - counted_s, np.flatnonzero(np.abs(stamps) < 1e11)
+    for voters in (_MOST_VOTERS, _FEWEST_VOTERS):
+        good = good[_fits_neighbours(lags_s[good], counted_s[good], voters)]
+    if not len(good):
+        return np.full(len(stamps), np.nan)
+    return counted_s + np.repeat(lags_s[good], np.diff(good[1:], prepend=0, append=len(stamps)))
+
+
+def _fits_neighbours(lags_s: Stamps, counted_s: Stamps, voters: int) -> NDArray[np.bool_]:
+    """Beside a hole or a clock that is set, a stamp fits those before it or those after it. A wild one fits neither."""
+    if np.abs(np.diff(lags_s)).max(initial=0) <= _WILD_S:
+        return np.ones(len(lags_s), bool)
+    is_voter = np.diff(counted_s // _VOTE_EVERY_S, prepend=-1) > 0
+    votes_s = np.pad(lags_s[is_voter], voters, "median", stat_length=_FEWEST_VOTERS)
+    medians_s = np.median(sliding_window_view(votes_s, voters), axis=1)
+    voter = np.cumsum(is_voter)
+    sides_s = medians_s[voter], medians_s[voter + voters]
+    return (np.minimum(*sides_s) - _WILD_S <= lags_s) & (lags_s <= np.maximum(*sides_s) + _WILD_S)
+
+
+def _unrounded(blocks: Iterable[Stamps], rate_hz: float) -> Iterator[Stamps]:
+    """Even stamps as they were before they were written. Rounding looks like jitter, which would hide small losses."""
+    last_s = math.nan
+    for stamps in blocks:
+        before_s = stamps[0] - 1 / rate_hz if math.isnan(last_s) else last_s
+        steps_s, last_s = np.diff(stamps, prepend=before_s), stamps[-1]
+        if (usual := _is_usual_step(steps_s, 1 / rate_hz)) is None:
+            yield stamps
+        else:
+            counts = np.arange(1, len(stamps) + 1)
+            if not usual.all():
+                counts = np.cumsum(np.where(usual, 1, np.rint(steps_s * rate_hz)))
+            rest_s = last_s - before_s - counts[-1] / rate_hz
+            yield before_s + counts / rate_hz + np.linspace(rest_s / len(stamps), rest_s, len(stamps))

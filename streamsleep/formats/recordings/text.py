@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import DAY_S, ClockReader, Moment, moments
-from streamsleep.formats.limits import MAX_LINE_CHARACTERS, check_duration
+from streamsleep.formats.limits import MAX_CHANNELS, MAX_LINE_CHARACTERS, check_duration
 from streamsleep.formats.recordings import text_rows
+from streamsleep.formats.recordings.packet_log import sniff_packet_log
 from streamsleep.formats.recordings.recording import Block, Signal
-from streamsleep.formats.recordings.sample_times import Stamps, Timeline
+from streamsleep.formats.recordings.sample_times import Timeline, read_timeline
 from streamsleep.formats.recordings.text_layout import MISSING, sniff_layout
 from streamsleep.formats.table import heading_key, is_content
 from streamsleep.formats.text import byte_blocks, decode_line, line_blocks
@@ -28,6 +29,7 @@ _SLOWEST_EEG_HZ = 16
 _FASTEST_EEG_HZ = 20_000
 _OFF_SKIN_FIT = 4
 _MUSE_ORDER = {"tp9": 0, "af7": 1, "af8": 2, "tp10": 3}
+_EARLIEST_DATE_S = 1e9
 _RATES_AGREE = 0.05
 _BLOCK_VALUES = 2**18
 _MOST_OTHER_LINES = 200_000
@@ -40,7 +42,11 @@ class TextRecording:
 
     def __init__(self, path: Path, rate_hz: float | None) -> None:
         self._path = path
-        self._layout = layout = sniff_layout(path, next(line_blocks(path, MAX_LINE_CHARACTERS)))
+        lines = next(line_blocks(path, MAX_LINE_CHARACTERS))
+        self._packets = sniff_packet_log(path, lines)
+        if self._packets:
+            lines = decode_line(b"".join(self._packets.table(["\n".join(lines).encode()]))).split("\n")
+        self._layout = layout = sniff_layout(path, lines)
         if layout.time is None and not (rate_hz or layout.stated_hz):
             raise StreamsleepError(f"{path} has no time column and states no sampling rate. Give it with --rate.")
         self._last_row, self._garbled, self._has_warned = "", "", False
@@ -49,6 +55,8 @@ class TextRecording:
         self.duration_s = self._timeline.duration_s
         check_duration(path, self.duration_s)
         self.start = self._start()
+        if isinstance(self.start, datetime) and layout.time and layout.time.tells_the_date:
+            self.start -= timedelta(seconds=self._timeline.start_error_s)
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
         for block in self._timeline.place(_ahead(self._samples(indices))):
@@ -71,37 +79,42 @@ class TextRecording:
                     values[row, values[positions.index(column.worn_position)] == 0] = mark_uv
             yield values[: len(columns)]
 
+    def _stamps(self, most_hz: float) -> Iterator[NDArray[np.float64]]:
+        time, row_count = self._layout.time, 0
+        clock = ClockReader(time.first_cell) if time and not time.seconds_per_unit else None
+        for values in self._columns([time.position] if time else [], clock):
+            check_duration(self._path, (row_count := row_count + values.shape[1]) / most_hz)
+            if time is None:
+                yield np.full(values.shape[1], np.nan)
+            elif clock is not None:
+                yield clock.through_midnight(values[0])
+            else:
+                times_s = values[0] * (time.seconds_per_unit or 1)
+                if time.is_absolute:  # Boards write 0, or count from there, until they have a time.
+                    times_s[times_s < _EARLIEST_DATE_S] = np.nan
+                yield times_s
+
     def _read_timeline(self, given_hz: float | None) -> Timeline:
         time, stated_hz = self._layout.time, given_hz or self._layout.stated_hz
-        stamps = Stamps()
-        clock = ClockReader(time.first_cell) if time and not time.seconds_per_unit else None
-        for values in _ahead(self._columns([time.position] if time else [], clock)):
-            if time is None:
-                stamps.add(np.full(values.shape[1], np.nan))
-            elif clock is not None:
-                stamps.add(clock.through_midnight(values[0]))
-            else:
-                if time.is_absolute:  # Boards write 0 until they have a time.
-                    values[values == 0] = np.nan
-                stamps.add(values[0] * (time.seconds_per_unit or 1))
-            check_duration(self._path, stamps.row_count / (stated_hz or _FASTEST_EEG_HZ))
-        timeline = stamps.timeline(stated_hz, local_time=clock is not None)
-        if timeline and timeline.rate_hz < _SLOWEST_EEG_HZ and (self._layout.mind_monitor or not stated_hz):
+        stamps = _ahead(self._stamps(stated_hz or _FASTEST_EEG_HZ))
+        timeline = read_timeline(stamps, stated_hz, local_time=time is not None and not time.seconds_per_unit)
+        advances = not math.isnan(timeline.rate_hz)
+        if timeline.rate_hz < _SLOWEST_EEG_HZ and (self._layout.mind_monitor or not stated_hz):
             advice = (
                 'In Mind Monitor\'s settings, set "Recording Interval" to "Constant" and record again.'
                 if self._layout.mind_monitor
                 else "Export every sample, or give --rate if the times are wrong."
             )
             raise StreamsleepError(f"{self._path} has {timeline.rate_hz:.2g} rows a second, too few for EEG. {advice}")
-        if timeline and (not stated_hz or math.isclose(timeline.rate_hz, stated_hz, rel_tol=_RATES_AGREE)):
+        if advances and (not stated_hz or math.isclose(timeline.rate_hz, stated_hz, rel_tol=_RATES_AGREE)):
             return timeline
         if not stated_hz:
             raise StreamsleepError(f"the times in {self._path} do not advance. Give the sampling rate with --rate.")
-        if timeline:
+        if advances:
             log.warning(
                 "%s: its times suggest %g Hz, not %g Hz, and are ignored", self._path, timeline.rate_hz, stated_hz
             )
-        return Timeline(stated_hz, stamps.row_count)
+        return Timeline(stated_hz, timeline.row_count)
 
     def _start(self) -> Moment | None:
         """`01/02/2024` is settled by the last row's date, if the night ran through midnight."""
@@ -126,7 +139,7 @@ class TextRecording:
         """[positions, rows], with NaN for a cell that is no number. With a `clock`, the first position is its."""
         layout = self._layout
         # Both passes must agree on which lines are rows, so that depends on this one column.
-        key = layout.signals[0].position
+        key = layout.eeg_positions[0]
         slots = np.full(max(key, *positions, 0) + 1, -1, np.int64)
         slots[list(positions)] = range(len(positions))
         marks = np.isin(np.arange(256), list(layout.dialect.decimal_marks.encode()))
@@ -134,20 +147,23 @@ class TextRecording:
         separator = {None: text_rows.BLANKS, "\n": 0x1F}.get(layout.dialect.separator) or ord(
             layout.dialect.separator or ""
         )
+        senders = np.zeros(MAX_CHANNELS + 1, np.uint8)
+        senders[list(layout.other_positions)], senders[list(layout.eeg_positions)] = text_rows.OTHER, text_rows.EEG
         holds = text_rows.NUMBER if clock is None else text_rows.DATED_CLOCK if clock.dated else text_rows.CLOCK
         most_rows = _BLOCK_VALUES // max(4, len(positions))
         starts, states = np.empty(most_rows, np.int64), np.empty(most_rows, np.uint8)
         other_lines = 0
-        for text in self._body():
+        for block in self._body():
+            text = block
             if text[-1] not in b"\r\n":  # The last line, which a crash may have cut short.
-                if self._is_row(line := decode_line(bytes(text))):
-                    yield np.array(self._parse(line, positions, clock)).reshape(-1, 1)
-                return
+                if not self._is_row(line := decode_line(bytes(text))):
+                    return
+                text = memoryview(bytearray(f"{line}\n".encode()))
             while len(text):
                 values = np.empty((len(positions), most_rows))
                 data = np.frombuffer(text, np.uint8)
                 count, done = text_rows.parse_rows(
-                    data, separator, marks, leads, slots, key, holds, values, starts, states
+                    data, separator, marks, leads, slots, senders, key, holds, values, starts, states
                 )
                 is_row = states[:count] != text_rows.UNKNOWN
                 for row in np.flatnonzero(states[:count]):
@@ -168,21 +184,22 @@ class TextRecording:
 
     def _body(self) -> Iterator[memoryview]:
         skip = self._layout.first_row_line
-        for text in byte_blocks(self._path, MAX_LINE_CHARACTERS):
+        blocks = byte_blocks(self._path, MAX_LINE_CHARACTERS)
+        for text in self._packets.table(blocks) if self._packets else blocks:
             while skip and len(text) and (line := _LINE.match(text)):
                 text, skip = text[line.end() :], skip - 1
             if len(text):
                 yield text
 
     def _is_row(self, line: str) -> bool:
-        """False for blank lines, repeated headers, Mind Monitor's events, and a last line cut short."""
+        """False for blank lines, repeated headers, notes, and a last line cut short."""
         layout = self._layout
         if not is_content(line) or _TOTALS.match(line):
             return False
         cells = layout.dialect.split(line)
-        if len(cells) <= layout.signals[-1].position:
+        if len(cells) <= layout.eeg_positions[-1]:
             return False
-        values = [cells[column.position] for column in layout.signals]
+        values = [cells[column.position] for column in layout.signals if column.position < len(cells)]
         if any(not math.isnan(layout.dialect.number(value)) for value in values):
             return True
         if layout.mind_monitor:

@@ -3,10 +3,11 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import dropwhile, islice, pairwise, zip_longest
 from pathlib import Path
+from statistics import median_high
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import (
@@ -21,14 +22,16 @@ from streamsleep.formats.clock_times import (
     unix_datetime,
     unix_seconds_per_unit,
 )
-from streamsleep.formats.limits import check_channel_count
+from streamsleep.formats.limits import MAX_CHANNELS, check_channel_count
 from streamsleep.formats.table import Dialect, heading_key, is_content, is_units_row, sniff_dialect, split_unit
+from streamsleep.stream.channels import eeg_channels
 from streamsleep.stream.units import parse_unit
 
 MISSING = re.compile(r"|-|nan|na|#?n/a|null|none|#[\w/]+[!?]", re.IGNORECASE)
 """Ways to write that a sample is missing."""
 
 _SNIFFED_ROWS = 400
+_SEARCHED_LINES = 20_000
 _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]*(?:rate|freq\w*)|\bs?rate|\bfs)\W*(?:hz\W*)?(\d{1,6}(?:[.,]\d+)?)\s*(k?)", re.I
 )
@@ -54,6 +57,9 @@ _MIND_MONITOR_RAW = re.compile(r"raw(tp9|af7|af8|tp10)")
 _MUSE = {"tp9", "af7", "af8", "tp10"}
 _HYPNOGRAM = re.compile(r"(sleep)?stages?(hum|ai)?")
 
+_Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
+
 
 @dataclass(frozen=True)
 class Column:
@@ -74,6 +80,10 @@ class TimeColumn:
     """None for dates and times of day."""
     is_absolute: bool = False
 
+    @property
+    def tells_the_date(self) -> bool:
+        return self.is_absolute or self.seconds_per_unit is None
+
 
 @dataclass(frozen=True)
 class TextLayout:
@@ -81,6 +91,10 @@ class TextLayout:
     first_row_line: int
     first_character: str
     signals: list[Column]
+    eeg_positions: Sequence[int]
+    """The signals by which a row of EEG is known."""
+    other_positions: Sequence[int]
+    """The columns that those rows leave empty. A row that fills only these is another sensor's, or an event."""
     time: TimeColumn | None
     stated_hz: float | None
     mind_monitor: bool
@@ -92,30 +106,67 @@ class TextLayout:
 
 
 def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
-    numbered = list(islice(((at, line) for at, line in enumerate(lines[:20_000]) if is_content(line)), _SNIFFED_ROWS))
-    dialect = sniff_dialect([line for _, line in numbered])
-    table = [(number, dialect.split(line)) for number, line in numbered]
-    width = Counter(_filled_width(cells) for _, cells in table if _is_row(cells, dialect)).most_common(1)
+    numbered = [(at, line) for at, line in enumerate(lines[:_SEARCHED_LINES]) if is_content(line)]
+    dialect = sniff_dialect([line for _, line in numbered[:_SNIFFED_ROWS]])
+    split = [dialect.split(line) for _, line in numbered[:_SNIFFED_ROWS]]
     # Mind Monitor's events have a time and no number, and may outnumber the rows of a slow export.
-    if not width or sum(_is_row(cells, dialect) or is_clock_time(cells[0]) for _, cells in table) < len(table) / 2:
+    is_table = sum(_is_row(cells, dialect) or is_clock_time(cells[0]) for cells in split) >= len(split) / 2
+    all_rows = ((at, cells) for at, line in numbered if _is_row(cells := dialect.split(line), dialect))
+    if not is_table or not (table := list(islice(all_rows, _SNIFFED_ROWS))):
         raise StreamsleepError(f"{path} is no recording: it has no rows of numbers. Give an EDF, BDF, XDF or CSV file.")
-    check_channel_count(path, width[0][0])
-    table = [(number, cells) for number, cells in table if _is_row(cells, dialect) and len(cells) >= width[0][0]]
+    check_channel_count(path, width := _usual_width(table))
+    table = list(dropwhile(lambda row: len(row[1]) < width, table))
     if len(table) > 2 and _numbers_the_columns(table[0][1]):
         del table[0]
     preamble = lines[: table[0][0]]
+    headings = _headings(preamble, dialect, width)
+    table, own, filled = _rows_of_eeg(table, all_rows, headings)
+    width = _usual_width(table)
+    table = [(at, cells) for at, cells in table if len(cells) >= width]
     openbci = "openbci" in "".join(preamble).casefold()
     table = table[_rows_of_zeros([cells for _, cells in table], dialect, openbci) :]
-    first_row_line, rows = table[0][0], [cells[: width[0][0]] for _, cells in table]
-    headings = _headings(preamble, dialect, width[0][0])
-    columns = list(zip(*rows, strict=True))
+    columns = list(zip(*(cells[:width] for _, cells in table), strict=True))
+    headings = [*headings, *[""] * width] if headings else []
     time = _time_column(headings, columns, dialect)
     signals = _signals(path, headings, columns, dialect, time, openbci=openbci)
-    mind_monitor = any(_MIND_MONITOR_RAW.fullmatch(heading_key(heading)) for heading in headings)
-    start = _start(columns, time, dialect) or stated_start(preamble[:100])
+    positions = [signal.position for signal in signals]
+    eeg_positions = [position for position in positions if position in own] or positions
     return TextLayout(
-        dialect, first_row_line, lines[first_row_line][0], signals, time, _stated_hz(preamble), mind_monitor, start
+        dialect=dialect,
+        first_row_line=table[0][0],
+        first_character=lines[table[0][0]][0],
+        signals=signals,
+        eeg_positions=eeg_positions,
+        other_positions=[at for at in range(MAX_CHANNELS) if at not in filled and at not in eeg_positions],
+        time=time,
+        stated_hz=_stated_hz(preamble),
+        mind_monitor=any(_MIND_MONITOR_RAW.fullmatch(heading_key(heading)) for heading in headings),
+        start=_start(columns, time, dialect) or stated_start(preamble[:100]),
     )
+
+
+def _usual_width(table: Sequence[_Row]) -> int:
+    return Counter(_filled_width(cells) for _, cells in table).most_common(1)[0][0]
+
+
+def _rows_of_eeg(
+    table: list[_Row], later: Iterator[_Row], headings: Sequence[str]
+) -> tuple[list[_Row], frozenset[int], frozenset[int]]:
+    """The rows that are no other sensor's and no event; the columns that mark them; and all that they usually fill."""
+
+    def filled(row: _Row) -> frozenset[int]:
+        return frozenset(at for at, cell in enumerate(row[1]) if not MISSING.fullmatch(cell))
+
+    # A heading that only fails to name another sensor is no evidence of EEG.
+    named = {at for at in eeg_channels([*headings, "EEG"]) if at < len(headings)}
+    shapes = Counter(map(filled, table))
+    if named and not any(shape & named for shape in shapes):  # The EEG starts after other sensors.
+        table = list(islice((row for row in later if filled(row) & named), _SNIFFED_ROWS)) or table
+        shapes = Counter(map(filled, table))
+    usual = max(shapes, key=lambda shape: (bool(shape & named), shapes[shape]))
+    shared = frozenset.intersection(*(shape for shape in shapes if shape - usual), usual)
+    own = (usual & named) or (usual - shared) or usual
+    return [row for row in table if (shape := filled(row)) & own or not shape - usual], own, usual
 
 
 def _rows_of_zeros(rows: Sequence[Sequence[str]], dialect: Dialect, openbci: bool) -> int:
@@ -179,19 +230,21 @@ def _filled_width(cells: Sequence[str]) -> int:
 
 def _headings(preamble: Sequence[str], dialect: Dialect, width: int) -> list[str]:
     """The nearest line above the rows that is wide enough to name them, with any line of units below it."""
-    units = [""] * width
+    units: list[str] = []
     for line in reversed(preamble):
         cells = dialect.split(line.lstrip("#%/ "))
         if dialect.separator is None:
             cells = re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(cells))
         if not any(cells) or _filled_width(cells) < width or _STATED_RATE.search(line):
             continue
+        if any(map(is_clock_time, cells[:2])) or (math.isfinite(dialect.number(cells[0])) and not all(cells[:width])):
+            continue  # An event that comes before the first sample.
         if is_units_row(cells) and not any(units):
-            units = [cell.strip("()[]-") for cell in cells[:width]]
+            units = [cell.strip("()[]-") for cell in cells]
             continue
         if line.lstrip().startswith(("#", "%")) and _filled_width(cells) != width:
             continue
-        return [f"{cell} ({unit})" if unit else cell for cell, unit in zip(cells, units, strict=False)]
+        return [f"{cell} ({unit})" if unit else cell for cell, unit in zip_longest(cells, units, fillvalue="")]
     return [f"({unit})" for unit in units] if any(units) else []
 
 
@@ -212,9 +265,10 @@ def _time_column(headings: Sequence[str], columns: Sequence[Sequence[str]], dial
                 return TimeColumn(position, cells[0], None)
             continue
         stamped = [value for value in values if value] or values
-        unix_s = unix_seconds_per_unit(stamped[0])
+        unix_s = unix_seconds_per_unit(median_high(stamped))
         if unix_s and (named or (len(columns) > 1 and _advances(stamped, unix_s))):
-            return TimeColumn(position, next(c for c in cells if dialect.number(c) == stamped[0]), unix_s, True)
+            first = next(cell for cell in cells if unix_seconds_per_unit(dialect.number(cell)) == unix_s)
+            return TimeColumn(position, first, unix_s, True)
         rises = len(columns) > 1 and _rises(values) and not _counts(values)
         # As in `ms_since_boot`.
         unit = next((word for word in re.findall(r"[^\W\d_]+", heading.casefold()) if word in _SECONDS_PER), "")
@@ -247,8 +301,9 @@ def _rises(values: Sequence[float]) -> bool:
 
 
 def _advances(stamps: Sequence[float], seconds_per_unit: float) -> bool:
-    """Unix times of arrival may step back a little."""
-    return stamps[-1] > stamps[0] and (max(stamps) - min(stamps)) * seconds_per_unit < DAY_S
+    """Unix times of arrival may step back a little, and a few may be wild."""
+    half = len(stamps) // 2
+    return 0 < (median_high(stamps[half:]) - median_high(stamps[:half])) * seconds_per_unit < DAY_S
 
 
 def _counts(values: Sequence[float]) -> bool:

@@ -13,6 +13,8 @@ NUMBER, CLOCK, DATED_CLOCK = 0, 1, 2
 """What a wanted column holds."""
 PARSED, ROW, UNKNOWN = 0, 1, 2
 """What a line is: a row that is read, a row with a cell that is not, or something else."""
+EEG, OTHER = 1, 2
+"""Whose a column is: an electrode's, or that of a sensor or of events that have rows of their own."""
 BLANKS = 32
 """As the separator: any run of spaces and tabs."""
 
@@ -31,6 +33,7 @@ def parse_rows(
     marks: NDArray[np.bool_],
     leads: NDArray[np.bool_],
     slots: NDArray[np.int64],
+    senders: NDArray[np.uint8],
     key: int,
     clock: int,
     values: NDArray[np.float64],
@@ -40,7 +43,8 @@ def parse_rows(
     """Fill `values[slots[column], line]`, and return the counts of lines and bytes done. `text` ends in a newline.
 
     A slot of -1 skips its column, and `clock` says what slot 0 holds. `marks[byte]` is true for a decimal mark. A line
-    is a row if `leads` is true for its first byte and column `key` holds a number. Empty lines are left out.
+    is a row if `leads` is true for its first byte and column `key` holds a number. Empty lines are left out, and
+    so are those of other `senders`.
     """
     # Unsigned, so that Numba leaves out its handling of negative indices.
     at, size, line = np.uint64(0), np.uint64(len(text)), np.uint64(0)
@@ -50,7 +54,7 @@ def parse_rows(
             at += _ONE
             continue
         starts[line] = at
-        may_be_row, is_row, unread = leads[byte], False, 0
+        may_be_row, is_row, has_sample, unread = leads[byte], False, False, 0
         for column in range(len(slots)):
             slot = slots[column]
             while byte == _SPACE or (byte == _TAB and separator != _TAB):
@@ -114,7 +118,8 @@ def parse_rows(
                 parsed &= byte == _SPACE or byte == _TAB or byte == _QUOTE
                 at += _ONE
                 byte = text[at]
-            is_row |= column == key and parsed
+            if column == key:
+                is_row, has_sample = parsed, parsed and value == value
             if slot >= 0:
                 values[slot, line] = value
                 unread += not parsed and bool(at > first)
@@ -124,9 +129,28 @@ def parse_rows(
         while byte != _NEWLINE and byte != _RETURN:
             at += _ONE
             byte = text[at]
-        states[line] = (ROW if unread else PARSED) if is_row and may_be_row else UNKNOWN
-        line += _ONE
+        if has_sample or not _is_of_others(text, np.uint64(starts[line]), separator, senders):
+            states[line] = (ROW if unread else PARSED) if is_row and may_be_row else UNKNOWN
+            line += _ONE
     return int(line), int(at)
+
+
+@kernel()
+def _is_of_others(text: NDArray[np.uint8], at: np.uint64, separator: int, senders: NDArray[np.uint8]) -> bool:
+    """Whether the line has no digit under an electrode, and more than `NaN`, `NA` or `-` under another sender."""
+    column, found, quoted, before = 0, False, False, _SPACE
+    while text[at] != _NEWLINE and text[at] != _RETURN and column < len(senders):
+        byte = _SPACE if text[at] == _TAB and separator == BLANKS else text[at]
+        if byte == _QUOTE:
+            quoted = not quoted
+        elif byte == separator and not quoted:
+            column += separator != BLANKS or before != _SPACE
+        elif senders[column] == EEG and _ZERO <= byte <= _ZERO + 9:
+            return False
+        elif senders[column] == OTHER and byte >= _ZERO and byte | _LOWER != _N and byte | _LOWER != _A:
+            found = True
+        before, at = byte, at + _ONE
+    return found
 
 
 @kernel()

@@ -16,7 +16,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import Moment, iso_datetime
 from streamsleep.formats.limits import MAX_XDF_CHUNK_BYTES, check_channel_count, check_duration
 from streamsleep.formats.recordings.recording import Block, Signal
-from streamsleep.formats.recordings.sample_times import Stamps, Timeline
+from streamsleep.formats.recordings.sample_times import Timeline, read_timeline
 from streamsleep.formats.text import decode_field
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,7 @@ _DTYPES = {"float32": "<f4", "double64": "<f8", "int8": "i1", "int16": "<i2", "i
 _BLOCK_SAMPLES = 2**15
 _SLOWEST_SIGNAL_HZ = 16
 _CLOCK_RESET_S = 1.0
+_OVERLAP_S = 2.0
 
 
 @dataclass
@@ -38,8 +39,16 @@ class _Stream:
     dtype: str | None
     channels: list[tuple[str, str, str]]
     """Label, unit and type."""
+    source_id: str
     has_samples: bool = False
+    returns: list["_Stream"] = field(default_factory=list)
+    """The later streams that carry this one on, after its sender was started again."""
     clock_offsets: list[tuple[float, float]] = field(default_factory=list)
+
+    def is_like(self, other: "_Stream") -> bool:
+        return all(
+            getattr(self, fact) == getattr(other, fact) for fact in ("source_id", "name", "stated_hz", "channels")
+        )
 
     def __str__(self) -> str:
         return f'"{self.name}" ({self.kind}, {self.stated_hz:g} Hz{"" if self.has_samples else ", empty"})'
@@ -51,7 +60,7 @@ class XdfRecording:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.start: Moment | None = None
-        streams = self._eeg_streams(self._read_headers())
+        streams = self._joined(self._eeg_streams(self._read_headers()))
         self._timelines = {stream.number: self._read_timeline(stream) for stream in streams}
         self._columns = [(stream, column) for stream in streams for column in range(len(stream.channels))]
         check_channel_count(path, len(self._columns))
@@ -74,7 +83,9 @@ class XdfRecording:
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
         stream = self._columns[indices[0]][0]
         columns = [self._columns[index][1] for index in indices]
-        return self._timelines[stream.number].place(values for _, values in self._samples(stream, columns))
+        return self._timelines[stream.number].place(
+            values for part in (stream, *stream.returns) for _, values in self._samples(part, columns)
+        )
 
     def _read_headers(self) -> list[_Stream]:
         streams: dict[int, _Stream] = {}
@@ -108,7 +119,8 @@ class XdfRecording:
         ]
         dtype = _DTYPES.get(_text(header, "channel_format")) if channels else None
         stated_hz = stated_hz if 0 < stated_hz < math.inf else 0.0
-        return _Stream(number, _text(header, "name"), _text(header, "type"), stated_hz, dtype, channels)
+        name, kind, source_id = (_text(header, tag) for tag in ("name", "type", "source_id"))
+        return _Stream(number, name, kind, stated_hz, dtype, channels, source_id)
 
     def _eeg_streams(self, streams: Sequence[_Stream]) -> list[_Stream]:
         numeric = [stream for stream in streams if stream.dtype and stream.has_samples]
@@ -121,16 +133,39 @@ class XdfRecording:
             )
         return chosen
 
+    def _joined(self, streams: list[_Stream]) -> list[_Stream]:
+        """Streams that are alike are one, unless they run at the same time, as two headbands' would."""
+        alike = [stream for stream in streams if sum(map(stream.is_like, streams)) > 1]
+        spans_s = {stream.number: self._span_s(stream) for stream in alike}
+
+        def overlap(one: _Stream, other: _Stream) -> bool:
+            firsts_s, lasts_s = zip(spans_s[one.number], spans_s[other.number], strict=True)
+            return not min(lasts_s) - max(firsts_s) < _OVERLAP_S
+
+        joined: list[_Stream] = []
+        for stream in streams:
+            earlier = [one for one in joined if one.is_like(stream)]
+            if len(earlier) == 1 and not any(overlap(part, stream) for part in (earlier[0], *earlier[0].returns)):
+                earlier[0].returns.append(stream)
+            else:
+                joined.append(stream)
+        return joined
+
+    def _span_s(self, stream: _Stream) -> tuple[float, float]:
+        """Its first and last time, each by the median of some, since a few may be wild."""
+        blocks = (times_s[np.isfinite(times_s)] for times_s, _ in self._samples(stream, []))
+        ends = [(np.median(times_s[:99]), np.median(times_s[-99:])) for times_s in blocks if len(times_s)]
+        return (float(ends[0][0]), float(ends[-1][1])) if ends else (-math.inf, math.inf)
+
     def _read_timeline(self, stream: _Stream) -> Timeline:
-        stamps = Stamps()
-        for times_s, _ in self._samples(stream, []):
-            stamps.add(times_s)
-        timeline = stamps.timeline(stream.stated_hz)
-        if timeline is None and not stream.stated_hz:
-            raise StreamsleepError(
-                f"{self._path}: stream {stream} has neither a rate nor times that advance. Record it again."
-            )
-        timeline = timeline or Timeline(stream.stated_hz, stamps.row_count)
+        stamps = (times_s for part in (stream, *stream.returns) for times_s, _ in self._samples(part, []))
+        timeline = read_timeline(stamps, stream.stated_hz)
+        if math.isnan(timeline.rate_hz):
+            if not stream.stated_hz:
+                raise StreamsleepError(
+                    f"{self._path}: stream {stream} has neither a rate nor times that advance. Record it again."
+                )
+            timeline = Timeline(stream.stated_hz, timeline.row_count)
         if stream.stated_hz and timeline.rate_hz != stream.stated_hz:
             log.warning("%s: by its times, stream %s runs at %g Hz; using that", self._path, stream, timeline.rate_hz)
         return timeline

@@ -1,16 +1,13 @@
 import numpy as np
 import pytest
 
-from streamsleep.formats.recordings.sample_times import Stamps
+from streamsleep.formats.recordings.sample_times import read_timeline
 
 TRUE_S = np.arange(256 * 300) / 256
 
 
 def timeline(times_s, stated_hz=None, **options):
-    stamps = Stamps()
-    for block in np.array_split(times_s, 7):
-        stamps.add(block)
-    return stamps.timeline(stated_hz, **options)
+    return read_timeline(np.array_split(times_s, 7), stated_hz, **options)
 
 
 def in_bursts(times_s):
@@ -61,5 +58,28 @@ def test_the_start_of_summer_time_is_no_hole_in_local_times():
     assert (timeline(times_s, local_time=True).duration_s, timeline(times_s).duration_s) == (300, 3900)
 
 
-def test_stamps_that_stand_still_give_no_timeline():
-    assert timeline(np.zeros(1000)) is None
+def test_stamps_that_stand_still_give_no_rate():
+    assert np.isnan(timeline(np.zeros(1000)).rate_hz)
+
+
+@pytest.mark.parametrize("form", [lambda times_s: times_s.round(3), in_bursts], ids=["even", "bursts"])
+@pytest.mark.parametrize("leap_s", [-1.5, 40, 16_777, -16_777, 9e8])
+@pytest.mark.parametrize(("first", "count"), [(0, 12), (30_000, 12), (24_000, 12), (66_000, 6000), (76_020, 12)])
+def test_stamps_that_leap_and_come_back_move_no_sample(form, leap_s, first, count):
+    times_s = form(np.delete(TRUE_S, range(24_000, 24_768))) + 1.7e9
+    times_s[first : first + count] += leap_s
+    found = timeline(times_s)
+    assert found.rate_hz == 256
+    assert found.duration_s == pytest.approx(300, abs=0.15)
+    assert sum(missing for row, missing in found.holes if abs(row - 24_000) < 30) == pytest.approx(768, abs=30)
+    assert found.start_error_s == pytest.approx(0 if first else leap_s, abs=0.15)
+
+
+@pytest.mark.parametrize("pace", [0.995, 1.005])
+def test_a_long_night_keeps_to_its_stamps_through_drift_holes_and_wild_packets(pace):
+    true_s = np.delete(np.arange(256 * 3600) / 256 * pace, np.r_[300_000:300_012, 500_000:560_000])
+    times_s = true_s.round(3)
+    for first in range(100, len(times_s), 50_000):
+        times_s[first : first + 12] += 5000 * (-1) ** (first // 50_000)
+    blocks = list(timeline(times_s).place(np.array_split(true_s[np.newaxis], 11, axis=1)))
+    assert max(abs(block.onset_s - block.signals[0][0]) for block in blocks) < 0.15

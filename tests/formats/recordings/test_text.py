@@ -355,3 +355,63 @@ def test_iso_times_keep_their_pace_through_any_date(tmp_path_factory, day, zone)
     (path := tmp_path_factory.getbasetemp() / "dated.csv").write_text("time,eeg\n" + "".join(rows)[:-1])
     source = RecordingSource(path)
     assert (source.duration_s, source.start.replace(tzinfo=None)) == (0.5, start)
+
+
+FOUR = [f"{-v},{v},{v + 1},{v + 2}" for v in VALUES]
+
+
+def with_others(heading, eeg, other, lead=0, every=5):
+    """`eeg` and `other` are lines with a place for the time. `lead` lines of the other come first."""
+    lines = [heading, *[other.format(1.7e9)] * lead]
+    for n, values in enumerate(FOUR):
+        lines += [eeg.format(1.7e9 + n / 256, values), *[other.format(1.7e9 + n / 256 - 0.02)] * (n % every == 0)]
+    return "\n".join(lines).lstrip() + "\n"
+
+
+MUSE = "TP9,AF7,AF8,TP10"
+AMONG_OTHERS = {
+    "empty cells": (f"time,{MUSE},acc_x,acc_y", "{},{},,", "{},,,,,0.1,0.9"),
+    "NaN cells": (f"time,{MUSE},acc_x,acc_y", "{},{},NaN,NaN", "{},NaN,NaN,NaN,NaN,0.1,0.9"),
+    "short rows": (f"time,{MUSE},acc_x,acc_y", "{},{}", "{},,,,,0.1,0.9"),
+    "the other first": (f"time,ppg,{MUSE}", "{},,{}", "{},900,,,,"),
+    "events": (f"time,{MUSE},marker", "{},{},", "{},,,,,connected"),
+    "packets": ("Timestamp,PacketType,Data", '{},EEG,"{}"', '{},ACCELEROMETER,"0,0,1"'),
+    "packets with spare inputs": ("Timestamp,PacketType,Data", '{},EEG,"[{},NaN,NaN]"', '{},NOTCH_EEG,"1,2,3,4"'),
+    "packets in semicolons": ("Timestamp;PacketType;Data", "{};EEG;{}", "{};BATTERY;99"),
+    "MusePlayer": ("", "{}, /muse/eeg, {}", "{}, /muse/eeg/quantization, 1, 1, 1, 1"),
+    "shared columns": (f"sensor,time,{MUSE}", "eeg,{},{}", "acc,{},0,0,1,"),
+}
+
+
+@pytest.mark.parametrize(("lead", "every"), [(0, 5), (1, 1), (500, 639)])
+@pytest.mark.parametrize("form", AMONG_OTHERS)
+def test_rows_of_other_sensors_and_events_are_neither_headings_nor_lost_eeg(read, form, lead, every):
+    source, samples = read(with_others(*AMONG_OTHERS[form], lead, every), channels=["AF7"])
+    assert (source.channel_names, source.rate_hz, source.unit) == (["AF7"], 256, "uV")
+    assert source.start == datetime.fromtimestamp(1.7e9, UTC)
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+def test_a_row_with_no_values_at_all_is_still_a_lost_sample_among_other_sensors(read):
+    content = with_others("n,AF7,AF8,TP9,TP10,acc", "1,{1},", "1,,,,,0.5").replace(FOUR[7], ",,,", 1)
+    np.testing.assert_array_equal(
+        read(content, rate_hz=256, channels=["AF7"])[1][0], np.where(np.arange(640) == 7, np.nan, -VALUES)
+    )
+
+
+@pytest.mark.parametrize("count", [1, 450])
+def test_mind_monitors_first_events_are_not_its_headings(read, count):
+    heading, rows = mind_monitor(12, 1).split("\n", 1)
+    events = f"{clock(0)},,,,,,,,/muse/event/connected Muse-0000\n" * count
+    source, samples = read(f"{heading}\n{events}{rows}", channels=["AF7"])
+    assert source.channel_names == ["RAW_AF7"]
+    np.testing.assert_array_equal(samples[0], VALUES + 800)
+
+
+@pytest.mark.parametrize("wild", [1.7e9 + 9000, 1.7e9 - 9000, 12.5])
+def test_a_wild_first_packet_does_not_move_the_start(read, wild):
+    values = noise(3000)
+    rows = (f"{(wild if n < 12 else 1.7e9) + n / 256:.3f},{value}\n" for n, value in enumerate(values))
+    source, samples = read("timestamps,AF7\n" + "".join(rows))
+    assert source.start.timestamp() == pytest.approx(1.7e9, abs=0.1)
+    np.testing.assert_array_equal(samples[0], values)

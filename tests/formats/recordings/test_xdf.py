@@ -77,3 +77,19 @@ def test_a_restart_of_the_senders_clock_leaves_a_hole_of_the_true_length(tmp_pat
         xdf_chunk(4, 1, struct.pack("<dd", 15, 5090)),
     )
     np.testing.assert_array_equal(read_whole(path)[1][0, 100 * 128 :], ROWS[:, 1])
+
+
+@pytest.mark.parametrize("source_id", ["band", ""])
+def test_a_stream_that_returns_is_one_night_with_a_hole_for_each_absence(tmp_path, source_id):
+    parts = (
+        xdf_stream(n, ["O1", "AF7"], source_id=source_id) + xdf_samples(n, TIMES_S + 15 * n, ROWS) for n in (1, 2, 3)
+    )
+    source, samples = read_whole(saved(tmp_path, *parts))
+    assert source.channel_names == ["AF7"]
+    np.testing.assert_array_equal(samples[0], np.tile(np.append(ROWS[:, 1], np.full(640, np.nan)), 3)[:-640])
+
+
+def test_another_headband_that_follows_the_first_is_not_joined_to_it(tmp_path):
+    parts = (xdf_stream(n, ["O1", "AF7"], source_id=n) + xdf_samples(n, TIMES_S + 15 * n, ROWS) for n in (1, 2))
+    with pytest.raises(StreamsleepError, match="several EEG streams"):
+        RecordingSource(saved(tmp_path, *parts))
