@@ -14,13 +14,14 @@ import psutil
 from benchmarks.crowd import Crowd, cpu_s
 from benchmarks.rig import RATE_HZ, Rig, local_workers, rig, simulated_seconds
 from streamsleep.fleet.checkpoint import Checkpoint
-from streamsleep.fleet.journal import Nights
-from streamsleep.live.engine import Limits
+from streamsleep.fleet.journal import ShardJournal
+from streamsleep.live.config import LiveConfig
 from streamsleep.live.warm_up import load_live_model
 from streamsleep.messages.topics import bucket
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.clock import Clock
 from tests.postgres_server import Postgres
 
 _IDLE_S, _SETTLING_S = 8, 5
@@ -79,7 +80,10 @@ def measure_kill(worker: psutil.Process, parts: Rig, crowd: Crowd) -> None:
 
 def measure_checkpoint() -> None:
     model = load_live_model(None, "cpu")
-    nights, night = Nights(model, Limits(), lambda _entry: None), simulated_seconds(8 * 3600).reshape(1, -1)
+    nights, night = (
+        ShardJournal(model, LiveConfig(), Clock(), lambda _saved: None),
+        simulated_seconds(8 * 3600).reshape(1, -1),
+    )
     nights.engine.accept(Delivery("band", Chunk(night, RATE_HZ, 0), ("EEG",), "night"))
     nights.engine.flush()
     started_s = time.process_time()

@@ -24,9 +24,15 @@ async def background(*jobs: Job) -> AsyncIterator[None]:
     """Runs the jobs until the block ends. A job may end sooner, and one that fails ends the block with its error."""
     async with task_group() as group:
         tasks = [group.create_task(job) for job in jobs]
+        await asyncio.sleep(0)  # Each has begun, and so will clean up after itself.
         yield
         for task in tasks:
             task.cancel()
+
+
+async def then_set(done: asyncio.Event, job: Awaitable[object]) -> None:
+    await job
+    done.set()
 
 
 async def within(seconds: float | None, outcome: Awaitable[object]) -> bool:

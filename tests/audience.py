@@ -10,7 +10,7 @@ import paho.mqtt.client as paho
 from servers import wait_until
 
 from streamsleep.phone.listener import serve_page
-from streamsleep.phone.offer import Offer
+from streamsleep.phone.site_config import SiteConfig
 from streamsleep.transport.mqtt.broker import embedded_broker
 from streamsleep.transport.mqtt.codec.packets import PacketType, packet
 from streamsleep.transport.tokens import Tokens
@@ -19,7 +19,7 @@ TOKENS = Tokens("viewer-token-of-the-tests", "device-token-of-the-tests", "contr
 
 
 class Servers:
-    """In a thread. With `broker`, an outside one's address, only the page. `offered` goes to its Offer."""
+    """In a thread. With `broker`, an outside one's address, only the page. `offered` goes to its SiteConfig."""
 
     def __init__(self, *, broker=None, web_port=0, live=True, **offered):
         self._live = live
@@ -31,7 +31,9 @@ class Servers:
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
         async with contextlib.AsyncExitStack() as stack:
             self.address = self.address or await stack.enter_async_context(embedded_broker(0))
-            page = serve_page(self.web_port, Offer(TOKENS, broker=self.address if self._live else None, **self.offered))
+            page = serve_page(
+                self.web_port, SiteConfig(TOKENS, broker=self.address if self._live else None, **self.offered)
+            )
             self.web_port = await stack.enter_async_context(page)
             self.port, self.site = self.address.port, f"http://127.0.0.1:{self.web_port}/"
             self._up.set()

@@ -73,11 +73,14 @@ class SimulatedClock(Clock):
 
 
 class Command:
-    """`streamsleep …` in the background. `prelude` is Python that runs first, to stand in for another machine."""
+    """`streamsleep …` in the background. `prelude` is Python that runs first, to stand in for another machine.
 
-    def __init__(self, *arguments, prelude="", **options):
+    `launcher` is a command that runs it.
+    """
+
+    def __init__(self, *arguments, prelude="", launcher=(), **options):
         script = f"{prelude}\nfrom streamsleep.cli.main import main\nmain()"
-        command = [sys.executable, "-c", script, *map(str, arguments)]
+        command = [*launcher, sys.executable, "-c", script, *map(str, arguments)]
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
         self.lines, self.notices = [], []
         pairs = ((self.lines, self.process.stdout), (self.notices, self.process.stderr))

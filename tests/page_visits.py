@@ -7,8 +7,8 @@ import pytest
 from audience import TOKENS, Peer
 
 from streamsleep import Label, Stage
-from streamsleep.messages import news
-from streamsleep.messages.news import NightInfo, State, Status, Update, iso_time
+from streamsleep.messages.events import DeviceStatus, Labels, NightInfo, State
+from streamsleep.messages.payloads import hypnogram_json, iso_time, label_json, status_json, summary_json
 from streamsleep.messages.topics import topic
 
 expect = pytest.importorskip("playwright.sync_api").expect
@@ -28,10 +28,10 @@ def tell_night(
     """Its last three epochs are open, and the first of those was revised."""
     night = NightInfo(device, session, time.time() - 30 * len(stages), 256, ("AF7",), "model")
     label = Label(len(stages) - 1, Stage.N2 if quality == "ok" else Stage.UNS, "provisional", 0, 0.91, SHARES, quality)
-    update = Update(night, [label], stages, len(stages) - 3, [1, 0, 0], len(stages))
-    status = news.status_json(Status(device, state, night)) | {"time": iso_time(time.time() - age_s)}
-    hypnogram, summary = news.hypnogram_json(update), news.summary_json(update)
-    tell(servers, device, stage=news.label_json(night, label), hypnogram=hypnogram, summary=summary, status=status)
+    labels = Labels(night, [label], stages, len(stages) - 3, [1, 0, 0], len(stages))
+    status = status_json(DeviceStatus(device, state, time.time() - age_s, night))
+    hypnogram, summary = hypnogram_json(labels), summary_json(labels)
+    tell(servers, device, stage=label_json(night, label), hypnogram=hypnogram, summary=summary, status=status)
     return night
 
 

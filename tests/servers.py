@@ -1,25 +1,34 @@
 """Real servers on loopback for tests and benchmarks."""
 
+import contextlib
+import getpass
 import os
+import random
 import shutil
 import socket
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
-_ports_given = set()
+_PORTS = range(20_000, 30_000)  # Below those that the system hands out by itself.
+_port_locks = []
 
 
 def unused_port():
-    """Never the same twice, since a port is free for the system to offer again until its server has started."""
-    while True:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        if port not in _ports_given:
-            _ports_given.add(port)
+    """Ours until this process ends. A lock keeps it from the tests' other processes, also while no server listens."""
+    (folder := Path(tempfile.gettempdir(), f"streamsleep-test-ports-{getpass.getuser()}")).mkdir(exist_ok=True)
+    for port in random.SystemRandom().sample(_PORTS, len(_PORTS)):
+        lock = FileLock(folder / str(port), timeout=0, thread_local=False)
+        with contextlib.suppress(OSError), socket.socket() as probe:  # The lock's Timeout is an OSError too.
+            lock.acquire()
+            probe.bind(("127.0.0.1", port))
+            _port_locks.append(lock)
             return port
+    raise OSError("no port is free")
 
 
 def wait_until(condition, timeout_s=90, what="the condition"):

@@ -5,16 +5,20 @@ import contextlib
 import functools
 import itertools
 import threading
+from dataclasses import replace
 
 import pytest
 from live_runs import EPOCH, RATE, eeg, packets, score
 from servers import wait_until
 
+from streamsleep.cues.options import CueOptions
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet.database import Database
 from streamsleep.fleet.retained import ROOT, read_retained
-from streamsleep.fleet.shard import Shard, ShardSettings
-from streamsleep.live.loop import new_event_loop
+from streamsleep.fleet.shard import Shard
+from streamsleep.fleet.tuning import ShardTuning
+from streamsleep.live.config import LiveConfig
+from streamsleep.live.signals import new_event_loop
 from streamsleep.live.warm_up import load_live_model
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.messages.topics import bucket
@@ -23,6 +27,7 @@ from streamsleep.transport.address import parse_broker
 
 DEVICE = "anna"
 NIGHT = eeg(30)
+QUICK = ShardTuning(settle_s=0.001, gather_s=0.01, doubt_s=0.001)
 GENERATIONS = itertools.count(1)
 model = functools.cache(lambda: load_live_model(None, "cpu"))
 
@@ -30,10 +35,11 @@ model = functools.cache(lambda: load_live_model(None, "cpu"))
 class Owner:
     """Leaving the block kills it."""
 
-    def __init__(self, broker, *, has_room=lambda: True, store=None, rules=(), of=DEVICE):
-        self.error, self.shard, self._database = None, None, store and Database(store)
-        settings = ShardSettings(parse_broker(broker.url), rules=rules)
-        self._arguments = model(), settings, bucket(of), next(GENERATIONS), has_room, self._database
+    def __init__(self, broker, *, has_room=lambda: True, store=None, rules=(), of=DEVICE, clock=None, **tuning):
+        self.error, self.shard, self._database = None, None, store and Database(replace(store, retry_s=0.05))
+        config = LiveConfig(mqtt=True, broker=parse_broker(broker.url), cues=CueOptions(rules=tuple(rules)))
+        self._options = {"tuning": replace(QUICK, **tuning), "clock": clock}
+        self._arguments = model(), config, bucket(of), next(GENERATIONS), has_room, self._database
         self._thread = threading.Thread(target=self._main, daemon=True)
 
     def _main(self):
@@ -41,7 +47,8 @@ class Owner:
             runner.run(self._run())
 
     async def _run(self):
-        self._loop, self._task, self.shard = asyncio.get_running_loop(), asyncio.current_task(), Shard(*self._arguments)
+        self._loop, self._task = asyncio.get_running_loop(), asyncio.current_task()
+        self.shard = Shard(*self._arguments, **self._options)
         try:
             await self.shard.run()
         except (StreamsleepError, asyncio.CancelledError) as error:
@@ -80,7 +87,7 @@ class Owner:
             reached.set()
             await asyncio.Event().wait()
 
-        setattr(self.shard.link, step, hang)
+        setattr(self.shard.connection, step, hang)
         return reached
 
     def has_heard(self, position):

@@ -4,13 +4,12 @@ import math
 import time
 
 import numpy as np
+from engines import new_engine, open_store
 from live_runs import RATE, eeg
 
-from streamsleep.live.engine import Engine
-from streamsleep.messages.news import Sink
+from streamsleep.messages.events import Labels, Sink
 from streamsleep.scoring.model import shared_model
 from streamsleep.sources.delivery import Delivery
-from streamsleep.store.writing import NightStore
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
 from streamsleep.stream.montage import choose_montage
@@ -22,9 +21,9 @@ class _Witness(Sink):
     def __init__(self):
         self.labels = []
 
-    def update(self, update):
-        if update.late_s < math.inf:  # Otherwise they are an earlier night's, repeated.
-            self.labels += update.labels
+    def handle(self, event):
+        if isinstance(event, Labels) and event.late_s < math.inf:  # Otherwise they are an earlier night's, repeated.
+            self.labels += event.labels
 
 
 class _SteppedClock(Clock):
@@ -55,15 +54,15 @@ def store_night(
     channels=("AF7",),
     start=None,
     first=0,
-    **journal,
+    **config,
 ):
     """NaN samples are never sent. Returns the labels that a subscriber saw, and the store unless it is finished.
 
     From a Unix time `start` on, the samples come at a headband's pace, with the `first` position; otherwise all come
     now. Without a `session` they are stamped, as by LSL.
     """
-    store, witness, clock = NightStore(folder, **journal), _Witness(), _SteppedClock(start or time.time())
-    engine, samples = Engine(shared_model(model, "cpu"), [witness], store, clock=clock), np.atleast_2d(samples)
+    witness, clock, samples = _Witness(), _SteppedClock(start or time.time()), np.atleast_2d(samples)
+    engine = new_engine(shared_model(model, "cpu"), [witness], store := open_store(folder, clock), clock, **config)
     montage = choose_montage(channels) if channels == MUSE else None
     for index in range(0, samples.shape[1], size := round(rate)):
         piece = samples[:, index : index + size]
@@ -74,6 +73,7 @@ def store_night(
             engine.accept(Delivery(device, chunk, channels, session, stamps, montage=montage))
     engine.flush()
     if not finish:
+        engine.save(then=lambda: None)
         return witness.labels, store
     engine.close()
     store.close()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from engines import open_store
 from filelock import FileLock
 from stored_nights import MUSE, store_night
 
@@ -15,7 +16,6 @@ from streamsleep.offline.stored import list_nights, rescore
 from streamsleep.scoring.model import Model
 from streamsleep.store import schema
 from streamsleep.store.database import connect
-from streamsleep.store.writing import NightStore
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BUNDLE, RATE = FIXTURES / "bundle-v1.ssm", 64
@@ -62,7 +62,7 @@ def test_a_version_2_store_gives_its_review_and_events_too(tmp_path):
 
 
 def test_a_scorer_can_recall_a_night_from_a_version_1_store(store):
-    with closing(NightStore(store)) as journal:
+    with closing(open_store(store)) as journal:
         assert journal.recall("simulated", "tonight").final_hypnogram == "WR2U3R"
 
 

@@ -1,14 +1,15 @@
-"""Feeds the sink of events and timed cues as a live run does, with given stages and the samples' own clock."""
+"""Feeds the rule engine samples as a live run does, with given stages and the samples' own clock."""
 
 import math
 
 import numpy as np
 
 from streamsleep import Label, Stage
+from streamsleep.cues.engine import RuleEngine
+from streamsleep.cues.options import CueOptions
 from streamsleep.cues.rules import Rule
-from streamsleep.cues.waves import WaveSink
-from streamsleep.messages.news import NightInfo, Signal, Update
-from streamsleep.store.firings import FiringLog
+from streamsleep.messages.cue_events import Detection, Trigger
+from streamsleep.messages.events import Labels, NightInfo, Samples
 from streamsleep.stream.chunk import Chunk
 
 START = 1_800_000_000.0
@@ -19,14 +20,31 @@ def wave_rule(on="slow_wave", **settings):
 
 
 class WaveRun:
-    def __init__(self, rate_hz, *rules, firings=None, **options):
-        self.night = NightInfo("band", "night", START, rate_hz, ("C3",), "model")
-        self.triggers, self.events, self.now = [], [], START
-        outputs = self.triggers.append, self.events.append
-        self.sink = WaveSink(rules, firings or FiringLog(None), *outputs, now=lambda: self.now, **options)
+    """It is also the engine's clock. `triggers` and `events` are JSON, as subscribers get them."""
 
-    def play(self, samples, stages, *, chunk_s=12 / 256, late_s=0.001, first_epoch=0, unit_known=True):
-        """`stages` has one for each epoch, or is one for all. With no `late_s` the samples are a replay's."""
+    def __init__(self, rate_hz, *rules, earlier=(), player=None, **options):
+        self.night = NightInfo("band", "night", START, rate_hz, ("C3",), "model")
+        self.emitted, self.now = [], START
+        options = CueOptions(rules=rules, events=True, **options)
+        earlier = [Trigger.from_json(trigger) for trigger in earlier]
+        self.engine = RuleEngine(options, self, self.emitted.append, earlier=earlier, player=player)
+
+    def time(self):
+        return self.now
+
+    @property
+    def triggers(self):
+        return [event.to_json() for event in self.emitted if isinstance(event, Trigger)]
+
+    @property
+    def events(self):
+        return [event.to_json() for event in self.emitted if isinstance(event, Detection)]
+
+    def play(self, samples, stages, *, chunk_s=12 / 256, late_s=0.001, held_s=0.0, first_epoch=0, unit_known=True):
+        """`stages` has one for each epoch, or is one for all. With no `late_s` the samples are a replay's.
+
+        `held_s` is how long each chunk waits in the scorer before the engine gets it.
+        """
         rate_hz = self.night.rate_hz
         count = int(len(samples) / rate_hz / 30)
         stages, size = [stages] * count if isinstance(stages, str) else stages, max(1, round(chunk_s * rate_hz))
@@ -34,11 +52,10 @@ class WaveRun:
             first, end = (math.ceil(number * 30 * rate_hz - 1e-6) for number in (epoch, epoch + 1))
             for index in range(first, end, size):
                 chunk = Chunk(samples[None, index : min(end, index + size)], rate_hz, index)
-                self.now = START + chunk.end / rate_hz + late_s
-                self.sink.samples(Signal(self.night, chunk, "C3", unit_known, self.now, late_s))
+                self.now = START + chunk.end / rate_hz + late_s + held_s
+                self.engine.handle(Samples(self.night, chunk, "C3", unit_known, self.now - held_s, late_s))
             label = Label(epoch, Stage(stages[epoch]), "provisional", 0, 0.9, {}, "ok")
-            self.sink.update(Update(self.night, [label], "", 0, [], 0, late_s))
-        self.sink.close()
+            self.engine.handle(Labels(self.night, [label], "", 0, [], 0, late_s))
         return self
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from benchmarks.events import ucddb
+from streamsleep.messages.events import Samples
 from tests.wave_runs import WaveRun, wave_rule
 
 _EPOCHS = 20
@@ -18,12 +19,13 @@ def measure(arguments: Namespace) -> Iterator[tuple[str, str]]:
     for rate_hz, size in ((256, 12), (256, 1), (1000, 10)):
         run, times_ms = WaveRun(rate_hz, wave_rule()), []
 
-        def timed(signal, hear=run.sink.samples, times_ms=times_ms):
+        def timed(event, handle=run.engine.handle, times_ms=times_ms):
             began = time.thread_time()
-            hear(signal)
-            times_ms.append((time.thread_time() - began) * 1e3)
+            handle(event)
+            if isinstance(event, Samples):
+                times_ms.append((time.thread_time() - began) * 1e3)
 
-        run.sink.samples, resampled = timed, resample_poly(samples, rate_hz, ucddb.RATE_HZ)
+        run.engine.handle, resampled = timed, resample_poly(samples, rate_hz, ucddb.RATE_HZ)
         began = time.thread_time()
         run.play(resampled, "N3", chunk_s=size / rate_hz)
         share, p99 = (time.thread_time() - began) / (30 * _EPOCHS), np.percentile(times_ms, 99)

@@ -14,7 +14,7 @@ from streamsleep import Scorer
 from streamsleep.messages.topics import bucket
 from streamsleep.stages import STAGE_LETTERS
 from streamsleep.store.archive import open_archive
-from streamsleep.store.reading import read_samples
+from streamsleep.store.reader import read_samples
 from tests.postgres_server import PASSWORD, Postgres
 from tests.servers import wait_until
 

@@ -14,7 +14,7 @@ from benchmarks.rig import RATE_HZ, SECOND, Rig, packet, rig, simulated_seconds
 from benchmarks.soak.faults import EPOCH, STRETCH_EPOCHS, Faults, Subscriber, full_disk
 from streamsleep.stages import STAGE_LETTERS
 from streamsleep.store.database import connect
-from streamsleep.store.reading import read_labels, read_nights
+from streamsleep.store.reader import read_labels, read_nights
 from tests.servers import wait_until
 
 _MOST_GROWTH_MB = 10.0

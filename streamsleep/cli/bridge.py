@@ -110,10 +110,8 @@ def bridge(
     if hardware is not Hardware.brainflow and (board or board_option):
         raise typer.BadParameter("it is only for the device brainflow.", param_hint="--board")
 
-    import asyncio
-
     from firmware_bridge.relay import Relay
-    from streamsleep.live.loop import first_to_end, run_until_signalled
+    from streamsleep.live.signals import run_or_cancel
     from streamsleep.messages.topics import topic_level
     from streamsleep.transport.address import parse_broker
     from streamsleep.transport.senders import LslSender, MqttSender
@@ -133,10 +131,7 @@ def bridge(
             return LslSender(name, rate_hz, names, lan=lan)
         return MqttSender(broker_address, name, names, fleet=fleet)
 
-    async def main(stop: asyncio.Event) -> None:
-        await first_to_end(stop.wait(), Relay(device, open_sender, channel or ()).run())
-
-    run_until_signalled(main)
+    run_or_cancel(lambda: Relay(device, open_sender, channel or ()).run())
 
 
 def _device(

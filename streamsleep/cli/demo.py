@@ -8,6 +8,7 @@ import typer
 
 from streamsleep.cli.options import acting, live, page
 from streamsleep.cli.options import scoring as options
+from streamsleep.cli.options.events import SlowWaveThresholdOption
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -46,18 +47,18 @@ def demo(
     hop: live.HopOption = None,
     rules: live.RulesOption = None,
     events: acting.EventsOption = False,
+    slow_wave_threshold: SlowWaveThresholdOption = None,
 ) -> None:
     """See a night in two minutes: a simulated headband, a broker, the real model and the phone page."""
     times_faster = live.parse_speed(speed)
 
     import sys
 
-    from streamsleep.live.audience import Audience
-    from streamsleep.live.loop import run_until_signalled
+    from streamsleep.cues.options import CueOptions
+    from streamsleep.live.app import run_live
+    from streamsleep.live.config import LiveConfig, OutputOptions
     from streamsleep.live.replay import open_playable, play
-    from streamsleep.live.run import Settings, serve
-    from streamsleep.live.warm_up import load_live_model
-    from streamsleep.publish.terminal import choose_view
+    from streamsleep.publish.output import non_blocking_output
     from streamsleep.sources.simulator import simulated_night
     from streamsleep.transport.address import BrokerAddress, parse_broker
     from streamsleep.transport.senders import MqttSender
@@ -80,29 +81,24 @@ def demo(
             await play(chunks, sender, times_faster)
         log.info("the night is over%s", "; the page stays up until Ctrl-C" if lingers else "")
 
-    address = None if broker is None else parse_broker(broker, ca_file)
-    settings = Settings(
-        Audience(
-            address,
-            _free_port_unless_usual() if port is None else port,
-            web,
-            web_port,
-            lan,
-            rules,
-            https=page.https_from(https, https_cert, https_key),
-            control=True,
-            events=events,
-        ),
+    config = LiveConfig(
         mqtt=True,
         device=device,
         channels=scored,
-        store=store,
         hop_s=hop,
+        broker=None if broker is None else parse_broker(broker, ca_file),
+        port=_free_port_unless_usual() if port is None else port,
+        lan=lan,
+        store=store,
+        cues=CueOptions.parse(rules, events=events, slow_wave_threshold=slow_wave_threshold),
+        outputs=OutputOptions(
+            web=web, web_port=web_port, https=page.https_from(https, https_cert, https_key), control=True
+        ),
         exit_when_idle_s=exit_when_idle,
         exit_with_night=not lingers and exit_when_idle is None,
     )
-    view = choose_view(as_json=as_json, note=note)
-    run_until_signalled(lambda stop: serve(load_live_model(model, accelerator), settings, view, stop, headband))
+    with non_blocking_output():
+        run_live(config, model, accelerator, as_json=as_json, note=note, companion=headband)
 
 
 def _free_port_unless_usual() -> int | None:

@@ -77,44 +77,54 @@ def fleet(
     import time
     from contextlib import AsyncExitStack
 
-    from streamsleep.cues.rules_file import read_rules
+    from streamsleep.cues.options import CueOptions
     from streamsleep.fleet.database import StoreSettings
     from streamsleep.fleet.rules import check_rules, utc_offsets_s
-    from streamsleep.fleet.shard import ShardSettings
-    from streamsleep.live.engine import Limits
-    from streamsleep.live.loop import run_until_signalled
+    from streamsleep.live.config import LiveConfig
     from streamsleep.live.monitoring import monitoring
+    from streamsleep.live.signals import run_until_signalled
+    from streamsleep.publish.output import non_blocking_output
     from streamsleep.scoring.bundle import load_bundle
     from streamsleep.transport.address import parse_broker
     from streamsleep.transport.cluster import scheduler_address
 
     url = _database_url(store, is_needed=store_samples)
-    chosen_rules = [] if rules is None else read_rules(rules)
-    check_rules(chosen_rules)
-    nodes, limits = parse_broker(broker, ca_file), Limits(max_devices, forget_after)
-    shards = ShardSettings(nodes, channel or (), fallback or (), unit, limits, chosen_rules, invert)
+    cues, nodes = CueOptions.parse(rules, ring=False, invert=invert), parse_broker(broker, ca_file)
+    check_rules(cues.rules)
+    config = LiveConfig(
+        mqtt=True,
+        channels=tuple(channel or ()),
+        fallbacks=tuple(fallback or ()),
+        unit=unit,
+        broker=nodes,
+        cues=cues,
+        max_devices=max_devices,
+        forget_after_s=forget_after,
+        exit_when_idle_s=exit_when_idle,
+    )
     bundle, database = load_bundle(model), None if url is None else StoreSettings(url, store_samples)
-    clock = (now := time.time()), utc_offsets_s(chosen_rules, now)
+    clock = (now := time.time()), utc_offsets_s(cues.rules, now)
     if url is not None:
         from streamsleep.fleet.preflight import check_store
 
-        check_store(url, shards.broker)
+        check_store(url, nodes)
     if clock[1]:
         log.info("the rules' times of day are in %s", time.strftime("%Z, where it is %H:%M"))
     with scheduler_address(scheduler, workers) as address:
         # These import Dask, whose absence has been reported by now.
         from streamsleep.fleet.coordinator import Coordinator
-        from streamsleep.fleet.host import Setup
+        from streamsleep.fleet.worker import Setup
 
         async def main(stop: asyncio.Event) -> None:
-            coordinator = Coordinator(Setup(bundle, accelerator.value, shards, database, clock))
+            coordinator = Coordinator(Setup(bundle, accelerator.value, config, database, clock))
             async with AsyncExitStack() as stack:
                 if metrics_port is not None:
                     endpoint = monitoring(metrics_host, metrics_port, coordinator.read, coordinator.trouble)
                     await stack.enter_async_context(endpoint)
-                await coordinator.run(address, stop, exit_when_idle)
+                await coordinator.run(address, stop)
 
-        run_until_signalled(main)
+        with non_blocking_output():
+            run_until_signalled(main)
 
 
 def _database_url(store: str | None, *, is_needed: bool) -> str | None:

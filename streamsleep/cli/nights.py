@@ -162,14 +162,14 @@ def delete(
 ) -> None:
     """Delete nights for good, with their samples."""
     from streamsleep.offline.stored import describe
-    from streamsleep.store.archive import open_archive
+    from streamsleep.store.archive import delete_nights, open_archive
 
     with open_archive(store or context.obj) as archive:
         doomed = list({stored.id: stored for stored in map(archive.find, references)}.values())
         if sys.stdin.isatty() and not yes:
             _print_table([describe(archive, stored) for stored in doomed])
             typer.confirm("Delete for good?", abort=True)
-        archive.delete(doomed)
+    delete_nights(store or context.obj, doomed)
     log.info("deleted night %s", ", ".join(str(stored.id) for stored in doomed))
 
 

@@ -61,11 +61,9 @@ def replay(
     """Play a recording as if a headband were sending it."""
     times_faster = live.parse_speed(speed)
 
-    import asyncio
-
     from streamsleep.cli.progress import progress_bar
-    from streamsleep.live.loop import first_to_end, run_until_signalled
     from streamsleep.live.replay import open_playable, play
+    from streamsleep.live.signals import run_or_cancel
     from streamsleep.transport.address import parse_broker
     from streamsleep.transport.senders import LslSender, MqttSender
 
@@ -88,7 +86,4 @@ def replay(
             with progress_bar(recording.name, source.duration_s) as advance:
                 await play(chunks(), sender, times_faster, advance)
 
-    async def main(stop: asyncio.Event) -> None:
-        await first_to_end(stop.wait(), send())
-
-    run_until_signalled(main)
+    run_or_cancel(send)

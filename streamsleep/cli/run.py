@@ -6,6 +6,7 @@ import typer
 
 from streamsleep.cli.options import acting, cluster, live, page
 from streamsleep.cli.options import scoring as options
+from streamsleep.cli.options.events import SlowWaveThresholdOption
 
 app = typer.Typer()
 
@@ -87,6 +88,7 @@ def run(
     speaker: acting.SpeakerOption = None,
     events: acting.EventsOption = False,
     invert: acting.InvertOption = False,
+    slow_wave_threshold: SlowWaveThresholdOption = None,
     lsl_markers: live.MarkersOption = False,
     home_assistant: live.HomeAssistantOption = False,
     metrics_port: cluster.MetricsPortOption = None,
@@ -96,67 +98,47 @@ def run(
     if lsl_stream is None and not mqtt:
         raise typer.BadParameter("say where the samples come from: --lsl-stream NAME or --mqtt.")
 
+    from streamsleep.cues.options import CueOptions
     from streamsleep.formats.folders import default_folder
-    from streamsleep.live.audience import Audience
+    from streamsleep.live.app import run_live
     from streamsleep.live.awake import staying_awake
-    from streamsleep.live.engine import Limits
-    from streamsleep.live.loop import run_until_signalled
-    from streamsleep.live.run import Settings, serve
-    from streamsleep.live.warm_up import load_live_model
-    from streamsleep.messages.topics import topic_level
-    from streamsleep.publish.terminal import choose_view
-    from streamsleep.sources.lsl import LslSource
+    from streamsleep.live.config import LiveConfig, LslOptions, OutputOptions
+    from streamsleep.publish.output import non_blocking_output
     from streamsleep.transport.address import parse_broker
 
-    source = None
-    if device is not None and lsl_stream is None:
-        device = topic_level(device)  # An MQTT device is known by its level of the topic.
-    if lsl_stream is not None:
-        device = lsl_stream.lower() if device is None else device
-        topic_level(device)
-        source = LslSource(
-            lsl_stream,
-            device=device,
-            identity=lsl_id,
-            channels=channel or (),
-            fallbacks=fallback or (),
-            unit=unit,
-            rate_hz=rate,
-            wait_s=wait,
-        )
-    address = None if broker is None else parse_broker(broker, ca_file)
-    audience = Audience(
-        address,
-        port,
-        web,
-        web_port,
-        lan,
-        rules,
-        lsl_markers,
-        home_assistant,
-        alarm=alarm,
-        webhook=webhook,
-        ring=ring,
-        speaker=speaker,
-        https=page.https_from(https, https_cert, https_key),
-        events=events,
-        invert=invert,
-    )
-    settings = Settings(
-        audience,
-        lsl=source,
+    config = LiveConfig(
+        lsl=None if lsl_stream is None else LslOptions(name=lsl_stream, identity=lsl_id, rate_hz=rate, wait_s=wait),
         mqtt=mqtt,
         device=device,
-        channels=channel or (),
-        fallbacks=fallback or (),
+        channels=tuple(channel or ()),
+        fallbacks=tuple(fallback or ()),
         unit=unit,
-        store=None if no_store else store or default_folder(),
         hop_s=hop,
-        limits=Limits(max_devices, forget_after),
+        broker=None if broker is None else parse_broker(broker, ca_file),
+        port=port,
+        lan=lan,
+        store=None if no_store else store or default_folder(),
+        cues=CueOptions.parse(
+            rules,
+            alarm,
+            webhook=webhook,
+            ring=ring,
+            speaker=speaker,
+            events=events,
+            invert=invert,
+            slow_wave_threshold=slow_wave_threshold,
+        ),
+        outputs=OutputOptions(
+            web=web,
+            web_port=web_port,
+            https=page.https_from(https, https_cert, https_key),
+            lsl_markers=lsl_markers,
+            home_assistant=home_assistant,
+            metrics=None if metrics_port is None else (metrics_host, metrics_port),
+        ),
+        max_devices=max_devices,
+        forget_after_s=forget_after,
         exit_when_idle_s=exit_when_idle,
-        metrics=None if metrics_port is None else (metrics_host, metrics_port),
     )
-    with staying_awake():
-        run_until_signalled(
-            lambda stop: serve(load_live_model(model, accelerator), settings, choose_view(as_json=as_json), stop)
-        )
+    with non_blocking_output(), staying_awake():
+        run_live(config, model, accelerator, as_json=as_json)

@@ -41,7 +41,7 @@ def set_one(
     settings: SettingsOption = None,
 ) -> None:
     """Remember a choice."""
-    from streamsleep.tonight.choices import overrule
+    from streamsleep.tonight.options import overrule
     from streamsleep.tonight.settings_file import checked, read_settings, setting_named, write_settings
 
     path, name = _path(context, settings), setting_named(name)

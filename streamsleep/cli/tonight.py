@@ -7,6 +7,7 @@ import typer
 
 from streamsleep.cli.options import acting, live, page
 from streamsleep.cli.options import scoring as options
+from streamsleep.cli.options.events import SlowWaveThresholdOption
 from streamsleep.cli.options.settings import SETTINGS_PANEL, SettingsOption
 
 app = typer.Typer()
@@ -65,8 +66,11 @@ def tonight(
     speaker: acting.SpeakerOption = None,
     webhook: acting.WebhookOption = None,
     rules: live.RulesOption = None,
+    hop: live.HopOption = None,
+    lsl_markers: live.MarkersOption = False,
     events: acting.EventsOption = False,
     invert: acting.InvertOption = False,
+    slow_wave_threshold: SlowWaveThresholdOption = None,
     home_assistant: live.HomeAssistantOption = False,
     lan: Annotated[
         bool,
@@ -109,17 +113,17 @@ def tonight(
     as_json: options.JsonOption = False,
 ) -> None:
     """Find your headband, check its contact, score the night, and write the report in the morning."""
-    from streamsleep.tonight.evening import settle
+    from streamsleep.tonight.choosing import choose_options
     from streamsleep.tonight.settings_file import settings_path
 
     flags, variables = _given(context, "COMMANDLINE"), _given(context, "ENVIRONMENT")
     if any("headband" in given and "lsl_stream" in given for given in (flags, variables)):
         raise typer.BadParameter("give either --headband or --lsl-stream.")
-    evening = settle(settings or settings_path(), flags, variables, choose=choose, remember=remember)
+    chosen = choose_options(settings or settings_path(), flags, variables, choose=choose, remember=remember)
 
     from streamsleep.tonight.night import run_night
 
-    run_night(evening, as_json=as_json, new_night=new_night, exit_when_idle_s=exit_when_idle)
+    run_night(chosen, as_json=as_json, new_night=new_night, exit_when_idle_s=exit_when_idle)
 
 
 def _given(context: typer.Context, source: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +10,9 @@ from streamsleep.cli.options import live, page
 from streamsleep.cli.options import scoring as options
 from streamsleep.cli.options.store import StoreOption
 from streamsleep.errors import StreamsleepError
+
+if TYPE_CHECKING:
+    from streamsleep.phone.site_config import SiteConfig
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -42,8 +45,7 @@ def view(
     from streamsleep.offline.stored import load_night
     from streamsleep.phone.https import load_certificate
     from streamsleep.phone.library import Library
-    from streamsleep.phone.offer import Offer
-    from streamsleep.phone.viewer import serve_until_interrupted
+    from streamsleep.phone.site_config import SiteConfig
     from streamsleep.transport.tokens import tokens_for_tonight
 
     wanted = page.https_from(https, https_cert, https_key)
@@ -67,7 +69,25 @@ def view(
         library, first = Library(store), None if stored is None else str(load_night(stored, store).number)
         if first is None and not library.nights():  # Which also finds an unreadable store before a browser does.
             log.warning("no nights are stored yet; record one with `streamsleep tonight`, or check --store")
-    serve_until_interrupted(web_port, Offer(tokens_for_tonight(), lan, certificate, library=library), first)
+    serve_until_interrupted(web_port, SiteConfig(tokens_for_tonight(), lan, certificate, library=library), first)
+
+
+def serve_until_interrupted(port: int | None, site: "SiteConfig", night: str | None) -> None:
+    """With the key of a `night`, the address that is printed opens its review."""
+    import asyncio
+
+    from streamsleep.live.signals import run_until_signalled
+    from streamsleep.phone.invitation import forget_view, invite
+    from streamsleep.phone.listener import serve_page
+
+    async def main(stop: asyncio.Event) -> None:
+        async with serve_page(port, site) as taken:
+            invite(taken, site, control=True, path="" if night is None else f"review.html?night={night}")
+            log.info("ready: open the page in a browser; Ctrl-C stops")
+            await stop.wait()
+
+    run_until_signalled(main)
+    forget_view()
 
 
 def _sort_out(names: list[str], store: str | None) -> tuple[str | None, str | None, list[Path]]:

@@ -1,31 +1,32 @@
 """The alarms that are set. They hang on the wall clock, so they outlive any session and need no signal."""
 
-import hashlib
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
-from streamsleep.cues.rules import Rule
-from streamsleep.cues.times import LONGEST_WINDOW_S, local_time, next_time
-from streamsleep.messages.news import NightInfo, iso_time
+from streamsleep.cues.rules import Rule, own_alarm, short_id
+from streamsleep.cues.times import LONGEST_WINDOW_S, local_time, next_window
+from streamsleep.messages.cue_events import AlarmStatus
+from streamsleep.messages.events import NightInfo
+from streamsleep.messages.payloads import Json
+from streamsleep.messages.topics import topic_level
 
 log = logging.getLogger(__name__)
 
 NO_DEVICE = "scorer"  # Holds an alarm while no device is known.
-_KEPT_S = 600.0  # After its deadline, for a page that was away.
 TOO_LATE_S = 3600.0
+_KEPT_S = 600.0  # After its deadline, for a page that was away.
 
 
-@dataclass
+@dataclass(frozen=True)
 class Alarm:
-    """Times are Unix times. One that a person set or snoozed has `set_at`, and a window of its own from `opens`."""
+    """One ringing of a rule for a device, in Unix times. One that a person set or snoozed has `set_at`."""
 
     rule: Rule
     device: str
     deadline: float
-    night: NightInfo | None = None
     rang: float | None = None
     stopped: bool = False
     set_at: float | None = None
@@ -35,118 +36,150 @@ class Alarm:
 
     @property
     def id(self) -> str:
-        identity = (self.rule.name, self.device, round(self.deadline), *filter(None, [self.set_at]))
-        return hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
+        return short_id(self.rule.name, self.device, round(self.deadline), *filter(None, [self.set_at]))
 
     @property
     def is_pending(self) -> bool:
         return self.rang is None and not self.stopped
 
-    def save(self) -> dict[str, Any]:
-        state = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "night"}
-        return state | {"rule": _signature(self.rule)}
+    @property
+    def is_nap(self) -> bool:
+        """Whether its window counts from the start of a session."""
+        return self.set_at is None and self.rule.closes is None
 
-    def describe(self) -> dict[str, Any]:
-        opens, rang = (None if moment is None else iso_time(moment) for moment in (self.opens, self.rang))
-        described = {"id": self.id, "rule": self.rule.name, "deadline": iso_time(self.deadline), "rang": rang}
-        return described | {"opens": opens, "snoozed": self.snoozed, "stopped": self.stopped}
+    def status(self) -> AlarmStatus:
+        return AlarmStatus(self.id, self.rule.name, self.deadline, self.rang, self.opens, self.snoozed, self.stopped)
+
+    def describe(self, now: float) -> str:
+        name, due, daily = f'the alarm "{self.rule.name}"', local_time(self.deadline), self.rule.closes
+        if self.stopped:
+            return f"{name} is stopped" if self.rang else f"{name} is cancelled for {due}"
+        if self.snoozed or self.set_at is None:
+            return f"{name} {'is snoozed until' if self.snoozed else 'rings by'} {due}"
+        replaces = daily is not None and next_window(None, daily, now)[1] <= self.deadline + LONGEST_WINDOW_S
+        instead = f", and not at {daily:%H:%M}" if replaces else ""
+        return f"{name} rings by {due}, as set on the page{instead}. Change it there, or start with --alarm off."
+
+    def save(self) -> Json:
+        return vars(self) | {"rule": _signature(self.rule)}
+
+    @classmethod
+    def load(cls, saved: Json, rules: Sequence[Rule]) -> tuple[Self, bool]:
+        """The alarm, and whether it still stands: its rule has the same window, or a person set it and waits."""
+        name = saved["rule"].rsplit(" ", 3)[0]
+        rule = next((rule for rule in rules if rule.name == name), replace(own_alarm(), name=name))
+        alarm = replace(cls(**saved), rule=rule)
+        topic_level(alarm.device)  # These raise at a damaged value now, and not in the morning.
+        for moment in (alarm.deadline, alarm.rang or 0, alarm.set_at or 0, alarm.opens or 0):
+            local_time(moment)
+        return alarm, saved["rule"] == _signature(rule) or (alarm.set_at is not None and alarm.is_pending)
 
 
 def _signature(rule: Rule) -> str:
-    """A saved alarm is void once its rule has another window."""
     return f"{rule.name} {rule.opens} {rule.closes} {rule.before_s:g}"
 
 
-class AlarmClock:
-    """`rang_earlier` gives the time at which the alarm with an id rang in an earlier run, if it did."""
+class AlarmSchedule:
+    """The alarms of all devices. `rang_earlier` has the times at which alarms rang in earlier runs, by their ids.
 
-    def __init__(
-        self, rules: Sequence[Rule], rang_earlier: Callable[[str], float | None], now: float, *, stand_in: bool
-    ) -> None:
-        self._rules, self._rang_earlier, self._stand_in = [rule for rule in rules if rule.alarm], rang_earlier, stand_in
-        self._alarms: dict[tuple[str, str], Alarm] = {}
-        self._present: dict[str, NightInfo | None] = {}
+    With `stand_in`, a rule's alarm is set before any device is known, and passes to the first that comes.
+    """
+
+    def __init__(self, rules: Sequence[Rule], rang_earlier: Mapping[str, float], now: float, *, stand_in: bool) -> None:
+        self.rules, self._rang_earlier, self._stand_in = [rule for rule in rules if rule.alarm], rang_earlier, stand_in
         self.changed: set[str] = set()  # The devices whose alarms must be announced again.
-        for rule in self._rules:
+        self._alarms: dict[str, dict[str, Alarm]] = {}
+        self._sessions: dict[str, str | None] = {}  # Of the devices that are there or expected.
+        self._next_check = math.inf
+        for rule in self.rules:
             if rule.device or stand_in:
-                self._set(rule, rule.device or NO_DEVICE, now)
+                self._schedule(rule, rule.device or NO_DEVICE, now)
 
     def __iter__(self) -> Iterator[Alarm]:
-        return iter(list(self._alarms.values()))
+        return iter([alarm for alarms in self._alarms.values() for alarm in alarms.values()])
 
-    def of(self, rule: Rule, device: str) -> Alarm | None:
-        return self._alarms.get((rule.name, device))
+    def of(self, device: str) -> dict[str, Alarm]:
+        """By their rules' names."""
+        return dict(self._alarms.get(device, {}))
 
-    def all_of(self, device: str) -> list[Alarm]:
-        return list(filter(None, (self.of(rule, device) for rule in self._rules)))
+    def put(self, alarm: Alarm) -> None:
+        """In place of the alarm that its rule has for its device."""
+        if alarm.rang is None and (rang := self._rang_earlier.get(alarm.id)) is not None:
+            alarm = replace(alarm, rang=rang, stopped=True)
+        self._alarms.setdefault(alarm.device, {})[alarm.rule.name] = alarm
+        self._next_check = min(self._next_check, alarm.deadline)
+        self.changed.add(alarm.device)
 
-    def meet(self, device: str, night: NightInfo | None, now: float) -> None:
+    def take_over(self, alarm: Alarm) -> None:
+        """Like `put`, and also in place of its rule's stand-in."""
+        if (stand_in := self._stand_in_of(alarm.rule)) is not None:
+            self._remove(stand_in)
+        self.put(alarm)
+
+    def add_device(self, device: str, night: NightInfo | None, now: float) -> None:
         """A device is expected, or with `night` has begun a session."""
-        self._present[device] = night or self._present.get(device)
-        for rule in (rule for rule in self._rules if rule.applies_to(device)):
-            alarm, stand_in = self.of(rule, device), self._stand_in_of(rule)
-            if alarm is None and stand_in is not None:
+        self._sessions[device] = self._sessions.get(device) if night is None else night.session
+        for rule in (rule for rule in self.rules if rule.applies_to(device) and rule.name not in self.of(device)):
+            # The stand-in's deadline may have passed a moment ago, so it is not worked out anew.
+            if (stand_in := self._stand_in_of(rule)) is not None and stand_in.is_nap:
                 self._remove(stand_in)
-                # Its deadline may have passed a moment ago.
-                if stand_in.rang is None and (rule.closes is not None or stand_in.set_at is not None):
-                    alarm = self._put(replace(stand_in, device=device))
-            alarm = alarm or self._set(rule, device, now)
-            if alarm is not None and night is not None:
-                # A band that restarts in the night must not push a deadline back.
-                is_first = alarm.session is None and alarm.is_pending and alarm.set_at is None
-                is_another = alarm.session not in (None, night.session) and not alarm.is_pending
-                if rule.closes is None and (is_first or is_another):
-                    alarm = self._set(rule, device, night.start) or alarm
-                alarm.night, alarm.session = night, night.session
+            elif stand_in is not None:
+                self.take_over(replace(stand_in, device=device))
+                continue
+            self._schedule(rule, device, night.start if night and rule.closes is None else now)
+        if night is not None:
+            for alarm in self.of(device).values():
+                self._join_session(alarm, night)
 
-    def part(self, device: str) -> None:
-        self._present.pop(device, None)
+    def remove_device(self, device: str) -> None:
+        """Its alarms stay until they have rung."""
+        self._sessions.pop(device, None)
+        self._next_check = min([self._next_check, *(alarm.deadline for alarm in self.of(device).values())])
 
     def release(self, device: str) -> None:
         """Another scorer has the device's alarms now."""
-        for alarm in self.all_of(device):
-            self._remove(alarm)
-        self._present.pop(device, None)
+        self._alarms.pop(device, None)
+        self._sessions.pop(device, None)
         self.changed.discard(device)
 
-    def set_by_hand(self, rule: Rule, device: str | None, opens: float | None, deadline: float, now: float) -> None:
-        """For one device, or for all that are known."""
-        if (stand_in := self._stand_in_of(rule)) is not None:
-            self._remove(stand_in)
-        known = self._present.keys() | {alarm.device for alarm in self if alarm.rule is rule}
-        for name in [device] if device not in (None, NO_DEVICE) else known or [NO_DEVICE]:
-            night = self._present.get(name)
-            session = None if night is None else night.session
-            self._put(Alarm(rule, name, deadline, night, set_at=now, opens=opens, session=session))
-
-    def change(self, alarm: Alarm, **changes: Any) -> Alarm:
-        self._alarms[alarm.rule.name, alarm.device] = changed = replace(alarm, **changes)
-        self.changed.add(alarm.device)
-        return changed
-
-    def restore(self, saved: Iterable[dict[str, Any]]) -> None:
-        rules = {_signature(rule): rule for rule in self._rules}
-        for state in saved:
-            if (rule := rules.get(state["rule"])) is not None:
-                if (stand_in := self._stand_in_of(rule)) is not None:
-                    self._remove(stand_in)
-                self._put(replace(Alarm(**state), rule=rule))
+    def set_by_hand(self, alarm: Alarm) -> set[str]:
+        """For its device, or with NO_DEVICE for all that are known. Returns those."""
+        known = self._sessions.keys() | {other.device for other in self if other.rule.name == alarm.rule.name}
+        devices = {alarm.device} if alarm.device != NO_DEVICE else known - {NO_DEVICE} or {NO_DEVICE}
+        for device in sorted(devices):
+            self.take_over(replace(alarm, device=device, session=self._sessions.get(device)))
+        return devices
 
     def overdue(self, now: float) -> list[Alarm]:
         """The alarms to ring now. Daily ones that are over are set for the next day."""
-        due = []
-        for alarm in [alarm for alarm in self._alarms.values() if now >= alarm.deadline]:
-            # A nap's alarm stays, so that it is not set again within the same session.
-            is_nap = alarm.rule.before_s < math.inf and alarm.device in self._present
-            if alarm.is_pending and now - alarm.deadline <= TOO_LATE_S:
+        if now < self._next_check:
+            return []
+        due, self._next_check = [], math.inf
+        for alarm in self:
+            ends = alarm.deadline if now < alarm.deadline else max(alarm.deadline, alarm.rang or 0) + _KEPT_S
+            if alarm.is_pending and 0 <= now - alarm.deadline <= TOO_LATE_S:
                 due.append(alarm)
-            elif now - max(alarm.deadline, alarm.rang or 0) > _KEPT_S and (alarm.is_pending or not is_nap):
+            elif now <= ends:
+                self._next_check = min(self._next_check, ends)
+            # A nap's alarm stays, so that it is not set again within the same session.
+            elif alarm.is_pending or not (alarm.rule.before_s < math.inf and alarm.device in self._sessions):
                 self._retire(alarm, now)
         return due
 
     def _stand_in_of(self, rule: Rule) -> Alarm | None:
+        """One that has rung stays where it is, so that a band that connects does not silence it."""
         device = rule.device or NO_DEVICE
-        return None if device in self._present else self.of(rule, device)
+        alarm = None if device in self._sessions else self.of(device).get(rule.name)
+        return alarm if alarm is not None and alarm.rang is None else None
+
+    def _join_session(self, alarm: Alarm, night: NightInfo) -> None:
+        # A nap counts from its first session. A band that restarts meanwhile must not push the deadline back.
+        is_first = alarm.session is None and alarm.is_pending and alarm.set_at is None
+        is_another = alarm.session not in (None, night.session) and not alarm.is_pending
+        if alarm.rule.before_s < math.inf and (is_first or is_another):
+            self._schedule(alarm.rule, alarm.device, night.start)
+        elif alarm.session != night.session:
+            self.put(replace(alarm, session=night.session))
 
     def _retire(self, alarm: Alarm, now: float) -> None:
         rule = alarm.rule
@@ -156,26 +189,23 @@ class AlarmClock:
         if rule.closes is not None:
             # One that was moved to an earlier hour has taken the place of that morning's.
             after = now if alarm.set_at is None else max(now, alarm.deadline + LONGEST_WINDOW_S)
-            if alarm.device in self._present:
-                self._set(rule, alarm.device, after, alarm.night)
+            if alarm.device in self._sessions:
+                self._schedule(rule, alarm.device, after)
             elif (rule.device or self._stand_in) and not any(other.rule is rule for other in self):
-                self._set(rule, rule.device or NO_DEVICE, after)
+                self._schedule(rule, rule.device or NO_DEVICE, after)
 
-    def _set(self, rule: Rule, device: str, start: float, night: NightInfo | None = None) -> Alarm | None:
+    def _schedule(self, rule: Rule, device: str, start: float) -> None:
+        """Set the rule's next alarm from `start` on, if it has times of its own."""
         if rule.closes is not None:
-            deadline = next_time(rule.closes, start)
-            opens = None if rule.opens is None else next_time(rule.opens, deadline - 86_400)
-        elif rule.before_s < math.inf:
-            deadline, opens = start + rule.before_s, start + rule.after_s
+            opens, deadline = next_window(rule.opens, rule.closes, start)
         else:
-            return None
-        return self._put(Alarm(rule, device, deadline, night, opens=opens))
-
-    def _put(self, alarm: Alarm) -> Alarm:
-        if alarm.rang is None and (rang := self._rang_earlier(alarm.id)) is not None:
-            return self.change(alarm, rang=rang, stopped=True)
-        return self.change(alarm)
+            opens, deadline = start + rule.after_s, start + rule.before_s
+        if deadline < math.inf:
+            session = self._sessions.get(device)
+            self.put(Alarm(rule, device, deadline, opens=opens if opens < deadline else None, session=session))
 
     def _remove(self, alarm: Alarm) -> None:
-        del self._alarms[alarm.rule.name, alarm.device]
+        del self._alarms[alarm.device][alarm.rule.name]
+        if not self._alarms[alarm.device]:
+            del self._alarms[alarm.device]
         self.changed.add(alarm.device)

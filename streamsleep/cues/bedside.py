@@ -1,89 +1,73 @@
-"""What one scorer does with its alarms beyond announcing them: it keeps them on disk, rings, and calls the webhook."""
+"""Connects the rule engine to the machine at the bedside: its speaker, its keyboard, and the webhook."""
 
+import asyncio
 import contextlib
 import logging
 import os
 import select
 import sys
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import AsyncIterator, Callable, Sequence
 
-from streamsleep.cues.alarm_file import AlarmFile
-from streamsleep.cues.firing import Firings, Message, TriggerSink
-from streamsleep.cues.rules import Rule
-from streamsleep.cues.times import local_time
-
-if TYPE_CHECKING:
-    from streamsleep.cues.ringer import Ringer
-    from streamsleep.cues.webhook import Webhook
+from streamsleep.cues.engine import RuleEngine
+from streamsleep.cues.options import CueOptions
+from streamsleep.messages.commands import CancelAlarm
+from streamsleep.messages.cue_events import AlarmsChanged, Trigger
+from streamsleep.messages.events import Event
+from streamsleep.messages.payloads import Json
+from streamsleep.stream.clock import Clock
+from streamsleep.tasks import background
 
 log = logging.getLogger(__name__)
 
+_KEYS_EVERY_S = 0.1  # A Windows console cannot be waited on.
 
-class BedsideSink(TriggerSink):
-    """`make_ringer` is called when the first alarm is set, so a night without one never touches the sound system."""
 
-    def __init__(
-        self,
-        rules: Sequence[Rule],
-        firings: Firings,
-        announce: Callable[[Message], None],
-        announce_alarms: Callable[[Message], None],
-        *,
-        folder: Path | None,
-        make_ringer: "Callable[[], Ringer] | None",
-        webhook: "Webhook | None",
-    ) -> None:
-        def on_trigger(message: Message) -> None:
-            announce(message)
-            if message["kind"] == "alarm" and webhook is not None:
-                webhook.call(message)
+@contextlib.asynccontextmanager
+async def open_cues(
+    options: CueOptions,
+    clock: Clock,
+    emit: Callable[[Event], None],
+    *,
+    earlier: Sequence[Trigger] = (),
+    saved: Json | None = None,
+) -> AsyncIterator[RuleEngine]:
+    """The engine, which is closed when the block ends. What is not asked for is not imported."""
+    player = call_webhook = None
+    alarms_changed = asyncio.Event()
 
-        super().__init__(rules, firings, on_trigger, lambda news: announce_alarms(news | {"rings_on": self._rings_on}))
-        self._make_ringer, self._has_webhook = make_ringer, webhook is not None
-        self._ringer: Ringer | None = None
-        self._rings_on: list[str] = []
-        self._was_ringing = False
-        self._file = AlarmFile(folder)
-        self._file.restore(self.alarms)
-        for name, deadline, is_pending in {(a.rule.name, a.deadline, a.is_pending) for a in self.alarms if not a.rang}:
-            log.info('the alarm "%s" %s %s', name, "rings by" if is_pending else "is off for", local_time(deadline))
+    def on_event(event: Event) -> None:
+        if isinstance(event, AlarmsChanged):
+            alarms_changed.set()
+        elif call_webhook is not None and isinstance(event, Trigger) and event.kind == "alarm":
+            call_webhook(event)
+        emit(event)
 
-    def tick(self) -> None:
-        if self._ringer is None and self._make_ringer is not None and any(self.alarms):
-            self._ringer = self._make_ringer()
-        able = {"machine": self._ringer is not None and self._ringer.works, "webhook": self._has_webhook}
-        if (rings_on := [name for name, can in able.items() if can]) != self._rings_on:
-            self._rings_on = rings_on
-            self.alarms.changed |= {alarm.device for alarm in self.alarms}
-        self._ring_overdue()
-        if self.alarms.changed:
-            self._file.save(self.alarms)
-        self._announce_changes()
-        if self._ringer is not None:
-            self._attend_to_ringing(self._ringer)
+    async with contextlib.AsyncExitStack() as stack:
+        if options.webhook is not None:
+            from streamsleep.cues.webhook import open_webhook
 
-    def close(self) -> None:
-        if self._ringer is not None:
-            self._ringer.close()
-        self._file.close(self.alarms)
-        for name, clock in {(alarm.rule.name, local_time(alarm.deadline)) for alarm in self.alarms if alarm.is_pending}:
-            log.warning('the alarm "%s" is not due until %s; only a page that stays open will ring it', name, clock)
+            call_webhook = await stack.enter_async_context(open_webhook(options.webhook))
+        if options.ring or any(rule.sound is not None for rule in options.rules):
+            from streamsleep.cues.audio.player import Player
 
-    def _attend_to_ringing(self, ringer: "Ringer") -> None:
-        ringing = self.ringing
-        # What was typed before it began to ring is read, and does not count.
-        pressed = _read_keys() if ringing else None
-        if pressed is not None and not self._was_ringing:
+            player = stack.enter_context(contextlib.closing(Player(options)))
+        engine = RuleEngine(options, clock, on_event, earlier=earlier, saved=saved, player=player)
+        if options.ring:
+            await stack.enter_async_context(background(_stop_on_enter(engine, alarms_changed)))
+        stack.push(lambda _, error, __: engine.close(crashed=error is not None))
+        yield engine
+
+
+async def _stop_on_enter(engine: RuleEngine, alarms_changed: asyncio.Event) -> None:
+    while await alarms_changed.wait():
+        alarms_changed.clear()
+        # What was typed before it began to ring is read here, and does not count.
+        if engine.ringing and _read_keys() is not None:
             log.info("press Enter to stop the alarm")
-        elif pressed:
-            for alarm in ringing:
-                self.alarms.change(alarm, stopped=True)
-            log.info("the alarm is stopped")
-            ringing = []
-        self._was_ringing = bool(ringing)
-        ringer.ring(self._was_ringing)
+            while engine.ringing and not _read_keys():
+                await asyncio.sleep(_KEYS_EVERY_S)
+            for alarm in engine.ringing:
+                engine.execute(CancelAlarm(alarm.id))
 
 
 def _read_keys() -> bool | None:

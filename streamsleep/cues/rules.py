@@ -1,12 +1,15 @@
 """Decides when a rule fires."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import time
+from functools import lru_cache
 from pathlib import Path
 
-from streamsleep.cues.times import next_time
+from streamsleep.cues.times import next_window
+from streamsleep.messages.topics import topic_level
 from streamsleep.stages import EPOCH_S, Stage
 
 STALE_S = 10.0
@@ -17,7 +20,10 @@ OWN_ALARM = "alarm"  # The name of the alarm that needs no rules file.
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """`opens` and `closes` are local times of day; `after_s` and `before_s` count from the session's start."""
+    """A cue or an alarm, as the rules file describes it.
+
+    `opens` and `closes` are local times of day; `after_s` and `before_s` count from the session's start.
+    """
 
     name: str
     stages: frozenset[Stage]
@@ -51,14 +57,24 @@ class Rule:
         return self.on is not None or self.sound is not None or self.sham is not None
 
     def applies_to(self, device: str) -> bool:
-        return self.device is None or self.device.casefold() == device.casefold()
+        return self.device is None or _device_key(self.device) == _device_key(device)
 
     def is_open(self, at_s: float, now: float) -> bool:
         """`at_s` is the time into the session, and `now` Unix time."""
         if not self.after_s <= at_s <= self.before_s:
             return False
-        # Within the window, its end comes before its next start, also across midnight.
-        return self.opens is None or self.closes is None or next_time(self.closes, now) < next_time(self.opens, now)
+        return self.closes is None or self.opens is None or next_window(self.opens, self.closes, now)[0] <= now
+
+
+@lru_cache(maxsize=8192)
+def _device_key(device: str) -> str:
+    """A device that comes by MQTT is known by its level of the topic, in which Anna/Ben is Anna%2FBen."""
+    return topic_level(device).casefold()
+
+
+def short_id(*identity: object) -> str:
+    """The id of a trigger or an alarm. Stored triggers have it, so it must stay the same for the same identity."""
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
 
 
 def own_alarm(opens: time | None = None, closes: time | None = None) -> Rule:
@@ -77,35 +93,39 @@ class Reading:
     late_s: float = 0.0
 
 
-class Watch:
-    """One rule, watching one session. `fired_at_s` are its firings before a restart."""
+class Condition:
+    """Whether one rule may fire in one session. `fired_at_s` are its firings before a restart."""
 
     def __init__(self, rule: Rule, fired_at_s: Sequence[float] = ()) -> None:
         self.rule = rule
         self.count = len(fired_at_s)
         self._last_fired_s = max(fired_at_s, default=_NEVER_S)
-        self._last_read_s = self._held_since_s = _NEVER_S
+        self.read_s = self._held_since_s = _NEVER_S
         self._holds = self._is_fresh = False
 
-    def read(self, reading: Reading) -> None:
-        if reading.at_s <= self._last_read_s:
+    def read(self, reading: Reading, *, counts: bool = True) -> None:
+        """A reading that does not count ends a hold, as another stage would."""
+        if reading.at_s <= self.read_s:
             return
         rule = self.rule
-        matches = reading.stage in rule.stages and reading.confidence >= rule.min_confidence
-        if not self._holds or reading.at_s - self._last_read_s > EPOCH_S:
+        matches = counts and reading.stage in rule.stages and reading.confidence >= rule.min_confidence
+        if not self._holds or reading.at_s - self.read_s > EPOCH_S:
             self._held_since_s = reading.at_s - EPOCH_S
         self._holds = matches and reading.stage is not Stage.UNS
         self._is_fresh = reading.late_s <= STALE_S
-        self._last_read_s = reading.at_s
+        self.read_s = reading.at_s
+
+    def end_hold(self) -> None:
+        self._holds = False
 
     @property
     def holds(self) -> bool:
         """Whether the newest reading is news, and the stage has lasted long enough."""
-        return self._holds and self._is_fresh and self._last_read_s - self._held_since_s >= self.rule.held_s
+        return self._holds and self._is_fresh and self.read_s - self._held_since_s >= self.rule.held_s
 
     def is_due(self, now: float, at_s: float | None = None) -> bool:
         """Whether the rule may fire `at_s` into the session: by default, at the newest reading."""
-        rule, at_s = self.rule, self._last_read_s if at_s is None else at_s
+        rule, at_s = self.rule, self.read_s if at_s is None else at_s
         return (
             self.holds
             and at_s > self._last_fired_s
@@ -116,13 +136,13 @@ class Watch:
 
     def fire(self, at_s: float | None = None) -> None:
         self.count += 1
-        self._last_fired_s = self._last_read_s if at_s is None else at_s
+        self._last_fired_s = self.read_s if at_s is None else at_s
 
     def save(self) -> list[float]:
         """What `restore` needs, as JSON values."""
-        return [self.count, self._last_fired_s, self._last_read_s, self._held_since_s, self._holds]
+        return [self.count, self._last_fired_s, self.read_s, self._held_since_s, self._holds]
 
     def restore(self, saved: Sequence[float]) -> None:
         if saved[0] >= self.count:
             self.count, self._last_fired_s = int(saved[0]), saved[1]
-        self._last_read_s, self._held_since_s, self._holds = saved[2], saved[3], bool(saved[4])
+        self.read_s, self._held_since_s, self._holds = saved[2], saved[3], bool(saved[4])

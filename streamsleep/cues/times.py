@@ -1,7 +1,8 @@
 """Times of day, as people write them and as the local clock shows them."""
 
 import re
-from datetime import datetime, time, timedelta
+from bisect import bisect_left
+from datetime import date, datetime, time, timedelta
 
 from streamsleep.errors import StreamsleepError
 
@@ -33,11 +34,22 @@ def parse_window(text: str) -> tuple[time | None, time]:
     return opens if length_s else None, closes
 
 
-def next_time(of_day: time, after: float) -> float:
-    """The first Unix time past `after` at which the local clock shows `of_day`."""
-    today = datetime.fromtimestamp(after).date()
-    moments = (datetime.combine(today + timedelta(days), of_day).timestamp() for days in range(3))
-    return next(moment for moment in moments if moment > after)
+def next_window(opens: time | None, closes: time, after: float) -> tuple[float, float]:
+    """The start and end, as Unix times, of the first daily window that ends past `after`. It may be open already."""
+    day = datetime.fromtimestamp(after).date()
+    while (end := _first_moment(day, closes)) <= after:
+        day += timedelta(1)
+    return end if opens is None else _first_moment(day - timedelta(opens > closes), opens), end
+
+
+def _first_moment(day: date, of_day: time) -> float:
+    """When the local clock first shows that time, or jumps over it as summer time begins."""
+    shown = datetime.combine(day, of_day)
+    # Only for a time that is skipped does the second fold come first, and the jump then lies between the two.
+    moment, other = shown.timestamp(), shown.replace(fold=1).timestamp()
+    if other >= moment:
+        return moment
+    return int(other) + bisect_left(range(int(other), int(moment)), shown, key=datetime.fromtimestamp)
 
 
 def local_time(unix_s: float) -> str:

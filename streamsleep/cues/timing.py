@@ -9,8 +9,8 @@ _TOO_LATE_S = 0.5
 _LONGEST_SPAN_S = 0.125  # Further ahead, it is better to miss a wave than to guess its phase.
 
 
-class Timing:
-    """`is_inverted` says whether the detector's signal has been flipped."""
+class CueTimer:
+    """Finds the next slow wave's phase, or a spindle's delay. `is_inverted` says that the detector flips its signal."""
 
     def __init__(self, rule: Rule, detector: EventDetector, predictor: PhasePredictor, *, is_inverted: bool) -> None:
         self._rule, self._detector, self._predictor = rule, detector, predictor

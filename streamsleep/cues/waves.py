@@ -1,126 +1,110 @@
-"""The sink for `--events`, and for the rules that follow the waveform."""
+"""One night's waveform, followed sample by sample: its events, and the cues that depend on it."""
 
-import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections import deque
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamsleep.cues.firing import (
-    Firings,
-    Message,
-    reading_of,
-    readings_of,
-    restore_watches,
-    save_watches,
-    watches_for,
-)
-from streamsleep.cues.rules import Rule
-from streamsleep.cues.sleeper import Outputs, Sleeper
-from streamsleep.cues.sounds import pink_noise, read_sound
+from streamsleep.cues.options import CueOptions
+from streamsleep.cues.rules import Reading
+from streamsleep.cues.timing import CueTimer
 from streamsleep.dsp.kernel_loading import loading_kernels
-from streamsleep.messages.news import NightInfo, Nowcast, Signal, Sink, State, Status, Update
+from streamsleep.messages.cue_events import Detection
+from streamsleep.messages.events import Samples
 from streamsleep.sleep.events.detector import EventDetector
+from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, Sighting
 from streamsleep.sleep.events.phase import PhasePredictor
+from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
 
 if TYPE_CHECKING:
-    from streamsleep.cues.speaker import Speaker
+    from streamsleep.cues.session import SessionRules
+
+_LATEST_S = 0.25  # Samples that were held up for longer say too little about the present.
+_REPLAY_STEP_S = 1 / 16
 
 
-class WaveSink(Sink):
-    """`announce` gets each `trigger` message. With `announce_event`, events are published and stored."""
+def load_detectors() -> None:
+    """At the start, and not while the first wave of the night waits."""
+    with loading_kernels():
+        detector = EventDetector(100)
+        detector.push(Chunk(np.zeros((1, 100)), 100, 0))
+        PhasePredictor(detector.frames).next_at(0, 1, 0, 0)
 
-    def __init__(
-        self,
-        rules: Sequence[Rule],
-        firings: Firings,
-        announce: Callable[[Message], None],
-        announce_event: Callable[[Message], None] | None = None,
-        *,
-        speaker: "Speaker | None" = None,
-        invert: bool = False,
-        now: Callable[[], float] = time.time,
-    ) -> None:
-        self._rules, self._firings, self._invert = [rule for rule in rules if rule.needs_samples], firings, invert
-        self._sleepers: dict[str, Sleeper] = {}
-        self._unsaved: list[Message] = []  # Until the next tick, so that no cue waits for the disk.
 
-        def keeping(publish: Callable[[Message], None]) -> Callable[[Message], None]:
-            def keep_and_publish(message: Message) -> None:
-                self._unsaved.append(message)
-                publish(message)
+class WaveTracker:
+    """Runs the detectors over a session's samples, fires its timed cues, and backs its cues off at a disturbance."""
 
-            return keep_and_publish
-
-        sounds = {
-            rule.name: read_sound(rule.sound) if isinstance(rule.sound, Path) else pink_noise()
-            for rule in self._rules
-            if rule.sound is not None
+    def __init__(self, session: "SessionRules", options: CueOptions) -> None:
+        self._session, self._reports_events = session, options.events
+        rate_hz, threshold = session.night.rate_hz, options.slow_wave_threshold
+        self._detector = EventDetector(rate_hz, invert=options.invert, slow_wave_threshold=threshold)
+        self._predictor = PhasePredictor(self._detector.frames)
+        self._timers = {
+            cue: CueTimer(cue.rule, self._detector, self._predictor, is_inverted=options.invert)
+            for cue in session.cues
+            if cue.rule.on is not None
         }
-        self._outputs = Outputs(keeping(announce), announce_event and keeping(announce_event), speaker, sounds, now)
-        with loading_kernels():
-            _compile()
+        self._waiting: deque[Samples] = deque()
+        self._channel, self._is_live, self._disturbed_s = "", False, 0.0
 
-    def wants_samples(self, device: str) -> bool:
-        return self._outputs.event is not None or any(rule.applies_to(device) for rule in self._rules)
+    def push(self, samples: Samples) -> None:
+        self._is_live |= samples.late_s > 0
+        self._waiting.append(samples)
+        self.catch_up()
 
-    def samples(self, signal: Signal) -> None:
-        self._sleeper(signal.night).hear(signal)
+    def close_epoch(self, reading: Reading) -> None:
+        self._report(self._detector.close_epoch(round(reading.at_s / EPOCH_S) - 1, reading.stage))
+        if self._detector.stage in EVENT_STAGES and any(cue.rule.on == SLOW_WAVE for cue in self._timers):
+            self._predictor.learn(EPOCH_S)
+        self._back_off_if_disturbed()
 
-    def update(self, update: Update) -> None:
-        if (readings := readings_of(update)) and self.wants_samples(update.night.device):
-            sleeper = self._sleepers.get(update.night.device)
-            # The end of a night that a crash left open may be told while the next one runs.
-            if sleeper is not None and sleeper.night.session != update.night.session:
-                return
-            for reading in readings:
-                self._sleeper(update.night).close_epoch(reading, is_newest=reading is readings[-1])
+    def stop(self, *, for_good: bool) -> None:
+        """The signal has gone."""
+        for cue in self._session.cues:
+            cue.back_off(self._detector.frames.position / self._session.night.rate_hz)
+        if for_good:
+            self._report(self._detector.finish())
 
-    def nowcast(self, nowcast: Nowcast) -> None:
-        if (sleeper := self._sleepers.get(nowcast.night.device)) is not None:
-            sleeper.read(reading_of(nowcast))
+    def catch_up(self) -> None:
+        """A replay can be epochs ahead of the scoring. Its samples then wait for the stage that a live run knew."""
+        while self._waiting and self._waiting[0].chunk.end <= self._detector.epoch_end:
+            samples = self._waiting.popleft()
+            chunk, self._channel = samples.chunk, samples.channel
+            # Live, only the end of a chunk is the present. A replay has no present, so each step of it is.
+            is_stepped = not self._is_live and any(cue.holds for cue in self._timers)
+            step = round(_REPLAY_STEP_S * chunk.rate_hz) if is_stepped else max(1, chunk.end - chunk.index)
+            for start in range(0, chunk.end - chunk.index, step):
+                piece = Chunk(chunk.samples[:, start : start + step], chunk.rate_hz, chunk.index + start)
+                if piece.end > self._detector.frames.position:
+                    self._follow(piece, samples)
 
-    def status(self, status: Status) -> None:
-        if status.state is not State.SCORING and (sleeper := self._sleepers.get(status.device)) is not None:
-            sleeper.stop(for_good=status.state is not State.NO_SIGNAL)
+    def _follow(self, piece: Chunk, samples: Samples) -> None:
+        sightings = self._detector.push(piece, samples.channel, samples.unit_known)
+        self._back_off_if_disturbed()
+        now, end_s = self._session.clock.time(), piece.end / piece.rate_hz
+        late_s = samples.late_s + (now - samples.arrived) if self._is_live else 0.0  # They may have waited since.
+        span_s = (piece.end - piece.index) / piece.rate_hz  # About as long as the next chunk will take to come.
+        for cue, timer in self._timers.items():
+            for sighting in sightings:
+                timer.notice(sighting)
+            if not cue.holds or end_s < cue.paused_until_s or not -_LATEST_S < late_s < _LATEST_S:
+                continue
+            rule = cue.rule
+            at_s = timer.next_at(end_s + late_s + cue.notice_s + rule.latency_s, span_s)
+            if at_s is not None and cue.is_due(now, at_s):
+                due_s = at_s - rule.latency_s
+                aim = {"reason": rule.on, "phase_deg": rule.phase_deg if rule.on == SLOW_WAVE else None}
+                self._session.fire(cue, at_s, now - late_s + due_s - end_s, due_s=round(due_s, 3), **aim)
+        self._report(sightings)
 
-    def tick(self) -> None:
-        unsaved, self._unsaved = self._unsaved, []
-        for message in unsaved:
-            if "rule" in message:
-                self._firings.write(message)
-            elif message["status"] == "complete":
-                self._firings.write_event(message)
+    def _back_off_if_disturbed(self) -> None:
+        if self._detector.disturbed_s > self._disturbed_s:
+            self._disturbed_s = self._detector.disturbed_s
+            for cue in self._session.cues:
+                if Stage.W not in cue.rule.stages:  # Such a rule does not mind an arousal.
+                    cue.back_off(self._disturbed_s)
 
-    def forget(self, device: str) -> None:
-        if (sleeper := self._sleepers.pop(device, None)) is not None:
-            sleeper.stop(for_good=True)
-
-    def snapshot(self, device: str) -> Message:
-        """What another scorer needs to repeat no cue, as JSON values. It learns the thresholds anew."""
-        sleeper = self._sleepers.get(device)
-        return save_watches(None, []) if sleeper is None else save_watches(sleeper.night, sleeper.watches)
-
-    def restore(self, night: NightInfo, snapshot: Message) -> None:
-        restore_watches(night, self._sleeper(night).watches, snapshot)
-
-    def close(self) -> None:
-        self.tick()
-
-    def _sleeper(self, night: NightInfo) -> Sleeper:
-        sleeper = self._sleepers.get(night.device)
-        if sleeper is None or (sleeper.night.session, sleeper.night.start) != (night.session, night.start):
-            self.forget(night.device)
-            watches = watches_for(self._rules, night, self._firings)
-            sleeper = self._sleepers[night.device] = Sleeper(night, watches, self._outputs, invert=self._invert)
-        sleeper.night = night
-        return sleeper
-
-
-def _compile() -> None:
-    """Now, and not while the first wave of the night waits."""
-    detector = EventDetector(100)
-    detector.push(Chunk(np.zeros((1, 100)), 100, 0))
-    PhasePredictor(detector.frames).next_at(0, 1, 0, 0)
+    def _report(self, sightings: list[Sighting]) -> None:
+        for sighting in sightings if self._reports_events else ():
+            self._session.emit(Detection(self._session.night, sighting, self._channel))

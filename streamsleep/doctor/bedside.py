@@ -15,7 +15,7 @@ def check_staying_awake() -> Finding:
 
 
 def check_sound(speaker: str | None) -> Finding:
-    from streamsleep.cues.speaker import play_test_sound
+    from streamsleep.cues.audio.speaker import play_test_sound
 
     try:
         return Finding("sound", Verdict.OK, f'played half a second of soft noise on "{play_test_sound(speaker)}"')

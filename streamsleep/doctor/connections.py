@@ -1,7 +1,6 @@
 """The LSL streams in sight, and the broker."""
 
 import asyncio
-import contextlib
 
 from streamsleep.doctor.finding import Finding, Verdict
 from streamsleep.errors import StreamsleepError
@@ -54,18 +53,16 @@ def check_broker(address: BrokerAddress, *, embedded: bool) -> Finding:
 
 
 async def _connection_fault(address: BrokerAddress) -> str | None:
-    from streamsleep.transport.mqtt.connection import MqttConnection
+    from streamsleep.transport.mqtt.client import ConnectRefused, MqttClient, MqttError, UntrustedCertificate
 
-    link = MqttConnection(address, quiet=True)
-    running = asyncio.create_task(link.run())
     try:
-        async with asyncio.timeout(_BROKER_PATIENCE_S):
-            while not (link.has_connected or link.last_fault or running.done()):
-                await asyncio.sleep(0.02)
-        return link.last_fault
+        async with asyncio.timeout(_BROKER_PATIENCE_S), MqttClient().connected(address):
+            return None
     except TimeoutError:
         return "it does not answer"
-    finally:
-        running.cancel()
-        with contextlib.suppress(asyncio.CancelledError):
-            await running
+    except ConnectRefused as error:
+        raise StreamsleepError(f"{address} refused us: {error}. Check the user and password in --broker.") from error
+    except UntrustedCertificate as error:
+        return f"its certificate is not trusted ({error}); name its authority with --ca-file"
+    except MqttError as error:
+        return str(error)

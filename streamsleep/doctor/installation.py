@@ -10,7 +10,7 @@ from streamsleep import __version__
 from streamsleep.doctor.finding import Finding, Verdict
 from streamsleep.errors import StreamsleepError
 
-_NEEDED = ("numpy", "numba", "pylsl", "aiomqtt", "aiohttp", "edfio", "wakepy")
+_NEEDED = ("numpy", "numba", "pylsl", "paho-mqtt", "aiohttp", "edfio", "wakepy")
 _EXTRAS = {
     "bridge": ("pyserial", "bleak", "python-osc"),
     "brainflow": ("brainflow",),

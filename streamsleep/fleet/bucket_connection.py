@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet import packet_log
-from streamsleep.fleet.checkpoint import Message
+from streamsleep.fleet.checkpoint import HeldMessage
 from streamsleep.fleet.retained import PROMPT_S, ROOT, as_number, nodes_of, read_retained
 from streamsleep.messages import topics
 from streamsleep.tasks import task_group
@@ -22,7 +22,6 @@ from streamsleep.transport.mqtt.connection import MqttConnection
 
 log = logging.getLogger(__name__)
 
-_SETTLE_S = 0.5  # For a cluster to cut off the old owner at another node, and to spread its last writes.
 _DOUBTS = 10
 _PORTION_BYTES = 2 << 20  # Each must be acknowledged promptly.
 # Packets are logged and acknowledged in batches, well before Mosquitto stops at 20 or NATS repeats them after 5 s.
@@ -38,7 +37,10 @@ class BucketConnection(MqttConnection):
 
     outbox_limit_bytes = math.inf  # It cannot grow while the broker is away, since no packet comes then.
 
-    def __init__(self, address: BrokerAddress, bucket: int, generation: int, on_message: OnMessage) -> None:
+    def __init__(
+        self, address: BrokerAddress, bucket: int, generation: int, on_message: OnMessage, settle_s: float
+    ) -> None:
+        self._settle_s = settle_s
         for _ in range(bucket % (len(address.others) + 1)):
             address = address.next_node()
         super().__init__(
@@ -50,7 +52,7 @@ class BucketConnection(MqttConnection):
             defer_acks=True,
         )
         self._loop = asyncio.get_running_loop()
-        self.held: dict[str, list[Message]] = {}
+        self.held: dict[str, list[HeldMessage]] = {}
         self.has_work = asyncio.Event()  # For `store`.
         self.bucket, self._generation, self._root = bucket, generation, f"{ROOT}/{bucket}/"
         self._claim, self._census, self._checkpoints = (self._root + name for name in ("claim", "census", "device/"))
@@ -75,9 +77,9 @@ class BucketConnection(MqttConnection):
         held = self.hold(device)
         if replace:
             held[:] = [message for message in held if message.leaf != leaf]
-        held.append(Message(leaf, payload, retain))
+        held.append(HeldMessage(leaf, payload, retain))
 
-    def hold(self, device: str) -> list[Message]:
+    def hold(self, device: str) -> list[HeldMessage]:
         """Ask for a checkpoint of the device, with or without messages."""
         self.has_work.set()
         return self.held.setdefault(device, [])
@@ -120,7 +122,7 @@ class BucketConnection(MqttConnection):
             self._claimed_on = 0
             if not await self._write({}):
                 continue
-            await asyncio.sleep(_SETTLE_S if attempts < _DOUBTS else 10 * _SETTLE_S)
+            await asyncio.sleep(self._settle_s if attempts < _DOUBTS else 10 * self._settle_s)
             attempts += 1
             if (answer := await self._read_checkpoints()) is None:
                 if attempts == _DOUBTS:
@@ -159,7 +161,7 @@ class BucketConnection(MqttConnection):
             with contextlib.suppress(MqttError):
                 return _within(self._root, await read_retained(nodes[node % len(nodes)], *patterns, promptly=False))
             node += 1
-            await asyncio.sleep(_SETTLE_S)
+            await asyncio.sleep(self._settle_s)
 
     async def store(self, checkpoints: Mapping[str, bytes]) -> bool:
         """Retain what is staged and these checkpoints, then acknowledge the packets. False if it may have failed."""
@@ -206,7 +208,7 @@ class BucketConnection(MqttConnection):
         self._claimed_on = connection if is_sure else 0
         return is_sure
 
-    async def release(self, messages: Mapping[str, list[Message]]) -> None:
+    async def release(self, messages: Mapping[str, list[HeldMessage]]) -> None:
         for device, owed in messages.items():
             for leaf, payload, retain in owed:
                 super().send(f"{topics.ROOT}/{device}/{leaf}", payload, retain=retain)

@@ -3,20 +3,20 @@
 import asyncio
 import contextlib
 import logging
-import time
 import uuid
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from distributed import Client
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet.allotment import Allotment
-from streamsleep.fleet.host import Order, Report, Setup, steer
 from streamsleep.fleet.retained import read_claims
-from streamsleep.live.loop import first_to_end
+from streamsleep.fleet.worker import Order, Report, Setup, steer
 from streamsleep.live.metrics import Readings
 from streamsleep.messages import topics
+from streamsleep.stream.clock import Clock
+from streamsleep.tasks import background, task_group, then_set
 from streamsleep.transport.cluster import CONNECT_S, reaching
 from streamsleep.transport.mqtt.client import MqttError
 from streamsleep.transport.mqtt.connection import MqttConnection
@@ -28,12 +28,14 @@ _ROUND_S = 0.25
 _SILENT_ROUNDS = 40
 _CALM_ROUNDS = 4  # Between calls to a worker that has done as it was told.
 _STARTING_ROUNDS = 120
-_PARTING_ROUNDS = 240
+_PARTING_ROUNDS = 40
 
 
 @dataclass
 class _Worker:
-    task: asyncio.Task[None]
+    """A Dask worker, as far as the coordinator knows it."""
+
+    is_done: asyncio.Event = field(default_factory=asyncio.Event)  # It has stopped, or is gone.
     report: Report | None = None
     silent_rounds: int = 0
 
@@ -43,17 +45,20 @@ class _Worker:
 
 
 class Coordinator:
+    """The part of a fleet that runs in the user's process."""
+
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._fleet = setup, uuid.uuid4().hex[:12]
-        self._link = MqttConnection(
-            setup.shards.broker, subscriptions=[f"{topics.ROOT}/+/eeg"], on_message=self._note_stray
+        assert setup.config.broker is not None
+        self._setup, self._fleet, self._clock = setup, uuid.uuid4().hex[:12], Clock()
+        self._connection = MqttConnection(
+            setup.config.broker, subscriptions=[f"{topics.ROOT}/+/eeg"], on_message=self._note_stray
         )
         self._allotment = Allotment(0)
         self._workers: dict[str, _Worker] = {}
         self._fit: set[str] = set()
         self._totals: dict[str, Counter[tuple[str, str]]] = {}  # By host, the dead included: no count may fall.
         self._strays, self._last_notice = 0, ""
-        self._parting: Order | None = None
+        self._last_order: Order | None = None
         self._active_at: float | None = None
 
     def read(self) -> Readings:
@@ -70,27 +75,27 @@ class Coordinator:
     def trouble(self) -> str | None:
         if (served := self._served()) == topics.BUCKETS:
             return None
-        cause = "" if self._link.connected.is_set() else "; the broker is away"
+        cause = "" if self._connection.connected.is_set() else "; the broker is away"
         return f"{served} of {topics.BUCKETS} buckets are being scored, on {len(self._fit)} worker(s){cause}"
 
-    async def run(self, scheduler: str, stop: asyncio.Event, exit_when_idle_s: float | None = None) -> None:
+    async def run(self, scheduler: str, stop: asyncio.Event) -> None:
         """Until `stop` or idleness, which end every night. After a fault the nights are left for the next fleet."""
         with reaching(scheduler):
             client = await Client(scheduler, timeout=CONNECT_S, asynchronous=True, set_as_default=False)
-        finalise = False
-        try:
-            await first_to_end(
-                stop.wait(), self._link.run(), self._await_idleness(exit_when_idle_s), self._lead(client, scheduler)
-            )
-            finalise = True
-        finally:
-            if client.status == "running":
-                await self._part(Order(stop=True, finalise=finalise))
-            for worker in self._workers.values():
-                worker.task.cancel()
-            await client.close()
+        async with client, task_group() as tasks:
+            finalise = False
+            try:
+                idleness = then_set(stop, self._await_idleness(self._setup.config.exit_when_idle_s))
+                async with background(self._connection.run(), idleness, self._lead(client, scheduler, tasks)):
+                    await stop.wait()
+                finalise = True
+            finally:
+                if client.status == "running":
+                    await self._stop_workers(Order(stop=True, finalise=finalise))
+                for worker in self._workers.values():
+                    worker.is_done.set()
 
-    async def _lead(self, client: Client, scheduler: str) -> None:
+    async def _lead(self, client: Client, scheduler: str, tasks: asyncio.TaskGroup) -> None:
         self._allotment = Allotment(await self._highest_generation())
         rounds, was_whole = 0, False
         while True:
@@ -102,7 +107,7 @@ class Coordinator:
                 ) from error
             if not present and not rounds:
                 log.info("waiting for a Dask worker to join")
-            self._call_roll(client, set(present))
+            self._update_workers(client, set(present), tasks)
             rounds += 1
             # At the start, waiting for them all saves moving buckets at once.
             if self._allotment.turns or len(self._fit) == len(present) or rounds > _STARTING_ROUNDS:
@@ -110,7 +115,10 @@ class Coordinator:
                 self._allotment.balance(self._fit)
             if (is_whole := self.trouble() is None) and not was_whole:
                 log.info(
-                    "ready: %d worker(s) on the %d buckets of %s", len(self._fit), topics.BUCKETS, self._link.address
+                    "ready: %d worker(s) on the %d buckets of %s",
+                    len(self._fit),
+                    topics.BUCKETS,
+                    self._connection.address,
                 )
             was_whole = is_whole
             await asyncio.sleep(_ROUND_S)
@@ -118,21 +126,22 @@ class Coordinator:
     async def _highest_generation(self) -> int:
         """Above every claim, and far above the next turns of a fleet that is still running."""
         while True:
-            await self._link.connected.wait()
+            await self._connection.connected.wait()
             with contextlib.suppress(MqttError):
-                claims = await read_claims(self._link.address)
-                return max(time.time_ns() // 1000, *(claim + 10**6 for claim in claims), 0)
+                claims = await read_claims(self._connection.address)
+                return max(int(self._clock.time() * 1e6), *(claim + 10**6 for claim in claims), 0)
             await asyncio.sleep(_ROUND_S)
 
-    def _call_roll(self, client: Client, present: set[str]) -> None:
+    def _update_workers(self, client: Client, present: set[str], tasks: asyncio.TaskGroup) -> None:
         for address in self._workers.keys() - present:
-            self._workers.pop(address).task.cancel()
+            self._workers.pop(address).is_done.set()
         for address in present - self._workers.keys():
-            self._workers[address] = _Worker(asyncio.create_task(self._follow(client, address)))
-        for worker in self._workers.values():
+            self._workers[address] = worker = _Worker()
+            tasks.create_task(self._follow_until_done(client, address, worker))
+        for address, worker in self._workers.items():
             worker.silent_rounds += 1
-            if worker.task.done():
-                worker.task.result()
+            if worker.report is not None and worker.report.fault is not None:
+                raise StreamsleepError(f"on the worker {address}: {worker.report.fault}")
         fit = {address for address, worker in self._workers.items() if worker.is_fit}
         for address in self._fit - fit:
             fate = "does not answer" if address in present else "is gone"
@@ -150,9 +159,13 @@ class Coordinator:
             if (report := self._report_of(turn.worker)) is None or turn.generation not in report.running:
                 del allotment.leaving[bucket]
 
-    async def _follow(self, client: Client, address: str) -> None:
+    async def _follow_until_done(self, client: Client, address: str, worker: _Worker) -> None:
+        async with background(then_set(worker.is_done, self._follow(client, address, worker))):
+            await worker.is_done.wait()
+
+    async def _follow(self, client: Client, address: str, worker: _Worker) -> None:
         """Tell one worker its buckets and hear its report, again and again."""
-        worker, has_failed = self._workers[address], False
+        has_failed = False
         while True:
             order = self._order_for(address)
             setup = self._setup if worker.report is None else None
@@ -168,13 +181,13 @@ class Coordinator:
                         log.warning("%s", notice)
                     self._last_notice = notice
                 if report is not None:
-                    if report.fault is not None:
-                        raise StreamsleepError(f"on the worker {address}: {report.fault}")
                     self._totals[report.host] = report.readings.totals
                     if report.last_heard > (worker.report.last_heard if worker.report else 0.0):
-                        self._active_at = time.monotonic()
+                        self._active_at = self._clock.now()
                 worker.report, worker.silent_rounds = report, 0
-                if order.stop and (report is None or report.stopped):
+                if (report is None and order.stop) or (
+                    report is not None and report.stopped and (order.stop or report.fault)
+                ):
                     return
             is_calm = worker.report is not None and worker.report.running == worker.report.serving == set(
                 order.buckets.values()
@@ -185,12 +198,12 @@ class Coordinator:
                     break
 
     def _order_for(self, address: str) -> Order:
-        return self._parting or Order(self._allotment.share(address))
+        return self._last_order or Order(self._allotment.share(address))
 
-    async def _part(self, order: Order) -> None:
-        self._parting = order
+    async def _stop_workers(self, order: Order) -> None:
+        self._last_order = order
         for _ in range(_PARTING_ROUNDS):
-            awaited = [w for w in self._workers.values() if not w.task.done() and w.silent_rounds < _SILENT_ROUNDS]
+            awaited = [w for w in self._workers.values() if not w.is_done.is_set() and w.silent_rounds < _SILENT_ROUNDS]
             if not awaited:
                 return
             for worker in awaited:
@@ -199,10 +212,10 @@ class Coordinator:
 
     async def _await_idleness(self, idle_s: float | None) -> None:
         news_s = (_CALM_ROUNDS + 1) * _ROUND_S  # How old our news of the workers may be.
-        while idle_s is None or self._active_at is None or time.monotonic() - self._active_at < idle_s + news_s:
+        while idle_s is None or self._active_at is None or self._clock.now() - self._active_at < idle_s + news_s:
             await asyncio.sleep(_ROUND_S)
             if self._active_at is not None and self.trouble() is not None:
-                self._active_at = time.monotonic()  # Samples may be waiting.
+                self._active_at = self._clock.now()  # Samples may be waiting.
 
     def _note_stray(self, topic: str, _payload: bytes, _retained: bool) -> None:
         self._strays += 1

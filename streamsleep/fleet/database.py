@@ -8,31 +8,31 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from streamsleep.fleet.packing import Damaged
-from streamsleep.fleet.parcel import store_parcel
 from streamsleep.store.connection import StoreError
+from streamsleep.store.packing import Damaged
+from streamsleep.store.records import decode
+from streamsleep.store.rows import write_record
 
 if TYPE_CHECKING:
     from streamsleep.store.postgres import PostgresConnection
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 2.0
-
 
 @dataclass(frozen=True)
 class StoreSettings:
-    """Prints without the address, which may hold a password."""
+    """Where a fleet keeps its nights. It prints without the address, which may hold a password."""
 
     url: str = field(repr=False)
     samples: bool = False
+    retry_s: float = 2.0
 
 
 class Database:
-    """All calls into the driver are made in a thread, so that a server that hangs holds up no label."""
+    """A worker's store writer. It calls the driver in a thread, so that a server that hangs holds up no label."""
 
     def __init__(self, settings: StoreSettings) -> None:
-        self.keeps_samples = settings.samples
+        self.keeps_samples, self._retry_s = settings.samples, settings.retry_s
         self._url, self._scorer = settings.url, uuid.uuid4().hex
         self._connection: PostgresConnection | None = None
         self._thread = ThreadPoolExecutor(1, "streamsleep-store")
@@ -40,7 +40,7 @@ class Database:
         self._is_failing = False
 
     async def store(self, bucket: int, fetch: Callable[[], Awaitable[Sequence[bytes]]]) -> None:
-        """Returns once the parcels are committed. They are fetched only when there is a way, to bound our memory."""
+        """Returns once the records are committed. They are fetched only when there is a way, to bound our memory."""
         call = asyncio.get_running_loop().run_in_executor
         async with self._turn:
             while True:
@@ -56,7 +56,7 @@ class Database:
                         )
                     self._is_failing = True
                     await call(self._thread, self._disconnect)
-                    await asyncio.sleep(_RETRY_S)
+                    await asyncio.sleep(self._retry_s)
         if self._is_failing:
             log.warning("the night store is being written again")
         self._is_failing = False
@@ -80,8 +80,8 @@ class Database:
             self._connection.close()
             self._connection = None
 
-    def _write(self, bucket: int, parcels: Sequence[bytes]) -> list[str]:
-        """Returns what is wrong with the parcels that can never be stored, and must not block the others."""
+    def _write(self, bucket: int, records: Sequence[bytes]) -> list[str]:
+        """Returns what is wrong with the records that can never be stored, and must not block the others."""
         from streamsleep.store.postgres import RowsRefused
 
         connection = self._connect()
@@ -89,10 +89,10 @@ class Database:
             with connection.transaction():
                 # The bucket's last owner may still be writing, and two must not both add the same night.
                 connection.take_turn(f"bucket {bucket}")
-                for parcel in parcels:
-                    store_parcel(connection, parcel, self._scorer)
+                for record in records:
+                    write_record(connection, decode(record), self._scorer)
         except (RowsRefused, Damaged) as error:
-            if len(parcels) == 1:
+            if len(records) == 1:
                 return [str(error)]
-            return [fault for parcel in parcels for fault in self._write(bucket, [parcel])]
+            return [fault for record in records for fault in self._write(bucket, [record])]
         return []

@@ -1,34 +1,33 @@
 """A bucket's rows on their way to the database. Until it has them the broker does, so no outage or kill loses one.
 
-A parcel counts only once a stored checkpoint lists it. So the database gets no label that subscribers will not see.
+A record counts only once a stored checkpoint lists it. So the database gets no label that subscribers will not see.
 """
 
 import asyncio
 import itertools
 import logging
-import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from streamsleep.fleet.bucket_connection import BucketConnection
 from streamsleep.fleet.database import Database
-from streamsleep.fleet.parcel import entry_parcels, trigger_parcel
-from streamsleep.store.journal import Entry
+from streamsleep.fleet.tuning import ShardTuning
+from streamsleep.messages.cue_events import Trigger
+from streamsleep.messages.events import Event, Sink
+from streamsleep.store.records import SavedSession, encode
+from streamsleep.stream.clock import Clock
 
 log = logging.getLogger(__name__)
 
-_GATHER_S = 0.25
 _DEVICES_AT_ONCE = 32
-_MOST_COPIED_BYTES = 2 << 20  # Beyond this we keep no copy, and read parcels back from the broker.
 _SERIAL_BYTES = 8
-_DOUBTS, _DOUBT_S = 10, 1.0
+_DOUBTS = 10
 
 
 @dataclass(slots=True, eq=False)
-class _Parcel:
-    """On the broker its serial comes first. A slot is used again once the database has its parcel."""
+class _Waiting:
+    """An encoded record. On the broker its serial comes first. A slot is used again once the database has it."""
 
     device: str
     slot: int
@@ -41,113 +40,122 @@ class _Parcel:
         return f"{_folder(self.device)}/{self.slot}"
 
 
-class Outbox:
-    """Also the rules' log of firings. Without a `database` it keeps nothing."""
+class Outbox(Sink):
+    """The records that wait for the database. As a sink it takes triggers. Without a `database` it keeps nothing."""
 
-    def __init__(self, link: BucketConnection, database: Database | None, is_scored: Callable[[str], bool]) -> None:
-        self.earlier: list[dict[str, Any]] = []  # The checkpoints tell which rules have fired.
-        self._link, self._database, self._is_scored = link, database, is_scored
-        self._waiting: dict[str, list[_Parcel]] = {}
-        self._spent: dict[str, list[_Parcel]] = {}  # In the database, but still listed in the device's checkpoint.
+    def __init__(
+        self,
+        connection: BucketConnection,
+        database: Database | None,
+        is_scored: Callable[[str], bool],
+        clock: Clock,
+        tuning: ShardTuning,
+    ) -> None:
+        self._clock, self._tuning = clock, tuning
+        self._connection, self._database, self._is_scored = connection, database, is_scored
+        self._waiting: dict[str, list[_Waiting]] = {}
+        self._spent: dict[str, list[_Waiting]] = {}  # In the database, but still listed in the device's checkpoint.
         self._serial = self._copied_bytes = 0
-        self._work = asyncio.Event()
+        self._work, self._progress = asyncio.Event(), asyncio.Event()
 
     def __len__(self) -> int:
         return sum(map(len, self._waiting.values()))
 
-    def add(self, entry: Entry) -> None:
+    def add(self, saved: SavedSession) -> None:
         if self._database is not None:
-            for content in entry_parcels(entry, with_samples=self._database.keeps_samples):
-                self._add(entry.night.device, content)
+            self._add_record(saved.night.device, saved if self._database.keeps_samples else replace(saved, samples=()))
 
-    def write(self, message: dict[str, Any]) -> None:
-        if self._database is not None:
-            self._add(message["device"], trigger_parcel(message))
-
-    def write_event(self, message: dict[str, Any]) -> None:
-        """A fleet announces no events."""
+    def handle(self, event: Event) -> None:
+        if self._database is not None and isinstance(event, Trigger):
+            self._add_record(event.device, event)
 
     def stage(self, device: str) -> list[tuple[int, int]]:
-        """Stage the device's new parcels, and return what its checkpoint must list."""
-        for parcel in self._spent.pop(device, ()):
-            self._link.retain(parcel.name, b"")
-        parcels = self._waiting.get(device, ())
-        for parcel in parcels:
-            if not parcel.is_listed and parcel.copy is not None:
-                self._link.retain(parcel.name, parcel.copy)
-        return [(parcel.slot, parcel.serial) for parcel in parcels]
+        """Stage the device's new records, and return what its checkpoint must list."""
+        for record in self._spent.pop(device, ()):
+            self._connection.retain(record.name, b"")
+        records = self._waiting.get(device, ())
+        for record in records:
+            if not record.is_listed and record.copy is not None:
+                self._connection.retain(record.name, record.copy)
+        return [(record.slot, record.serial) for record in records]
 
     def confirm(self, device: str, listed: list[tuple[int, int]]) -> None:
         """The checkpoint with that list is stored."""
-        for parcel in self._waiting.get(device, ()) if listed else ():
-            if not parcel.is_listed and parcel.serial <= listed[-1][1]:
-                parcel.is_listed = True
+        for record in self._waiting.get(device, ()) if listed else ():
+            if not record.is_listed and record.serial <= listed[-1][1]:
+                record.is_listed = True
                 self._work.set()
-                if self._copied_bytes > _MOST_COPIED_BYTES:
-                    self._drop_copy(parcel)
+                if self._copied_bytes > self._tuning.most_copied_bytes:
+                    self._drop_copy(record)
 
     def take_over(self, device: str, listed: list[tuple[int, int]]) -> None:
         if listed:
-            self._waiting[device] = [_Parcel(device, slot, serial, is_listed=True) for slot, serial in listed]
+            self._waiting[device] = [_Waiting(device, slot, serial, is_listed=True) for slot, serial in listed]
             self._serial = max(self._serial, listed[-1][1])
             self._work.set()
 
     def stage_all_again(self) -> None:
-        for parcel in itertools.chain.from_iterable(self._waiting.values()):
-            if parcel.copy is not None:
-                self._link.retain(parcel.name, parcel.copy)
+        for record in itertools.chain.from_iterable(self._waiting.values()):
+            if record.copy is not None:
+                self._connection.retain(record.name, record.copy)
 
     async def run(self) -> None:
         while True:
             await self._work.wait()
-            await asyncio.sleep(_GATHER_S)
+            await asyncio.sleep(self._tuning.gather_s)
             self._work.clear()
-            ready = (parcels for parcels in self._waiting.values() if parcels[0].is_listed)
-            batch = [p for parcels in itertools.islice(ready, _DEVICES_AT_ONCE) for p in parcels if p.is_listed]
+            ready = (records for records in self._waiting.values() if records[0].is_listed)
+            batch = [r for records in itertools.islice(ready, _DEVICES_AT_ONCE) for r in records if r.is_listed]
             if batch and self._database is not None:
-                await self._database.store(self._link.bucket, partial(self._contents, batch))
+                await self._database.store(self._connection.bucket, partial(self._contents, batch))
                 self._spend(batch)
+                self._progress.set()
                 self._work.set()
 
     async def drain(self) -> None:
         while self._waiting and self._database is not None:
-            await asyncio.sleep(_GATHER_S / 2)
+            self._progress.clear()
+            await self._progress.wait()
+
+    def _add_record(self, device: str, whole: SavedSession | Trigger) -> None:
+        for content in encode(whole):
+            self._add(device, content)
 
     def _add(self, device: str, content: bytes) -> None:
-        parcels = self._waiting.setdefault(device, [])
-        taken = {parcel.slot for parcel in parcels}
+        records = self._waiting.setdefault(device, [])
+        taken = {record.slot for record in records}
         slot = next(itertools.filterfalse(taken.__contains__, itertools.count()))
-        self._serial = max(self._serial + 1, time.time_ns() // 1000)
-        parcels.append(_Parcel(device, slot, self._serial, self._serial.to_bytes(_SERIAL_BYTES) + content))
+        self._serial = max(self._serial + 1, int(self._clock.time() * 1e6))
+        records.append(_Waiting(device, slot, self._serial, self._serial.to_bytes(_SERIAL_BYTES) + content))
         self._copied_bytes += _SERIAL_BYTES + len(content)
-        self._link.hold(device)
+        self._connection.hold(device)
 
-    async def _contents(self, batch: list[_Parcel]) -> list[bytes]:
-        found = {parcel: parcel.copy for parcel in batch if parcel.copy is not None}
+    async def _contents(self, batch: list[_Waiting]) -> list[bytes]:
+        found = {record: record.copy for record in batch if record.copy is not None}
         for doubts in range(_DOUBTS):
-            if not (missing := [parcel for parcel in batch if parcel not in found]):
+            if not (missing := [record for record in batch if record not in found]):
                 break
-            await asyncio.sleep(_DOUBT_S * bool(doubts))
-            retained = await self._link.read({_folder(parcel.device) for parcel in missing}, node=doubts)
-            found |= {p: retained[p.name] for p in missing if _serial_of(retained.get(p.name, b"")) >= p.serial}
+            await asyncio.sleep(self._tuning.doubt_s * bool(doubts))
+            retained = await self._connection.read({_folder(record.device) for record in missing}, node=doubts)
+            found |= {r: retained[r.name] for r in missing if _serial_of(retained.get(r.name, b"")) >= r.serial}
         if lost := len(batch) - len(found):
             log.warning("the broker has lost %d parts of nights that were waiting for the database", lost)
-        # A higher serial has taken the slot of a parcel that the database had got.
-        return [found[p][_SERIAL_BYTES:] for p in batch if p in found and _serial_of(found[p]) == p.serial]
+        # A higher serial has taken the slot of a record that the database had got.
+        return [found[r][_SERIAL_BYTES:] for r in batch if r in found and _serial_of(found[r]) == r.serial]
 
-    def _spend(self, batch: Iterable[_Parcel]) -> None:
-        for parcel in batch:
-            self._drop_copy(parcel)
-            self._spent.setdefault(parcel.device, []).append(parcel)
-            self._waiting[parcel.device].remove(parcel)
-            if not self._waiting[parcel.device]:
-                del self._waiting[parcel.device]
-                if not self._is_scored(parcel.device):
-                    self._link.hold(parcel.device)  # No later epoch will bring the checkpoint that lets go of it.
+    def _spend(self, batch: Iterable[_Waiting]) -> None:
+        for record in batch:
+            self._drop_copy(record)
+            self._spent.setdefault(record.device, []).append(record)
+            self._waiting[record.device].remove(record)
+            if not self._waiting[record.device]:
+                del self._waiting[record.device]
+                if not self._is_scored(record.device):
+                    self._connection.hold(record.device)  # No later epoch will bring the checkpoint that lets go of it.
 
-    def _drop_copy(self, parcel: _Parcel) -> None:
-        self._copied_bytes -= len(parcel.copy or b"")
-        parcel.copy = None
+    def _drop_copy(self, record: _Waiting) -> None:
+        self._copied_bytes -= len(record.copy or b"")
+        record.copy = None
 
 
 def _folder(device: str) -> str:

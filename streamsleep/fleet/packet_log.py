@@ -8,20 +8,20 @@ import struct
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 
+from streamsleep.fleet.tuning import ShardTuning
+
 FOLDER = "log"
 
 _RECORD = struct.Struct("<QHI")  # Number, bytes of the device's name, bytes of the packet. Those two follow.
 _SEGMENT_BYTES = 500_000
 _LARGEST_PACKET_BYTES = (1 << 20) - 2048  # A larger one would not fit into a message, and goes into a checkpoint.
-# Mosquitto gives out 1,000 retained messages at once, unless told otherwise. A packet a second fills three an epoch.
-_MOST_SEGMENTS, _MORE_FOR_A_DEVICE = 400, 4
 
 
 class PacketLog:
     """Packets are numbered, and retained in segments. `retain` stages a message; an empty one removes it."""
 
-    def __init__(self, retain: Callable[[str, bytes], None]) -> None:
-        self._retain = retain
+    def __init__(self, retain: Callable[[str, bytes], None], tuning: ShardTuning) -> None:
+        self._retain, self._tuning = retain, tuning
         self._count = 0
         self._newest: dict[str, int] = {}
         self._covered: dict[str, int] = {}
@@ -72,7 +72,9 @@ class PacketLog:
 
     def overdue(self) -> list[str]:
         """The devices that need a checkpoint because the log has grown long."""
-        is_long = len(self._segments) > _MOST_SEGMENTS + _MORE_FOR_A_DEVICE * len(self._needs)
+        is_long = len(self._segments) > self._tuning.most_segments + self._tuning.more_segments_for_a_device * len(
+            self._needs
+        )
         return list(next(iter(self._segments.values()))) if is_long else []
 
     def recover(self, segments: Mapping[str, bytes], last_packets: Mapping[str, int]) -> list[tuple[str, bytes]]:

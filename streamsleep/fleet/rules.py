@@ -1,20 +1,19 @@
 """The rules and alarms of one bucket's devices. Their state travels in the checkpoints."""
 
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import orjson
 
-from streamsleep.cues.firing import Firings, TriggerSink
+from streamsleep.cues.engine import RuleEngine
+from streamsleep.cues.options import CueOptions
 from streamsleep.cues.rules import Rule
 from streamsleep.errors import StreamsleepError
-from streamsleep.fleet.bucket_connection import BucketConnection
-from streamsleep.fleet.checkpoint import Checkpoint, Message
-from streamsleep.live.acting import announcers
 from streamsleep.messages import topics
-from streamsleep.messages.news import Sink
-from streamsleep.publish.mqtt import MqttSink
+from streamsleep.messages.cue_events import SavedRules
+from streamsleep.messages.events import Event, NightInfo, Sink
+from streamsleep.messages.payloads import Json
+from streamsleep.stream.clock import Clock
 
 _HALF_YEAR_S = 182 * 86_400
 
@@ -34,43 +33,37 @@ def utc_offsets_s(rules: Sequence[Rule], now: float) -> tuple[int, ...]:
     return tuple(time.localtime(now + ahead_s).tm_gmtoff for ahead_s in (0, _HALF_YEAR_S) if has_clock_times)
 
 
-class BucketRules:
-    def __init__(
-        self, rules: Sequence[Rule], firings: Firings, link: BucketConnection, mqtt: MqttSink, *, invert: bool
-    ) -> None:
-        announce, announce_alarms = announcers(link, mqtt)
-        self._triggers = TriggerSink(rules, firings, announce, announce_alarms, stand_in=False)
-        self.sinks: list[Sink] = [self._triggers] if rules else []
-        self._waves = None
-        if any(rule.needs_samples for rule in rules):
-            from streamsleep.cues.waves import WaveSink  # Its kernels are slow to load.
+class BucketRules(Sink):
+    """The rule engine of one bucket. It emits no SavedRules, and without rules it does nothing."""
 
-            self._waves = WaveSink(rules, firings, announce, invert=invert)
-            self.sinks.append(self._waves)
+    def __init__(self, options: CueOptions, bucket: int, clock: Clock, emit: Callable[[Event], None]) -> None:
+        def on_event(event: Event) -> None:
+            if not isinstance(event, SavedRules):
+                emit(event)
+
+        self._has_rules = bool(options.rules)
+        self._engine = RuleEngine(options, clock, on_event, stand_in=False)
         # An alarm that names its device is set before that device is heard, and one bucket must ring it.
-        for device in {rule.device for rule in rules if rule.device and topics.bucket(rule.device) != link.bucket}:
-            self._triggers.release(device)
+        for rule in options.rules:
+            if rule.device and topics.bucket(rule.device) != bucket:
+                self._engine.release(rule.device)
 
-    def flush(self) -> None:
-        """Write down the cues that have fired, so that the checkpoint which publishes them also stores them."""
-        if self._waves is not None:
-            self._waves.tick()
+    def wants_samples(self, device: str) -> bool:
+        return self._engine.wants_samples(device)
 
-    def snapshot(self, device: str) -> dict[str, Any] | None:
-        snapshot = self._triggers.snapshot(device)
-        if self._waves is not None and (waves := self._waves.snapshot(device))["watches"]:
-            return snapshot | {"waves": waves}
+    def handle(self, event: Event) -> None:
+        if self._has_rules:
+            self._engine.handle(event)
+
+    def snapshot(self, device: str) -> Json | None:
+        snapshot = self._engine.snapshot(device)
         return snapshot if snapshot["watches"] or snapshot["alarms"] else None
 
-    def take_over(self, device: str, checkpoint: Checkpoint) -> None:
-        if self.sinks and (snapshot := checkpoint.rules) is not None:
-            # A device that has left gets no new alarm, but those that it has still belong to its night.
-            self._triggers.restore(device, checkpoint.night if snapshot["session"] else None, snapshot)
-            for alarm in self._triggers.alarms.all_of(device):
-                alarm.night = checkpoint.night
-            if self._waves is not None and checkpoint.night is not None and "waves" in snapshot:
-                self._waves.restore(checkpoint.night, snapshot["waves"])
+    def take_over(self, device: str, night: NightInfo | None, snapshot: Json | None) -> None:
+        if self._has_rules and snapshot is not None:
+            self._engine.restore(device, night, snapshot)
 
 
-def is_cue(message: Message) -> bool:
-    return message.leaf == "trigger" and orjson.loads(message.payload)["kind"] == "cue"
+def is_cue(payload: bytes) -> bool:
+    """Whether the JSON of a trigger is that of a cue, and not of an alarm."""
+    return orjson.loads(payload)["kind"] == "cue"

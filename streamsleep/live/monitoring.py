@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager
 from itertools import accumulate
 
 from aiohttp import web
@@ -12,9 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.live.engine import Engine
-from streamsleep.live.metrics import LATENCY_BOUNDS_S, Meter, Readings
-from streamsleep.transport.mqtt.connection import MqttConnection
+from streamsleep.live.metrics import LATENCY_BOUNDS_S, Readings
 
 log = logging.getLogger(__name__)
 
@@ -94,12 +92,3 @@ async def monitoring(
         yield port
     finally:
         await runner.cleanup()
-
-
-def monitoring_one(
-    host: str, port: int, engine: Engine, link: MqttConnection, dropped: Mapping[str, int]
-) -> AbstractAsyncContextManager[int]:
-    """For a single scorer, which is healthy while it has its broker. Call it once the MQTT sink is in place."""
-    meter = Meter(engine, link, dropped)
-    engine.sinks.append(meter)
-    return monitoring(host, port, meter.read, lambda: None if link.connected.is_set() else "the broker is away")

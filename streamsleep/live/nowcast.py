@@ -9,7 +9,7 @@ import numpy as np
 from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epoch, Epocher
 from streamsleep.dsp.quality import OK
 from streamsleep.live.session import Session
-from streamsleep.messages.news import Nowcast
+from streamsleep.messages.events import Nowcast
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.stream_state import score_aside
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, Stage
@@ -42,7 +42,7 @@ def _multiples(chunk: Chunk, step_s: float) -> dict[int, float]:
 def nowcast(model: Model, session: Session, previous: Epoch, end_s: float) -> Nowcast:
     """`previous` is the newest closed epoch, and the session's samples reach to `end_s`."""
     night, late_s = session.night, session.late_s(end_s)
-    if session.epocher.position == session.epocher.open_start and (labels := session.track.ledger.open_labels()):
+    if session.epocher.position == session.epocher.open_start and (labels := session.stream.ledger.open_labels()):
         # These 30 s are the epoch that just closed. Scored again, it would count twice in the normaliser.
         last = labels[-1]
         return Nowcast(
@@ -57,7 +57,7 @@ def nowcast(model: Model, session: Session, previous: Epoch, end_s: float) -> No
         window = replace(previous, samples=samples, quality=partial.quality if decisive else previous.quality)
     stage, shares = Stage.UNS, np.zeros(len(SCORED_STAGES))
     if window.quality == OK:
-        shares = score_aside(model, session.track, window, overlaps_newest=2 * fresh <= EPOCH_SAMPLES)
+        shares = score_aside(model, session.stream, window, overlaps_newest=2 * fresh <= EPOCH_SAMPLES)
         stage = SCORED_STAGES[shares.argmax()]
     probabilities = {name.value: round(float(share), 4) for name, share in zip(SCORED_STAGES, shares, strict=True)}
     confidence = max(probabilities.values())

@@ -1,37 +1,41 @@
 """The way from a chunk to its subscribers: place, close, judge, score, store, tell."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from streamsleep.dsp.epocher import Epoch
-from streamsleep.live.announcer import Announcer
+from streamsleep.live.dispatcher import Dispatcher
 from streamsleep.live.nowcast import nowcast, split_at_hops
 from streamsleep.live.session import Session
+from streamsleep.messages.events import Event
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.stream_state import score_epochs
-from streamsleep.sources.delivery import Delivery
 from streamsleep.stages import Label
 from streamsleep.store.journal import Journal
 from streamsleep.stream.chunk import Chunk
 
 _EPOCHS_AT_ONCE = 64
 
+Scored = tuple[Session, Sequence[Epoch], list[Label]]
+
 
 class Pipeline:
-    """Closed epochs wait in `due` until `flush`, so that those of many devices share the calls of the model."""
+    """The steps that every session's samples take.
 
-    def __init__(self, model: Model, journal: Journal, announcer: Announcer, hop_s: float | None) -> None:
+    Closed epochs wait in `due` until `flush`, so that those of many devices share the calls of the model.
+    """
+
+    def __init__(self, model: Model, journal: Journal, dispatcher: Dispatcher, hop_s: float | None) -> None:
         self.due: dict[Session, list[Epoch]] = {}
         self.lost_s = 0.0  # Signal that was missing or unusable, over all nights.
-        self._model, self._journal, self._announcer, self._hop_s = model, journal, announcer, hop_s
+        self._model, self._journal, self._dispatcher, self._hop_s = model, journal, dispatcher, hop_s
         self._due_epochs = 0
 
-    def take(self, session: Session, delivery: Delivery, now: float) -> None:
-        self.push(session, session.place(delivery, now))  # Place: give the samples their positions in the night.
-
     def push(self, session: Session, chunks: Iterable[Chunk]) -> None:
+        """Take chunks that the session's timeline has placed."""
         for chunk in chunks:
             for piece, hop_end_s in split_at_hops(chunk, self._hop_s, session.epocher):
-                self._announcer.samples(session, piece)  # Cues and traces cannot wait for an epoch.
+                if self._dispatcher.wants_samples(session.night.device):
+                    self._dispatcher.enqueue(session.samples_event(piece))  # Cues cannot wait for an epoch.
                 self.queue(session, session.push(piece))  # Close and judge: filter, and choose the electrode.
                 if hop_end_s is not None:
                     self._nowcast(session, hop_end_s)
@@ -45,25 +49,52 @@ class Pipeline:
 
     def flush(self) -> None:
         due, self.due, self._due_epochs = self.due, {}, 0
-        if due:
-            labels = score_epochs(self._model, [(session.track, epochs) for session, epochs in due.items()])  # Score.
-            self._store_and_tell(list(zip(due, due.values(), labels, strict=True)))
+        if not due:
+            return
+        try:
+            labels = score_epochs(self._model, [(session.stream, epochs) for session, epochs in due.items()])
+        except Exception as error:
+            self._dispatcher.failures.report("the model", error, "the epochs that it fails on are UNS")
+            labels = [session.stream.give_up_until(epochs[-1].index + 1, epochs) for session, epochs in due.items()]
+        self._store_and_tell(list(zip(due, due.values(), labels, strict=True)))
+
+    def recover(self, session: Session | None, error: Exception) -> None:
+        """After a failure on the way to the model: the epochs that closed and never reached it are UNS."""
+        self._dispatcher.failures.report("taking in samples", error, "they are left out, and scoring goes on")
+        self.flush()
+        if session is not None and (labels := session.stream.give_up_until(session.epocher.epoch)):
+            self._store_and_tell([(session, [], labels)])
 
     def finish(self, session: Session) -> None:
-        """Score what is left of a night, and make its open epochs final as they stand."""
-        self.push(session, session.timeline.release(float("inf")))
-        self.queue(session, session.epocher.finish())
+        """Score what is left of a night, and end it."""
+        try:
+            self.push(session, session.timeline.release(float("inf")))
+            self.queue(session, session.epocher.finish())
+        except Exception as error:
+            self.recover(session, error)
         self.flush()
-        self._store_and_tell([(session, [], session.track.ledger.finish())], finished=True)
+        self.finalise(session, finished=True)
 
-    def _store_and_tell(self, work: list[tuple[Session, list[Epoch], list[Label]]], *, finished: bool = False) -> None:
-        for session, epochs, _ in work:
+    def finalise(self, session: Session, *, finished: bool) -> None:
+        """Make the open epochs final as they stand."""
+        self._store_and_tell([(session, [], session.stream.ledger.finish())], finished=finished)
+
+    def _store_and_tell(self, work: Sequence[Scored], *, finished: bool = False) -> None:
+        records, events = [], list[Event]()
+        for session, epochs, labels in work:
             self.lost_s += session.note_scored(epochs, keep_newest=self._hop_s is not None)
-        self._journal.write([session.entry(epochs, labels, finished=finished) for session, epochs, labels in work])
-        for session, _, labels in work:
-            self._announcer.labels(session, labels, finished=finished)
+            labels = [label for label in labels if label.epoch >= session.first_own_epoch]
+            records.append(session.save(epochs, labels, finished=finished))
+            if labels:
+                events.append(session.labels_event(labels))
+                if not finished and session.is_status_due:
+                    events.append(session.enter(session.state))
+        self._journal.write(records, then=self._dispatcher.hold(events))
 
     def _nowcast(self, session: Session, end_s: float) -> None:
         self.flush()
-        if session.newest_epoch is not None:
-            self._announcer.nowcast(nowcast(self._model, session, session.newest_epoch, end_s))
+        try:
+            if session.newest_epoch is not None:
+                self._dispatcher.enqueue(nowcast(self._model, session, session.newest_epoch, end_s))
+        except Exception as error:
+            self._dispatcher.failures.report("a nowcast", error, "scoring goes on")

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -34,7 +33,8 @@ async def play(
     on_progress: Callable[[float], None] | None = None,
 ) -> None:
     """`speed` may be infinite. `on_progress` gets the seconds of the recording sent so far."""
-    started = time.monotonic()
+    loop = asyncio.get_running_loop()
+    started = loop.time()
     for chunk in chunks:
         if isinstance(sender, LslSender):
             speed = min(speed, _MOST_LSL_SAMPLES_PER_S / chunk.rate_hz)
@@ -42,7 +42,7 @@ async def play(
         for start in range(0, chunk.samples.shape[1], size):
             piece = Chunk(chunk.samples[:, start : start + size], chunk.rate_hz, chunk.index + start, chunk.unit)
             end_s = piece.end / piece.rate_hz
-            await asyncio.sleep(max(0.0, started + end_s / speed - time.monotonic()))
+            await asyncio.sleep(max(0.0, started + end_s / speed - loop.time()))
             sender.send(piece)
             await sender.catch_up()
             if on_progress is not None:

@@ -1,21 +1,24 @@
 """One device's night in progress: its timeline, its open epoch and its cache."""
 
+import logging
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streamsleep.dsp.contact_watch import ContactWatch
 from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
-from streamsleep.messages.news import NightInfo, State, Status, Update
+from streamsleep.messages.events import DeviceStatus, Labels, NightInfo, Samples, State
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.stream_state import StreamState, rebuild_cache
 from streamsleep.sources.delivery import Delivery
-from streamsleep.stages import EPOCH_S, Label
-from streamsleep.store.journal import Entry, Memory
+from streamsleep.stages import EPOCH_S, Label, Stage
+from streamsleep.store.records import SavedSession
 from streamsleep.stream.channels import ChannelPick, derive, pick_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
@@ -25,19 +28,24 @@ from streamsleep.stream.stamped_timeline import StampedTimeline
 from streamsleep.stream.timeline import LONGEST_JUMP_S, Timeline
 from streamsleep.stream.units import MICROVOLTS_PER
 
+log = logging.getLogger(__name__)
+
+RESUME_WITHIN_S = 12 * 3600  # After this long it is another night, whatever the device calls it.
 _NO_SIGNAL_S = 5.0
 _DRIFT_STEP_S = 0.25
-_RESUME_WITHIN_S = 12 * 3600  # After this long it is another night, whatever the device calls it.
+_STATUS_EVERY_S = 1.0
 
 
-def remembered_montage(memory: Memory) -> Montage:
-    kept, cursor = memory.night.channels, memory.cursor
+def saved_montage(saved: SavedSession) -> Montage:
+    kept, cursor = saved.night.channels, saved.cursor
     return Montage.again(kept, cursor["channels"], cursor["fallbacks"]) if "channels" in cursor else Montage.plain(kept)
 
 
 class Session:
-    def __init__(self, model: Model, first: Delivery, clock: Clock) -> None:
-        chunk, self._model, self._clock = first.chunk, model, clock
+    """One night of one device, from its `first` delivery on. `broker` is where its labels are published."""
+
+    def __init__(self, model: Model, first: Delivery, clock: Clock, broker: str = "") -> None:
+        chunk, self._model, self._clock, self._broker = first.chunk, model, clock, broker
         self._use(first.montage or Montage.plain(first.channels), chunk.rate_hz)
         self._rows = len(chunk.samples)  # Of each delivery.
         self._stored: list[ChannelPick] | None = None  # Set if a night goes on that keeps other channels than come.
@@ -48,12 +56,17 @@ class Session:
         start = clock.unix(self.last_heard - before_s)
         session = first.session or uuid.uuid4().hex[:12]
         self.night = NightInfo(first.device, session, start, chunk.rate_hz, first.channels, model.name)
-        self.state, self.announced_at = State.WAITING, self.last_heard
+        self.state, self._status_at = State.WAITING, self.last_heard
         self.end: int | None = None  # The sender's last index, once it has named it.
         self.newest_epoch: Epoch | None = None  # For nowcasts.
+        self.contact_watch: ContactWatch | None = None
         self.gap_s = 0.0
         self.confirmed = 0  # All labels of earlier epochs are known to have reached the broker.
-        self.saved_position, self.saved_at = 0, self.last_heard
+        # Earlier epochs get no label from us, since they may have had one that is lost. Infinite until samples come.
+        self.first_own_epoch = 0.0
+        self.has_unsaved_samples, self.saved_at = False, self.last_heard
+        self._saved_end = 0  # The open epoch is saved up to this position.
+        self._warnings: dict[str, SignalWarning] = {}
         self._late: list[Chunk] = []
         self._newest = 0  # Just after the newest sample that came; the epocher may have given up on later ones.
         self._clock_offset_s = 0.0
@@ -64,13 +77,22 @@ class Session:
         return same_signal and delivery.session in (None, night.session)
 
     def place(self, delivery: Delivery, now: float) -> list[Chunk]:
+        """Give the samples their positions in the night."""
         self.last_heard, self._clock_offset_s, chunk = now, delivery.clock_offset_s, delivery.chunk
         if self._stored is not None:
             chunk = replace(chunk, samples=derive(chunk.samples, self._stored))
-        return self.timeline.place(chunk, delivery.stamps, now) if chunk.samples.size else []
+        placed = self.timeline.place(chunk, delivery.stamps, now) if chunk.samples.size else []
+        self.epocher.measured_rate = self.timeline.measured_rate
+        return placed
 
     def push(self, chunk: Chunk) -> list[Epoch]:
-        epocher = self.epocher
+        epocher, self.has_unsaved_samples = self.epocher, True
+        if self.first_own_epoch == math.inf:
+            self.first_own_epoch = chunk.index // (EPOCH_S * chunk.rate_hz)
+        if self.contact_watch is not None:
+            self.contact_watch.push(chunk)
+        if chunk.index < self._saved_end:
+            self._saved_end = 0  # It may fill a hole in what was saved.
         if chunk.end > self._newest:
             if chunk.index < epocher.open_start and chunk.unit is not None:
                 # Silence closed its epoch. The label stands, but the samples are kept for rescoring.
@@ -82,50 +104,58 @@ class Session:
     def is_silent(self, now: float) -> bool:
         return now - self.last_heard > _NO_SIGNAL_S + self.timeline.pace.interval_s
 
-    @property
-    def has_unsaved_samples(self) -> bool:
-        return self._newest > self.saved_position
-
     def late_s(self, end_s: float) -> float:
         """How long ago, beyond the usual delay, a live stream passed `end_s`."""
         return self.timeline.pace.behind_s(end_s, self._clock.now())
 
-    def status(self) -> Status:
-        scored = tuple(pick.name for pick in self.epocher.derivation)
-        return Status(self.night.device, self.state, self.night, self.gap_s, self.epocher.late_samples, scored)
-
-    def note_scored(self, epochs: list[Epoch], *, keep_newest: bool) -> float:
+    def note_scored(self, epochs: Sequence[Epoch], *, keep_newest: bool) -> float:
         """Returns the seconds of signal that these epochs lacked."""
         if epochs:
             self._sync_clocks(epochs[0].index)
             self.newest_epoch = replace(epochs[-1], raw=None, standby={}) if keep_newest else None
+        for warning in (warning for epoch in epochs for warning in epoch.warnings):
+            if self._warnings.setdefault(warning.kind, warning) is warning:
+                log.warning('"%s": %s', self.night.device, warning.message)
+                self._status_at = -math.inf
         gap_s = sum(epoch.gap_s for epoch in epochs)
         self.gap_s += gap_s
         return gap_s
 
-    def _sync_clocks(self, epoch: int) -> None:
-        night, drift_s = self.night, self.timeline.pace.drift_s
-        if abs(drift_s - night.drifts[-1][1]) > _DRIFT_STEP_S:
-            night.drifts.append((float(epoch * EPOCH_S), round(drift_s, 3)))
-        if (origin := self.timeline.stamp_origin) is not None:
-            night.lsl_start = origin + self._clock_offset_s
+    @property
+    def is_status_due(self) -> bool:
+        """The status is repeated with each epoch, so that an old one shows a dead scorer."""
+        return self._clock.now() - self._status_at > _STATUS_EVERY_S
 
-    def update(self, labels: list[Label], *, repeated: bool = False) -> Update:
-        ledger = self.track.ledger
+    def enter(self, state: State) -> DeviceStatus:
+        """Returns the event that tells of it."""
+        self.state, self._status_at = state, self._clock.now()
+        losses = self.gap_s, self.epocher.late_samples
+        scored, warnings = tuple(pick.name for pick in self.epocher.derivation), tuple(self._warnings.values())
+        return DeviceStatus(self.night.device, state, self._clock.time(), self.night, *losses, scored, warnings)
+
+    def labels_event(self, labels: list[Label], *, repeated: bool = False) -> Labels:
+        ledger = self.stream.ledger
         heard = math.ceil(self._newest / self.night.rate_hz / EPOCH_S)
         late_s = math.inf if repeated else self.late_s(len(ledger) * EPOCH_S)
+        arrived = None if repeated or self.is_silent(self._clock.now()) else self.last_heard
         revisions = list(ledger.revisions[ledger.final :])
-        return Update(self.night, labels, ledger.hypnogram, ledger.final, revisions, heard, late_s)
+        return Labels(self.night, labels, ledger.hypnogram, ledger.final, revisions, heard, late_s, arrived)
 
-    def entry(self, epochs: list[Epoch], labels: list[Label], *, finished: bool = False) -> Entry:
-        """All that has happened since the last entry."""
+    def samples_event(self, chunk: Chunk) -> Samples:
+        epocher = self.epocher
+        unit_known = epocher.unit_known and chunk.unit is not None
+        arrival = self._clock.unix(self.last_heard), self.late_s(chunk.end / chunk.rate_hz)
+        return Samples(self.night, epocher.scored_signal(chunk), epocher.derivation[0].name, unit_known, *arrival)
+
+    def save(
+        self, epochs: Sequence[Epoch] = (), labels: Sequence[Label] = (), *, finished: bool = False
+    ) -> SavedSession:
+        """These epochs and labels, and all else that is new. The open epoch counts only if the night has `finished`."""
         rate_hz, first_sample = self.night.rate_hz, self.epocher.first_sample
         samples = [Chunk(epoch.raw, rate_hz, first_sample(epoch.index)) for epoch in epochs if epoch.raw is not None]
-        samples += self._late
-        if (unfinished := self.epocher.open_input()) is not None:
-            samples.append(unfinished)
-        self._late, self.saved_position, self.saved_at = [], self._newest, self._clock.now()
+        samples, self._late = samples + self._late + (self._unsaved_input() if finished else []), []
         cursor: dict[str, Any] = {
+            "broker": self._broker,
             "stamped": isinstance(self.timeline, StampedTimeline),
             "timeline": self.timeline.save(),
             "heard": self._clock.unix(self.last_heard),
@@ -134,63 +164,100 @@ class Session:
             "channels": self.epocher.montage.channels,
             "fallbacks": self.epocher.montage.fallbacks,
             "unit_known": self.epocher.unit_known,
+            "warnings": list(map(list, self._warnings.values())),
         }
-        ledger = self.track.ledger
-        return Entry(self.night, labels, samples, cursor, ledger.hypnogram, ledger.open_labels, finished)
+        return SavedSession(self.night, cursor, finished, labels, samples)
 
-    def snapshot(self) -> dict[str, np.ndarray]:
-        """All that later labels depend on, beside an entry. No closed epoch may be waiting to be scored."""
-        return self.epocher.snapshot() | self.track.snapshot()
+    def save_open_epoch(self) -> SavedSession:
+        """No closed epoch may be waiting to be scored."""
+        saved, self.has_unsaved_samples, self.saved_at = self.save(), False, self._clock.now()
+        return replace(saved, samples=[*saved.samples, *self._unsaved_input()])
 
-    def resume(self, memory: Memory, first: Delivery) -> bool:
-        """Become the remembered night, if `first` belongs to it. `replay` must follow."""
-        night, cursor, now = memory.night, memory.cursor, self._clock.now()
-        away_s = max(0.0, self._clock.unix(now) - cursor["heard"])
+    def with_snapshot(self, saved: SavedSession) -> SavedSession:
+        """Adds all that later labels depend on. No closed epoch may be waiting to be scored."""
+        ledger, snapshot = self.stream.ledger, self.epocher.snapshot() | self.stream.snapshot()
+        final = ledger.hypnogram[: ledger.final]
+        return replace(saved, final_hypnogram=final, open_labels=ledger.open_labels(), snapshot=snapshot)
+
+    def resume(self, saved: SavedSession, first: Delivery) -> bool:
+        """Become the saved night, if `first` belongs to it. `replay` must follow."""
+        night, cursor, now = saved.night, saved.cursor, self._clock.now()
+        away_s = max(0.0, self._clock.unix(now) - saved.heard)
         same_stream = (cursor["stamped"], night.rate_hz) == (first.stamps is not None, first.chunk.rate_hz)
-        if not same_stream or away_s > _RESUME_WITHIN_S:
+        if not same_stream or away_s > RESUME_WITHIN_S:
             return False
         timeline = type(self.timeline)(night.rate_hz)
         timeline.resume(cursor["timeline"], now - away_s)
-        if memory.finished and not timeline.continues(first.chunk):
+        if saved.finished and not timeline.continues(first.chunk):
             return False
-        if len(night.channels) != len(first.channels) and not self._narrow_to(memory, first):
+        if len(night.channels) != len(first.channels) and not self._narrow_to(saved, first):
             return False
-        night.model = self._model.name
-        self.night, self.timeline, self.gap_s, self.confirmed = night, timeline, cursor["gap_s"], cursor["confirmed"]
-        self._newest = self.saved_position = timeline.position
+        self.night, self.timeline = replace(night, model=self._model.name), timeline
+        self.gap_s, self.confirmed, self._newest = float(cursor["gap_s"]), cursor["confirmed"], int(timeline.position)
+        self._warnings = {kind: SignalWarning(kind, message) for kind, message in cursor.get("warnings", ())}
         self.epocher.unit_known = cursor.get("unit_known", True)
-        self.track.ledger.restore(memory.final_hypnogram, memory.open_labels)
+        self.stream.ledger.restore(saved.final_hypnogram, saved.open_labels)
         return True
 
-    def replay(self, memory: Memory) -> list[Epoch]:
+    def replay(self, saved: SavedSession) -> list[Epoch]:
         """Bring the filters and the cache to where they were. Returns the epochs that had no label yet."""
-        labelled, unlabelled = len(self.track.ledger), []
+        labelled, unlabelled = len(self.stream.ledger), []
 
         def absorb(epochs: list[Epoch]) -> None:
             if known := [epoch for epoch in epochs if epoch.index < labelled]:
-                rebuild_cache(self._model, self.track, known)
+                rebuild_cache(self._model, self.stream, known)
             unlabelled.extend(epochs[len(known) :])
 
-        if memory.snapshot is not None:
-            self._restore(labelled, memory.snapshot)
-        for chunk in memory.samples():
-            absorb(self.epocher.push(chunk))
+        if saved.snapshot is not None:
+            self._restore(labelled, saved.snapshot)
+        for epochs in self.epocher.batches(saved.samples):
+            absorb(epochs)
         absorb(self.epocher.skip_to(self.epocher.first_sample(labelled)))
         return unlabelled
 
+    def forget_context(self) -> None:
+        """In place of a `replay` that failed."""
+        ledger = self.stream.ledger
+        self._use(self.epocher.montage, self.night.rate_hz)
+        self.stream.ledger = ledger
+        self.epocher.begin_at(len(ledger))
+
+    @property
+    def can_revise(self) -> bool:
+        """Whether the model can go on revising the open epochs. It cannot if their samples were lost."""
+        open_labels, cached = self.stream.ledger.open_labels(), self.stream.valid[::-1]
+        pairs = zip(reversed(open_labels), cached, strict=False)
+        return len(open_labels) <= self._model.manifest.lags and all(ok or x.stage is Stage.UNS for x, ok in pairs)
+
+    def _unsaved_input(self) -> list[Chunk]:
+        if (whole := self.epocher.open_input()) is None or whole.end <= self._saved_end:
+            return []
+        start, self._saved_end = max(self._saved_end, whole.index), whole.end
+        return [Chunk(whole.samples[:, start - whole.index :].copy(), whole.rate_hz, start)]
+
+    def _sync_clocks(self, epoch: int) -> None:
+        drifts, drift_s = self.night.drifts, self.timeline.pace.drift_s
+        if abs(drift_s - drifts[-1][1]) > _DRIFT_STEP_S:
+            self.night = replace(self.night, drifts=(*drifts, (float(epoch * EPOCH_S), round(drift_s, 3))))
+        if (origin := self.timeline.stamp_origin) is not None:
+            self.night = replace(self.night, lsl_start=origin + self._clock_offset_s)
+
     def _restore(self, epoch: int, snapshot: Mapping[str, np.ndarray]) -> None:
         """A snapshot of another shape, or an empty one, leaves the night to go on without context."""
-        if all(name in snapshot and snapshot[name].shape == ours.shape for name, ours in self.snapshot().items()):
+        ours = self.stream.snapshot()
+        if self.epocher.can_restore(snapshot) and all(
+            np.shape(snapshot.get(key, ())) == ours[key].shape for key in ours
+        ):
             self.epocher.restore(epoch, snapshot)
-            self.track.restore(snapshot)
+            self.stream.restore(snapshot)
         else:
             self.epocher.begin_at(epoch)
 
-    def _narrow_to(self, memory: Memory, first: Delivery) -> bool:
+    def _narrow_to(self, saved: SavedSession, first: Delivery) -> bool:
         """Go on with just the channels that the night has kept so far, if they are among those that come."""
         try:
-            stored = pick_channels(first.channels, memory.night.channels)
-            self._use(remembered_montage(memory), memory.night.rate_hz)
+            stored = pick_channels(first.channels, saved.night.channels)
+            self._use(saved_montage(saved), saved.night.rate_hz)
         except StreamsleepError:
             return False
         self._stored = stored
@@ -198,4 +265,4 @@ class Session:
 
     def _use(self, montage: Montage, rate_hz: float) -> None:
         self.epocher = self._model.epocher(rate_hz, montage=montage)
-        self.track = StreamState(self._model, len(montage.derivations))
+        self.stream = StreamState(self._model, len(montage.derivations))

@@ -2,20 +2,22 @@
 
 import logging
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
+from streamsleep.dsp.contact_watch import ContactWatch
 from streamsleep.errors import StreamsleepError
-from streamsleep.live.announcer import Announcer
-from streamsleep.live.orphans import Orphans
+from streamsleep.live.config import LiveConfig
+from streamsleep.live.dispatcher import Dispatcher
 from streamsleep.live.pipeline import Pipeline
-from streamsleep.live.session import Session, remembered_montage
-from streamsleep.messages.news import State, Status, Update
+from streamsleep.live.recovery import Recovery
+from streamsleep.live.session import Session, saved_montage
+from streamsleep.messages.events import DeviceGone, DeviceStatus, NightInfo, SessionEnded, SessionStarted, State
 from streamsleep.messages.topics import topic_level
 from streamsleep.scoring.model import Model
 from streamsleep.sources.delivery import Delivery
-from streamsleep.store.journal import Journal, Memory
+from streamsleep.store.journal import Journal
+from streamsleep.store.records import Published, SavedSession
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
 from streamsleep.stream.timeline import Timeline
@@ -24,31 +26,29 @@ log = logging.getLogger(__name__)
 
 _STRAGGLERS_S = 600.0
 _MOST_ANNOUNCED = 20
+_MOST_WATCHED = 32  # Contact is for a person at a bedside. For thousands of devices it would cost more than scoring.
 _REMEMBERED_ENDS = 10_000
 
 
 class Sessions:
-    """`current` has each device's night in progress."""
+    """All the nights of a scorer. `current` has each device's night in progress, and `watched` those with contact."""
 
     def __init__(
         self,
         model: Model,
+        config: LiveConfig,
         journal: Journal,
         pipeline: Pipeline,
-        announcer: Announcer,
+        dispatcher: Dispatcher,
         clock: Clock,
-        forget_after_s: float,
     ) -> None:
         self.current: dict[str, Session] = {}
-        self._model, self._journal, self._pipeline = model, journal, pipeline
-        self._announcer, self._clock = announcer, clock
-        self._orphans = Orphans(journal, forget_after_s)
-        self._expected: set[str] = set()
+        self.watched: set[Session] = set()
+        self.recovery = Recovery(config, journal, pipeline, dispatcher, clock, self._note_finished)
+        self._model, self._config, self._journal, self._pipeline = model, config, journal, pipeline
+        self._dispatcher, self._clock = dispatcher, clock
         self._ended: dict[tuple[str, str], tuple[float, float, Timeline]] = {}
-
-    def expect(self, device: str) -> None:
-        self._expected.add(device)
-        self._announcer.status(Status(device, State.WAITING))
+        self._unconfirmed: dict[object, NightInfo] = {}  # Finished nights by their keys.
 
     def begin(self, delivery: Delivery) -> Session | None:
         """The session for a delivery that belongs to none in progress; None if the delivery is of no use."""
@@ -59,71 +59,90 @@ class Sessions:
         previous = self.current.get(device)
         if previous is not None and delivery.session == previous.night.session:
             raise StreamsleepError("its rate or channels changed within a session. Start a new session for that.")
-        session = Session(self._model, delivery, self._clock)
+        session = self._new_session(delivery)
         if previous is not None:
             if not chunk.samples.size:
                 return None
             self.end(previous, None)
-        if delivery.session is None:  # Then only the time since tells whether it is the same night.
-            self.finish_overdue_orphans()
-        memory = self._journal.recall(device, delivery.session)
-        if memory is not None and session.resume(memory, delivery):
-            self._journal.adopt(memory)
-            self._go_on(session, memory)
-        elif not chunk.samples.size:
+        try:
+            saved = self.recovery.resume(session, delivery)
+        except (KeyError, TypeError, ValueError) as error:
+            self._dispatcher.failures.report(
+                "reading a stored night", error, "it is left as it is, and a new one begins"
+            )
+            session, saved, self._journal.has_forgotten = self._new_session(delivery), None, True
+        if saved is None and not chunk.samples.size:
             return None  # The end of a night that we never heard.
-        elif len(self.current) < _MOST_ANNOUNCED:
-            log.info('scoring "%s" at %g Hz on %s', device, chunk.rate_hz, session.epocher.montage.describe())
         self.current[device] = session
-        self._announcer.watch_contact(session)
         self._ended.pop((device, session.night.session), None)
-        self._repeat(self._orphans.superseded(device, session.night.session))
+        self._unconfirmed.pop(session.night.key, None)
+        self.recovery.finish_others(session.night)
+        if self._journal.has_forgotten:
+            session.first_own_epoch = math.inf
+        if saved is not None:
+            log.info('going on with the night of "%s" at epoch %d', device, len(session.stream.ledger))
+            self.recovery.go_on(session, saved)
+        else:
+            if len(self.current) <= _MOST_ANNOUNCED:
+                log.info('scoring "%s" at %g Hz on %s', device, chunk.rate_hz, session.epocher.montage.describe())
+            self._dispatcher.enqueue(SessionStarted(session.night))
+        if len(self.watched) < _MOST_WATCHED and self._dispatcher.wants_contact:
+            session.contact_watch = ContactWatch(session.night.rate_hz, session.night.channels)
+            self.watched.add(session)
         return session
 
-    def take_over(self, memory: Memory, end: int | None) -> Session:
+    def take_over(self, saved: SavedSession, end: int | None) -> None:
         """Go on with a counted night that another scorer has left, so that it ends even if its device stays silent."""
-        night = memory.night
+        night = saved.night
         nothing = Chunk(np.empty((len(night.channels), 0), np.float32), night.rate_hz, 0)
-        first = Delivery(night.device, nothing, night.channels, night.session, montage=remembered_montage(memory))
-        session = Session(self._model, first, self._clock)
-        if not session.resume(memory, first):
+        first = Delivery(night.device, nothing, night.channels, night.session, montage=saved_montage(saved))
+        session = self._new_session(first)
+        if not session.resume(saved, first):
             raise StreamsleepError("its checkpoint is of another kind of stream")
-        now = self._clock.now()
-        session.last_heard = now - max(0.0, self._clock.unix(now) - memory.cursor["heard"])
+        session.last_heard = self._clock.now() - max(0.0, self._clock.time() - saved.heard)
         session.state, session.end = State.SCORING, end
         self.current[night.device] = session
-        if len(memory.open_labels) > self._model.manifest.lags:  # Those of a model that waited longer.
-            self._announcer.update(session.update(session.track.ledger.finish(), repeated=True))
-        self._pipeline.queue(session, session.replay(memory))
-        return session
+        self.recovery.go_on(session, saved)
 
     def end(self, session: Session, state: State | None) -> None:
         """`state` is what subscribers are told; None if the device's next session follows at once."""
         device = session.night.device
         self._pipeline.finish(session)
         del self.current[device]
+        self.watched.discard(session)
+        self._unconfirmed[session.night.key] = session.night
+        self._dispatcher.enqueue(SessionEnded(session.night))
         if state is None or session.end is not None:
             until = self._clock.now() + _STRAGGLERS_S
             self._ended[device, session.night.session] = until, session.end or math.inf, session.timeline
             if len(self._ended) > _REMEMBERED_ENDS:
                 del self._ended[next(iter(self._ended))]
-        session.state = State.OFFLINE
         if state is not None:
+            is_expected = device == self._config.device
             # Nobody would say `offline` later for a device that is forgotten now.
-            self._announcer.state(session, state if device in self._expected else State.OFFLINE)
-            if device not in self._expected and state is not State.OFFLINE:
-                self._announcer.forget(device)
+            self._dispatcher.enqueue(session.enter(state if is_expected else State.OFFLINE))
+            if not is_expected and state is not State.OFFLINE:
+                self._dispatcher.enqueue(DeviceGone(device))
 
     def end_all(self) -> None:
-        self._repeat(self._orphans.ours())
-        waiting = self._expected - self.current.keys()
+        self.recovery.finish_ours()
+        if (expected := self._config.device) is not None and expected not in self.current:
+            self._dispatcher.enqueue(DeviceStatus(expected, State.OFFLINE, self._clock.time()))
         for session in list(self.current.values()):
             self.end(session, State.OFFLINE)
-        for device in waiting:
-            self._announcer.status(Status(device, State.OFFLINE))
 
-    def finish_overdue_orphans(self) -> None:
-        self._repeat(self._orphans.overdue(self._clock.unix(self._clock.now())))
+    def confirm(self) -> None:
+        """All that was told has reached the broker."""
+        ended, self._unconfirmed = self._unconfirmed, {}
+        self._journal.write([Published(night) for night in ended.values()])
+
+    def _new_session(self, first: Delivery) -> Session:
+        return Session(self._model, first, self._clock, str(self._config.broker or ""))
+
+    def _note_finished(self, night: NightInfo) -> None:
+        self._unconfirmed[night.key] = night
+        if night.device not in self.current and night.device != self._config.device:
+            self._dispatcher.enqueue(DeviceGone(night.device))
 
     def _is_straggler(self, delivery: Delivery) -> bool:
         """Whether it is a late packet of a night that is over."""
@@ -131,15 +150,3 @@ class Sessions:
             return False
         until, end, timeline = ended
         return self._clock.now() < until and delivery.chunk.end <= end and not timeline.starts_over(delivery.chunk)
-
-    def _go_on(self, session: Session, memory: Memory) -> None:
-        log.info('going on with the night of "%s" at epoch %d', session.night.device, len(session.track.ledger))
-        self._announcer.update(session.update(list(memory.unconfirmed), repeated=True))
-        self._pipeline.queue(session, session.replay(memory))
-
-    def _repeat(self, updates: Iterable[Update]) -> None:
-        """Publish the ends of nights that are none of our sessions."""
-        for update in updates:
-            self._announcer.update(update)
-            if update.night.device not in self.current and update.night.device not in self._expected:
-                self._announcer.forget(update.night.device)

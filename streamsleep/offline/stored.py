@@ -7,17 +7,18 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
-from streamsleep.messages.news import iso_time
+from streamsleep.messages.payloads import iso_time
 from streamsleep.offline.night import Night
 from streamsleep.offline.scored_night import NO_END, by_epoch
 from streamsleep.sleep.review import Review
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import STAGE_LETTERS
-from streamsleep.store import reading
+from streamsleep.store import reader
 from streamsleep.store.archive import Archive, NoStore, open_archive
 from streamsleep.store.database import folder_of
-from streamsleep.store.reading import StoredNight
+from streamsleep.store.reader import StoredNight
 from streamsleep.stream.chunk import Chunk
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class _InStore:
     def chunks(self, start: int = 0, end: int = NO_END) -> Iterator[Chunk]:
         with open_archive(self.store) as archive:
             archive.find(self.stored.id)  # A night that has been deleted since must not pass for one long gap.
-            yield from reading.read_samples(archive.connection, self.stored, start, end)
+            yield from reader.read_samples(archive.connection, self.stored, start, end)
 
     def change_review(self, change: Callable[[Review], Review]) -> Review:
         with open_archive(self.store) as archive:
@@ -68,13 +69,14 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
             provisional=provisional[:heard],
             after_signal=labels[heard:],
             origin=_InStore(folder.absolute() if folder else archive.location, stored),
-            review=reading.read_review(connection, stored.id),
+            review=reader.read_review(connection, stored.id),
             unit_known=stored.cursor.get("unit_known", True),
             number=stored.id,
             session=info.session,
-            has_samples=reading.read_samples_end(connection, stored) > 0,
-            triggers=[m | {"onset_s": stored.onset_of(m)} for m in reading.read_firings(connection, stored.id)],
-            live_events=reading.read_events(connection, stored.id),
+            has_samples=reader.read_samples_end(connection, stored) > 0,
+            triggers=[m | {"onset_s": stored.onset_of(m)} for m in reader.read_triggers(connection, stored.id)],
+            live_events=reader.read_events(connection, stored.id),
+            warnings=[SignalWarning(*warning) for warning in stored.cursor.get("warnings", ())],
         )
 
 
@@ -90,7 +92,7 @@ def list_nights(store: Path | str | None = None) -> list[dict[str, Any]]:
 def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
     """Ready for JSON. The hypnogram has the corrections, and the statistics run from lights off to lights on."""
     night, hypnogram = stored.night, archive.hypnogram(stored)
-    review = reading.read_review(archive.connection, stored.id)
+    review = reader.read_review(archive.connection, stored.id)
     return {
         "night": stored.id,
         "device": night.device,

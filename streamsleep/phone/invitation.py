@@ -10,25 +10,25 @@ from typing import TextIO
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
-from streamsleep.phone.offer import Offer
+from streamsleep.phone.site_config import SiteConfig
 from streamsleep.transport.network import lan_addresses
 from streamsleep.transport.tokens import save_private, token_path
 
 log = logging.getLogger(__name__)
 
 
-def invite(port: int, offer: Offer, *, control: bool, path: str = "") -> None:
+def invite(port: int, config: SiteConfig, *, control: bool, path: str = "") -> None:
     """The address holds the viewer's token, or the `control` token."""
-    host, *others = (lan_addresses() if offer.lan else []) or ["127.0.0.1"]
-    if offer.lan and host == "127.0.0.1":
+    host, *others = (lan_addresses() if config.lan else []) or ["127.0.0.1"]
+    if config.lan and host == "127.0.0.1":
         log.warning("this machine is on no network, so no phone can reach it")
-    if offer.lan and offer.certificate is not None and offer.certificate.host is not None:
-        host, others = offer.certificate.host, []
-    site = f"{'http' if offer.certificate is None else 'https'}://{host}:{port}/{path}"
+    if config.lan and config.certificate is not None and config.certificate.host is not None:
+        host, others = config.certificate.host, []
+    site = f"{'http' if config.certificate is None else 'https'}://{host}:{port}/{path}"
     with contextlib.suppress(OSError):
-        save_private(_site_path(scoring=offer.broker is not None), site)
+        save_private(_site_path(scoring=config.broker is not None), site)
     if sys.stderr.isatty():
-        show_address(site, offer.tokens.control if control else offer.tokens.viewer, sys.stderr)
+        show_address(site, config.tokens.control if control else config.tokens.viewer, sys.stderr)
     else:
         holder, flag = ("control", " --control") if control else ("viewer", "")
         log.info("page: %s needs the token in %s; `streamsleep phone%s` prints both", site, token_path(holder), flag)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.messages.news import NightInfo
+from streamsleep.messages.events import NightInfo
 from streamsleep.phone import waveform
-from streamsleep.phone.scope import Screen
+from streamsleep.phone.eeg import EegBuffer
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, STAGE_LETTERS
 
 if TYPE_CHECKING:
@@ -59,14 +59,14 @@ class Library:
 
     def spectra(self, info: NightInfo, epochs: int) -> dict[int, bytes]:
         """The spectrogram of the first `epochs` of a night that is being recorded."""
-        screen, end = Screen(info), int(epochs * EPOCH_S * info.rate_hz)
+        buffer, end = EegBuffer(info), int(epochs * EPOCH_S * info.rate_hz)
         for row in self.nights():
             if (row["device"], row["session"]) == (info.device, info.session):
                 for chunk in self._night(str(row["night"]), afresh=True).scored_chunks(0, end):
-                    screen.push(chunk)
-                    screen.measure()
-        screen.finish()
-        return screen.spectra
+                    buffer.push(chunk)
+                    buffer.measure()
+        buffer.finish()
+        return buffer.spectra
 
     def review(self, key: str) -> Json:
         """All that the review page needs but the waveform."""

@@ -1,13 +1,13 @@
-"""The web server: puts together the routes for what is on offer."""
+"""The web server: puts together the routes for what is configured."""
 
 import asyncio
+import contextlib
 import logging
 import socket
 
 from aiohttp import web
 
 from streamsleep.phone.mirror import Mirror
-from streamsleep.phone.offer import Offer
 from streamsleep.phone.routes.alarm import alarm_routes
 from streamsleep.phone.routes.answers import answer, explain_errors
 from streamsleep.phone.routes.eeg import eeg_routes
@@ -15,36 +15,36 @@ from streamsleep.phone.routes.files import file_routes
 from streamsleep.phone.routes.guard import Guard
 from streamsleep.phone.routes.nights import night_routes, review_routes
 from streamsleep.phone.routes.websocket import mqtt_routes
+from streamsleep.phone.site_config import SiteConfig
+from streamsleep.tasks import background
 
 _LARGEST_BODY_BYTES = 4096
 _MUTE = logging.Logger("web", logging.CRITICAL + 1)  # A stranger's bad request is no news for a sleeper.
 
 
-async def serve(listener: socket.socket, offer: Offer) -> None:
-    """Until cancelled."""
-    mirror = None if offer.broker is None else Mirror(offer.broker)
-    application = _application(offer, mirror)
+async def serve(listener: socket.socket, config: SiteConfig, stop: asyncio.Event) -> None:
+    """Until `stop`, and then until the open pages have the last messages."""
+    mirror = None if config.broker is None else Mirror(config.broker)
+    application = _application(config, mirror)
     runner = web.AppRunner(application, access_log=None, logger=_MUTE, shutdown_timeout=0.2, keepalive_timeout=30)
     await runner.setup()
-    copying = asyncio.create_task(asyncio.Event().wait() if mirror is None else mirror.run())
     try:
-        await web.SockSite(
-            runner, listener, ssl_context=offer.certificate.context if offer.certificate else None
-        ).start()
-        await asyncio.shield(copying)
+        async with contextlib.nullcontext() if mirror is None else background(mirror.run()):
+            context = config.certificate.context if config.certificate else None
+            await web.SockSite(runner, listener, ssl_context=context).start()
+            await stop.wait()
+            if mirror is not None:
+                await mirror.drain()
+                mirror.router.clear()
     finally:
-        if mirror is not None:
-            await mirror.drain()
-            mirror.router.clear()
-        copying.cancel()
-        await asyncio.gather(copying, runner.cleanup(), return_exceptions=True)
+        await runner.cleanup()
 
 
-def _application(offer: Offer, mirror: Mirror | None) -> web.Application:
-    guard = Guard(offer)
+def _application(config: SiteConfig, mirror: Mirror | None) -> web.Application:
+    guard = Guard(config)
 
     async def describe(request: web.Request) -> web.Response:
-        parts = {"live": mirror, "eeg": offer.scope, "alarm": offer.alarms, "nights": offer.library}
+        parts = {"live": mirror, "eeg": config.eeg, "alarm": config.alarms, "nights": config.library}
         return answer(
             {name: part is not None for name, part in parts.items()} | {"control": guard.has_control(request)}
         )
@@ -54,11 +54,11 @@ def _application(offer: Offer, mirror: Mirror | None) -> web.Application:
     application.add_routes([web.get("/api/site", describe)])
     if mirror is not None:
         application.add_routes(mqtt_routes(mirror, guard.admit))
-    if offer.scope is not None:
-        application.add_routes(eeg_routes(offer.scope, offer.library))
-    if offer.alarms is not None:
-        application.add_routes(alarm_routes(offer.alarms))
-    if offer.library is not None:
-        application.add_routes(night_routes(offer.library) + review_routes(offer.library, guard))
+    if config.eeg is not None:
+        application.add_routes(eeg_routes(config.eeg, config.library))
+    if config.alarms is not None:
+        application.add_routes(alarm_routes(config.alarms))
+    if config.library is not None:
+        application.add_routes(night_routes(config.library) + review_routes(config.library, guard))
     application.add_routes(file_routes())
     return application

@@ -9,7 +9,8 @@ import orjson
 
 from streamsleep import __version__
 from streamsleep.cues.rules import OWN_ALARM, Rule
-from streamsleep.messages.news import Sink, Status
+from streamsleep.messages.cue_events import AlarmsChanged
+from streamsleep.messages.events import DeviceGone, DeviceStatus, Event, Sink
 from streamsleep.messages.topics import topic
 from streamsleep.stages import Stage
 from streamsleep.transport.mqtt.connection import MqttConnection
@@ -29,28 +30,30 @@ _SENSORS: dict[str, tuple[str, str, dict[str, Any]]] = {
 
 
 class HomeAssistantSink(Sink):
-    def __init__(self, link: MqttConnection, rules: Sequence[Rule]) -> None:
-        self._link, self._rules = link, rules
+    """Publishes the discovery topics of each device that has a status or an alarm."""
+
+    def __init__(self, connection: MqttConnection, rules: Sequence[Rule]) -> None:
+        self._connection, self._rules = connection, rules
         self._announced: set[str] = set()
-        link.on_connect.append(self._announce_again)
+        connection.on_connect.append(self._announce_again)
 
-    def status(self, status: Status) -> None:
-        if status.device not in self._announced:
-            self._announced.add(status.device)
-            self._announce(status.device)
-
-    def forget(self, device: str) -> None:
-        self._announced.discard(device)
+    def handle(self, event: Event) -> None:
+        match event:
+            case DeviceStatus() | AlarmsChanged() if event.device not in self._announced:
+                self._announced.add(event.device)
+                self._announce(event.device)
+            case DeviceGone(device):
+                self._announced.discard(device)
 
     def _announce_again(self) -> None:
-        for device in self._announced if self._link.reconnected else ():
+        for device in self._announced if self._connection.reconnected else ():
             self._announce(device)
 
     def _announce(self, device: str) -> None:
         names = [rule.name for rule in self._rules if rule.applies_to(device)]
         # That alarm can be set from the page at any time.
         for name, configuration in discovery(device, list(dict.fromkeys([*names, OWN_ALARM]))).items():
-            self._link.send(name, orjson.dumps(configuration), retain=True, replace=True)
+            self._connection.send(name, orjson.dumps(configuration), retain=True, replace=True)
 
 
 def discovery(device: str, rule_names: Sequence[str]) -> dict[str, dict[str, Any]]:

@@ -5,7 +5,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Self
 
@@ -16,8 +16,8 @@ from rich.table import Table
 from rich.text import Text
 
 from streamsleep.errors import printable
-from streamsleep.messages.news import Contact, State, Status, Update
-from streamsleep.publish.view import View
+from streamsleep.messages.events import Contact, DeviceGone, DeviceStatus, Event, Labels, Sink, State
+from streamsleep.publish.output import is_stalled
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 
@@ -33,42 +33,43 @@ _MOST_PANELS = 2
 _MOST_ROWS = 15
 
 
-class LiveView(View):
+class _Live(Live):
+    def refresh(self) -> None:
+        if not is_stalled(self.console.file):  # A paused terminal would get every frame of the night when it goes on.
+            super().refresh()
+
+
+class LiveView(Sink):
+    """Draws while it is open, from a thread of Rich's. `note` stands beside each device's name."""
+
     def __init__(self, note: str) -> None:
         self._note = note
-        self._statuses: dict[str, Status] = {}
-        self._updates: dict[str, Update] = {}
+        self._statuses: dict[str, DeviceStatus] = {}
+        self._updates: dict[str, Labels] = {}
         self._newest: dict[str, Label] = {}
         self._contacts: dict[str, Contact] = {}
-        self._console, self._closing = Console(), ExitStack()
-        # Rich draws from its own thread, so a paused terminal holds up no label.
-        self._live = Live(console=self._console, get_renderable=self._render, refresh_per_second=2)
+        self._console = Console()
 
-    def __enter__(self) -> Self:
-        self._closing.enter_context(_without_echo())
-        self._closing.enter_context(self._live)
-        return self
+    @contextmanager
+    def drawing(self) -> Iterator[Self]:
+        with _without_echo(), _Live(console=self._console, get_renderable=self._render, refresh_per_second=2):
+            yield self
 
-    def __exit__(self, *_: object) -> None:
-        self._closing.close()
-
-    def update(self, update: Update) -> None:
-        self._updates[update.night.device] = update
-        for label in update.labels:
-            if label.epoch == len(update.hypnogram) - 1:
-                self._newest[update.night.device] = label
-
-    def status(self, status: Status) -> None:
-        self._statuses[status.device] = status
-
-    def contact(self, contact: Contact) -> None:
-        self._contacts[contact.night.device] = contact
-
-    def forget(self, device: str) -> None:
-        # The night that has just ended stays on the screen until others need the room.
-        if len(self._statuses) > _MOST_PANELS:
-            for known in (self._statuses, self._updates, self._newest, self._contacts):
-                known.pop(device, None)
+    def handle(self, event: Event) -> None:
+        match event:
+            case Labels(night, labels):
+                self._updates[night.device] = event
+                for label in labels:
+                    if label.epoch == len(event.hypnogram) - 1:
+                        self._newest[night.device] = label
+            case DeviceStatus(device):
+                self._statuses[device] = event
+            case Contact(night):
+                self._contacts[night.device] = event
+            # The night that has just ended stays on the screen until others need the room.
+            case DeviceGone(device) if len(self._statuses) > _MOST_PANELS:
+                for known in (self._statuses, self._updates, self._newest, self._contacts):
+                    known.pop(device, None)
 
     def _render(self) -> RenderableType:
         statuses = list(self._statuses.values())
@@ -81,7 +82,7 @@ class LiveView(View):
             table.add_row(Text(printable(status.device)), status.state, self._headline(status))
         return table
 
-    def _headline(self, status: Status) -> Text:
+    def _headline(self, status: DeviceStatus) -> Text:
         if (label := self._newest.get(status.device)) is None:
             return Text("the first label comes after 30 s of signal" if status.night else "waiting for samples", "dim")
         line = Text.assemble((f"{label.stage:<3}", f"bold {_ROWS[label.stage]}"))
@@ -93,7 +94,7 @@ class LiveView(View):
             line.append(f"  on {printable(label.channel)}", "dim")
         return line
 
-    def _panel(self, status: Status) -> Panel:
+    def _panel(self, status: DeviceStatus) -> Panel:
         lines = [self._headline(status)]
         if status.state is State.SCORING and (contact := self._contacts.get(status.device)) is not None:
             lines.append(_electrodes(contact))
@@ -142,7 +143,7 @@ def _hours(minutes: float) -> str:
     return f"{int(minutes // 60)} h {int(minutes % 60):02} min"
 
 
-def _hypnogram(update: Update, width: int) -> list[Text]:
+def _hypnogram(update: Labels, width: int) -> list[Text]:
     """A row per stage; a column shows the commonest stage of its epochs."""
     letters = update.hypnogram
     hours = max(1, math.ceil(len(letters) * EPOCH_S / 3600))

@@ -3,13 +3,15 @@
 import asyncio
 import logging
 import socket
-import time
 from typing import Any
 
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.messages.news import NightInfo, Sink, Status, Update, label_json
+from streamsleep.messages.cue_events import Detection, Trigger
+from streamsleep.messages.events import DeviceGone, DeviceStatus, Event, Labels, NightInfo, Sink
+from streamsleep.messages.payloads import Json, label_json
+from streamsleep.stream.clock import Clock
 from streamsleep.transport.lsl import load_pylsl
 
 log = logging.getLogger(__name__)
@@ -19,35 +21,34 @@ _LINGER_S = 1.0
 
 
 class MarkerSink(Sink):
-    def __init__(self, *, lan: bool) -> None:
-        self._pylsl = load_pylsl(lan=lan)
+    """Publishes labels, triggers and detections as LSL markers, stamped on the EEG's clock."""
+
+    def __init__(self, clock: Clock, *, lan: bool) -> None:
+        self._clock, self._pylsl = clock, load_pylsl(lan=lan)
         self._outlets: dict[str, Any] = {}
         self._gone: dict[str, None] = {}
         self._nights: dict[str, NightInfo] = {}
 
-    def status(self, status: Status) -> None:
-        self._gone.pop(status.device, None)
-        self._outlet(status.device)  # Before the first label, so that a recorder can list it.
-
-    def update(self, update: Update) -> None:
-        night = self._nights[update.night.device] = update.night
-        for label in update.labels:
-            self._push(label_json(night, label), self._stamp(night.device, label.onset_s))
-
-    def trigger(self, message: dict[str, Any]) -> None:
-        is_on_wave = message["reason"] not in ("stage", "deadline")
-        self._push(message, self._stamp(message["device"], message["at_s"] if is_on_wave else None))
-
-    def event(self, message: dict[str, Any]) -> None:
-        self._push(message, self._stamp(message["device"], message["onset_s"]))
-
-    def forget(self, device: str) -> None:
-        self._nights.pop(device, None)
-        # An outlet discards what it has not sent yet, so it stays until its place is needed.
-        if self._outlets.get(device) is None:
-            self._outlets.pop(device, None)
-        else:
-            self._gone[device] = None
+    def handle(self, event: Event) -> None:
+        match event:
+            case DeviceStatus(device):
+                self._gone.pop(device, None)
+                self._outlet(device)  # Before the first label, so that a recorder can list it.
+            case Labels(night, labels):
+                self._nights[night.device] = night
+                for label in labels:
+                    self._push(label_json(night, label), label.onset_s)
+            case Trigger():
+                self._push(event.to_json(), None if event.reason in ("stage", "deadline") else event.at_s)
+            case Detection():
+                self._push(event.to_json(), event.sighting.event.onset_s)
+            case DeviceGone(device):
+                self._nights.pop(device, None)
+                # An outlet discards what it has not sent yet, so it stays until its place is needed.
+                if self._outlets.get(device) is None:
+                    self._outlets.pop(device, None)
+                else:
+                    self._gone[device] = None
 
     async def close(self) -> None:
         if any(outlet.have_consumers() for outlet in self._outlets.values() if outlet is not None):
@@ -59,12 +60,12 @@ class MarkerSink(Sink):
         if at_s is None or (night := self._nights.get(device)) is None:
             return self._pylsl.local_clock()
         if night.lsl_start is None:
-            return self._pylsl.local_clock() - time.time() + night.time_of(at_s)
+            return self._pylsl.local_clock() - self._clock.time() + night.time_of(at_s)
         return night.lsl_start + at_s
 
-    def _push(self, message: dict[str, Any], stamp: float) -> None:
-        if (outlet := self._outlet(message["device"])) is not None:
-            outlet.push_sample([orjson.dumps(message).decode()], stamp)
+    def _push(self, message: Json, at_s: float | None) -> None:
+        if (outlet := self._outlet(device := message["device"])) is not None:
+            outlet.push_sample([orjson.dumps(message).decode()], self._stamp(device, at_s))
 
     def _outlet(self, device: str) -> Any:
         if device not in self._outlets:

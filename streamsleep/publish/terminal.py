@@ -1,88 +1,89 @@
 """Labels for a person or a pipe: JSON lines, plain lines, or a live view."""
 
 import logging
-import os
-import queue
+import math
 import sys
-import threading
 import time
-from typing import TextIO
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.messages.news import NightInfo, State, Status, Update, label_json
-from streamsleep.publish.view import View
+from streamsleep.messages.cue_events import Trigger
+from streamsleep.messages.events import DeviceGone, DeviceStatus, Event, Labels, NightInfo, Sink, State
+from streamsleep.messages.payloads import label_json
 from streamsleep.stages import Label, Stage
 
 log = logging.getLogger(__name__)
 
-_MOST_UNREAD = 100_000
-_PARTING_S = 5.0
+_PRINT_EVERY_S = 60.0  # For cues on a wave, which come every few seconds.
 
 
-class Lines(View):
-    """Written by a thread of their own: a reader that stalls or leaves must not stop the night."""
+class Lines(Sink):
+    """Prints a line for each label, and unless they are JSON, for each change of status."""
 
-    def __init__(self, stream: TextIO, *, as_json: bool) -> None:
-        self._descriptor, self._as_json = stream.fileno(), as_json
-        self._unread: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+    def __init__(self, *, as_json: bool) -> None:
+        self._as_json = as_json
         self._states: dict[str, State] = {}
         self._channels: dict[str, str] = {}
-        self._writer = threading.Thread(target=self._write_all, daemon=True)
-        self._writer.start()
 
-    def __exit__(self, *_: object) -> None:
-        self._unread.put(None)
-        unread = -1
-        while self._writer.is_alive() and unread != (unread := self._unread.qsize()):
-            self._writer.join(_PARTING_S)
-
-    def update(self, update: Update) -> None:
-        if update.labels:  # In one piece, since each piece wakes the writer.
-            self._put(b"\n".join(self._line(update.night, label) for label in update.labels))
-
-    def status(self, status: Status) -> None:
-        if not self._as_json and self._states.get(status.device) != status.state:
-            self._states[status.device] = status.state
-            self._put(printable(f"{time.strftime('%H:%M:%S')}  {status.device}  {status.state}").encode())
-
-    def forget(self, device: str) -> None:
-        self._states.pop(device, None)
-        self._channels.pop(device, None)
+    def handle(self, event: Event) -> None:
+        match event:
+            case Labels(night, labels) if labels:
+                _print([self._line(night, label) for label in labels])
+            case DeviceStatus(device, state) if not self._as_json and self._states.get(device) != state:
+                self._states[device] = state
+                _print([printable(f"{_time_of_day(event.time)}  {device}  {state}").encode()])
+            case DeviceGone(device):
+                self._states.pop(device, None)
+                self._channels.pop(device, None)
 
     def _line(self, night: NightInfo, label: Label) -> bytes:
         if self._as_json:
             return orjson.dumps(label_json(night, label))
-        if label.status == "provisional":
-            self._note_channel(night.device, label.channel)
-        clock = time.strftime("%H:%M:%S", time.localtime(night.time_of(label.onset_s)))
+        if label.status == "provisional" and self._channels.setdefault(night.device, label.channel) != label.channel:
+            self._channels[night.device] = label.channel
+            log.info('"%s" is now scored on %s', night.device, label.channel)
+        clock = _time_of_day(night.time_of(label.onset_s))
         detail = label.quality if label.stage is Stage.UNS else f"{label.confidence:.0%}"
         line = f"{clock}  {night.device}  epoch {label.epoch:<4} {label.stage:<3} {detail:>4}  {label.status}"
         return printable(line).encode()
 
-    def _note_channel(self, device: str, channel: str) -> None:
-        if self._channels.setdefault(device, channel) != channel:
-            self._channels[device] = channel
-            log.info('"%s" is now scored on %s', device, channel)
 
-    def _put(self, line: bytes) -> None:
-        if self._unread.qsize() < _MOST_UNREAD:
-            self._unread.put(line + b"\n")
+class TriggerNotices(Sink):
+    """Logs the rules that fire."""
 
-    def _write_all(self) -> None:
-        while (line := self._unread.get()) is not None:
-            try:
-                while line:
-                    line = line[os.write(self._descriptor, line) :]
-            except OSError:
-                continue
+    def __init__(self) -> None:
+        self._logged_at: dict[str, float] = {}
+
+    def handle(self, event: Event) -> None:
+        if not isinstance(event, Trigger):
+            return
+        why = event.stage or "its deadline"
+        if event.kind == "alarm":
+            log.info('the alarm "%s" rings for "%s" (%s)', event.rule, event.device, why)
+        elif event.reason == "stage" or event.time - self._logged_at.get(event.rule, -math.inf) > _PRINT_EVERY_S:
+            self._logged_at[event.rule] = event.time
+            log.info('the rule "%s" fires for "%s" (%s, cue %d)', event.rule, event.device, why, event.count)
 
 
-def choose_view(*, as_json: bool, note: str = "") -> View:
+@contextmanager
+def open_view(*, as_json: bool, note: str = "") -> Iterator[Sink]:
     """`note` stands beside each device's name in the live view."""
     if as_json or not sys.stdout.isatty():
-        return Lines(sys.stdout, as_json=as_json)
-    from streamsleep.publish.live_view import LiveView
+        yield Lines(as_json=as_json)
+    else:
+        from streamsleep.publish.live_view import LiveView
 
-    return LiveView(note)
+        with LiveView(note).drawing() as view:
+            yield view
+
+
+def _print(lines: list[bytes]) -> None:
+    """As UTF-8 whatever the locale, and in one piece, since each piece wakes the thread that writes."""
+    sys.stdout.buffer.write(b"\n".join(lines) + b"\n")
+
+
+def _time_of_day(unix_s: float) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(unix_s))

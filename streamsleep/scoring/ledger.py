@@ -9,6 +9,8 @@ from streamsleep.dsp.epocher import Epoch
 from streamsleep.dsp.quality import OK
 from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Label, Stage, Status
 
+FAILED = "scoring_failed"  # The quality of an epoch that the model gave no answer for.
+
 _NAMES = tuple(stage.value for stage in SCORED_STAGES)
 _STAGE_OF = {ord(letter): stage for stage, letter in STAGE_LETTERS.items()}
 _LETTERS = np.array([ord(STAGE_LETTERS[stage]) for stage in SCORED_STAGES], np.uint8)
@@ -16,7 +18,7 @@ _UNSCORED = ord(STAGE_LETTERS[Stage.UNS])
 
 
 class Ledger:
-    """The night so far. Epochs before `final` never change; the later ones are open."""
+    """The labels of the night so far. Epochs before `final` never change; the later ones are open."""
 
     def __init__(self, lags: int) -> None:
         self._lags = lags
@@ -37,7 +39,9 @@ class Ledger:
         return self._letters.decode()
 
     def add(self, epochs: Sequence[Epoch], probabilities: np.ndarray) -> list[Label]:
-        """Enter new epochs, each with the probabilities [K+1, 5] that its closing gave."""
+        """Enter the next epochs, each with the probabilities [K+1, 5] that its closing gave."""
+        if [epoch.index for epoch in epochs] != list(range(len(self), len(self) + len(epochs))):
+            raise ValueError(f"epoch {len(self)} is next, and epochs from {epochs[0].index} on came")
         labels = []
         letters, rounded = self._letters, probabilities.astype(np.float64).round(4)
         for closed, rows, best in zip(epochs, rounded, map(bytes, _LETTERS[probabilities.argmax(axis=2)]), strict=True):
@@ -59,6 +63,15 @@ class Ledger:
                 labels.append(self._finalise_oldest())
         self._newest = self._newest.copy()  # A view would keep the whole batch alive.
         return labels
+
+    def add_unscored(self, quality: str, channel: str) -> list[Label]:
+        """Enter the next epoch as UNS. The open ones stay as they stand."""
+        self._letters.append(_UNSCORED)
+        self.revisions.append(0)
+        self._open.append((quality, channel))
+        self._newest = np.vstack([np.zeros(len(_NAMES)), *self._newest[: self._lags]])
+        labels = [self._label(len(self) - 1, "provisional")]
+        return [*labels, self._finalise_oldest()] if len(self._open) > self._lags else labels
 
     def finish(self) -> list[Label]:
         """Make the open epochs final as they stand."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from streamsleep.dsp.epocher import Epoch
 from streamsleep.dsp.quality import OK
-from streamsleep.scoring.ledger import Ledger
+from streamsleep.errors import StreamsleepError
+from streamsleep.scoring.ledger import FAILED, Ledger
 from streamsleep.scoring.model import Model
 from streamsleep.stages import SCORED_STAGES, Label
 
@@ -35,15 +36,26 @@ class StreamState:
         for name, array in self.snapshot().items():
             array[:] = snapshot[name]
 
-    def extend(self, embeddings: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Cache new epochs, given the embeddings of the valid ones. Returns the old cache followed by the new."""
+    def followed_by(self, embeddings: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cache and its mask with new epochs after them, given the embeddings of the valid ones."""
         kept = len(self.valid)
         timeline = np.zeros((kept + len(valid), self.embeddings.shape[1]), np.float32)
         timeline[:kept] = self.embeddings
         timeline[kept:][valid] = embeddings
-        mask = np.concatenate([self.valid, valid])
-        self.embeddings[:], self.valid[:] = timeline[len(valid) :], mask[len(valid) :]
-        return timeline, mask
+        return timeline, np.concatenate([self.valid, valid])
+
+    def keep_newest(self, timeline: np.ndarray, mask: np.ndarray) -> None:
+        first = len(mask) - len(self.valid)
+        self.embeddings[:], self.valid[:] = timeline[first:], mask[first:]
+
+    def give_up_until(self, index: int, epochs: Sequence[Epoch] = ()) -> list[Label]:
+        """Label every epoch before `index` that has no label as UNS. Those among `epochs` keep a fault of their own."""
+        known, labels = {epoch.index: epoch for epoch in epochs}, []
+        for epoch in map(known.get, range(len(self.ledger), index)):
+            self.keep_newest(*self.followed_by(self.embeddings[:0], np.zeros(1, bool)))
+            quality = FAILED if epoch is None or epoch.quality == OK else epoch.quality
+            labels += self.ledger.add_unscored(quality, "" if epoch is None else epoch.channel)
+        return labels
 
 
 # New epochs of one stream: the embedder's input for the valid ones [m, phases, …], and which of all are valid [n].
@@ -51,18 +63,22 @@ Arrival = tuple[StreamState, np.ndarray, np.ndarray]
 
 
 def score_epochs(model: Model, work: Sequence[tuple[StreamState, Sequence[Epoch]]]) -> list[list[Label]]:
-    """The labels that each stream's new epochs bring, through shared calls of the graphs."""
+    """The labels that each stream's new epochs bring, through shared calls of the graphs.
+
+    If the model fails, no cache or ledger has changed. The epochs that were passed over are UNS when the next come.
+    """
+    passed_over = [stream.give_up_until(epochs[0].index) if epochs else [] for stream, epochs in work]
     arrivals = [_arrival(model, stream, epochs) for stream, epochs in work]
     return [
-        stream.ledger.add(epochs, probabilities)
-        for (stream, epochs), probabilities in zip(work, _advance(model, arrivals), strict=True)
+        earlier + stream.ledger.add(epochs, probabilities)
+        for earlier, (stream, epochs), probabilities in zip(passed_over, work, _advance(model, arrivals), strict=True)
     ]
 
 
 def rebuild_cache(model: Model, stream: StreamState, epochs: Sequence[Epoch]) -> None:
     """Advance the normaliser and the cache over epochs that an earlier run has labelled."""
     arrival = _arrival(model, stream, epochs)
-    stream.extend(_embed(model, [arrival])[0], arrival[2])
+    stream.keep_newest(*stream.followed_by(_embed(model, [arrival])[0], arrival[2]))
 
 
 def score_aside(model: Model, stream: StreamState, aside: Epoch, *, overlaps_newest: bool) -> np.ndarray:
@@ -118,10 +134,11 @@ def _advance(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
     """For each stream, the encoder's output [n, K+1, 5] as each of its new epochs closed."""
     window, rows = model.manifest.window, model.manifest.lags + 1
     counts = [len(valid) for _, _, valid in arrivals]
-    pending = []
+    pending, caches = [], []
     place = 0
     for (stream, _, valid), embeddings in zip(arrivals, _embed(model, arrivals), strict=True):
-        timeline, mask = stream.extend(embeddings, valid)
+        timeline, mask = stream.followed_by(embeddings, valid)
+        caches.append((stream, timeline, mask))
         for start in range(len(valid)):
             # In a long dropout every open epoch is UNS, and the encoder has nothing to say.
             if valid[start] or mask[start : start + window][-rows:].any():
@@ -131,6 +148,10 @@ def _advance(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
     for start in range(0, len(pending), _BATCH):
         places, windows, masks = zip(*pending[start : start + _BATCH], strict=True)
         probabilities[list(places)] = model.encode(np.array(windows), np.array(masks))
+    if not np.isfinite(probabilities).all():
+        raise StreamsleepError("the model gave probabilities that are not numbers. Train or export it again.")
+    for stream, timeline, mask in caches:
+        stream.keep_newest(timeline, mask)
     return _split(probabilities, counts)
 
 

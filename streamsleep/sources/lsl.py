@@ -34,7 +34,7 @@ def _identity(info: Any) -> str:
 
 
 class LslSource:
-    """Blocks, so it belongs in a thread of its own; `stop` may be called from another."""
+    """An LSL stream as deliveries. It blocks, so it belongs in a thread; `stop` may be called from another."""
 
     def __init__(
         self,
@@ -110,14 +110,18 @@ class LslSource:
 
     def _note_strangers(self) -> None:
         """A namesake that is up while our stream flows is somebody else's, and must never take its place."""
-        while not self._stopped.wait(_STRANGER_SEARCH_S):
+        pause_s = _SUSPICIOUS_SILENCE_S
+        while not self._stopped.wait(pause_s):
+            pause_s = min(2 * pause_s, _STRANGER_SEARCH_S)
             current, found = self._current, self._search()
             # Ours must outlast the sighting: an app that restarts shows its new outlet as the old one falls silent.
             sighted = time.monotonic()
             self._stopped.wait(2 * _SUSPICIOUS_SILENCE_S)
             flowing = self._last_sample > sighted + _SUSPICIOUS_SILENCE_S
-            if flowing and current is self._current and any(info.uid() == current.uid() for info in found):
-                self._strangers |= {_identity(info) for info in found} - {_identity(current)}
+            new = {_identity(info) for info in found} - {_identity(current)} - self._strangers
+            if new and flowing and current is self._current and any(info.uid() == current.uid() for info in found):
+                log.info('another LSL stream is named "%s" too; it will never be scored', self._name)
+                self._strangers |= new
 
     def _replacement(self, *, even_if_up: bool) -> Any:
         """The stream that has taken the place of the current one, if any. That may still be up, but silent."""

@@ -14,13 +14,16 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
 from streamsleep.sleep.review import Review
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, STAGE_LETTERS, Label, Stage
-from streamsleep.store import reading
-from streamsleep.store.connection import Connection
+from streamsleep.store import reader
+from streamsleep.store.connection import Connection, StoreDamaged, StoreError, StoreFull
 from streamsleep.store.database import FILE_NAME, connect, folder_of
-from streamsleep.store.reading import StoredNight
+from streamsleep.store.reader import StoredNight
+from streamsleep.store.reserve import recover_reserves, using_spare_room
 from streamsleep.store.rows import write_labels
+from streamsleep.store.sqlite import SqliteConnection
 
 _LONGEST_NUMBER = 9  # Digits. A longer one is a session.
+_DELETED_BYTES_AT_ONCE = 1 << 19
 
 
 class NoStore(StreamsleepError):
@@ -29,19 +32,19 @@ class NoStore(StreamsleepError):
 
 @dataclass(frozen=True)
 class Archive:
-    """`location` opens it again. It may hold a password, so messages name `connection.location`."""
+    """The stored nights. `location` opens them again; it may hold a password, so messages name the connection's."""
 
     connection: Connection
     location: Path | str = field(repr=False)
 
     def nights(self) -> list[StoredNight]:
-        return reading.read_nights(self.connection)
+        return reader.read_nights(self.connection)
 
     def find(self, reference: int | str) -> StoredNight:
         """By its number, by its session, or `last`."""
         reference = str(reference)
         is_number = reference.isdecimal() and len(reference) <= _LONGEST_NUMBER
-        matches = reading.read_nights(self.connection, night_id=int(reference)) if is_number else []
+        matches = reader.read_nights(self.connection, night_id=int(reference)) if is_number else []
         if reference.casefold() == "last":
             matches = sorted(self.nights(), key=lambda stored: stored.night.start)
         # A mistyped number must not find, and delete, the night of a device that counts its sessions.
@@ -58,22 +61,22 @@ class Archive:
     def state(self, stored: StoredNight) -> str:
         if stored.finished:
             return "finished"
-        return "recording" if reading.is_being_recorded(self.connection, stored) else "interrupted"
+        return "recording" if reader.is_being_recorded(self.connection, stored) else "interrupted"
 
     def refuse_while_recording(self, stored: StoredNight) -> None:
-        if reading.is_being_recorded(self.connection, stored):
+        if reader.is_being_recorded(self.connection, stored):
             raise StreamsleepError(f"night {stored.id} is being recorded. Stop its scorer first.")
 
     def labels(self, stored: StoredNight) -> list[Label]:
         """Every label, by epoch and revision. An epoch that a full disk cost us is UNS."""
-        labels = reading.read_labels(self.connection, stored.id)
+        labels = reader.read_labels(self.connection, stored.id)
         lost = set(range(labels[-1].epoch if labels else 0)) - {label.epoch for label in labels}
         labels += map(missing_label, lost)
         return sorted(labels, key=lambda label: (label.epoch, label.revision))
 
     def heard_epochs(self, stored: StoredNight) -> int:
         """How many epochs there are without the hours after the last sample, as in the live summary."""
-        sampled = math.ceil((reading.read_samples_end(self.connection, stored) - 1) / stored.night.rate_hz / EPOCH_S)
+        sampled = math.ceil((reader.read_samples_end(self.connection, stored) - 1) / stored.night.rate_hz / EPOCH_S)
         [(last,)] = self.connection.query(
             "SELECT max(epoch) FROM labels WHERE night = ? AND (epoch < ? OR quality <> ?)",
             [stored.id, sampled, MISSING],
@@ -91,7 +94,7 @@ class Archive:
         query = self.connection.query
         with self.connection.transaction():
             self.find(stored.id)  # It may have been deleted or merged meanwhile.
-            after = change(before := reading.read_review(self.connection, stored.id))
+            after = change(before := reader.read_review(self.connection, stored.id))
             for epoch in {epoch for epoch, _ in before.corrections.items() ^ after.corrections.items()}:
                 query("DELETE FROM corrections WHERE night = ? AND epoch = ?", [stored.id, epoch])
                 if epoch in after.corrections:
@@ -118,11 +121,20 @@ class Archive:
         return copy
 
     def delete(self, nights: Sequence[StoredNight]) -> None:
-        """SQLite overwrites them, and gives their space back."""
+        """SQLite overwrites them, and gives their space back.
+
+        It goes in small steps, so that a scorer can write in between and a full disk needs little room for it.
+        """
+        query = self.connection.query
         for stored in nights:
             self.refuse_while_recording(stored)
         for stored in nights:
-            self.connection.query("DELETE FROM nights WHERE id = ?", [stored.id])
+            rows_at_once = max(1, _DELETED_BYTES_AT_ONCE // round(EPOCH_S * stored.night.rate_hz * stored.sample_bytes))
+            positions = query("SELECT position FROM samples WHERE night = ? ORDER BY position", [stored.id])
+            for (position,) in positions[rows_at_once - 1 :: rows_at_once]:
+                query("DELETE FROM samples WHERE night = ? AND position <= ?", [stored.id, position])
+                self.connection.reclaim_space()
+            query("DELETE FROM nights WHERE id = ?", [stored.id])
         self.connection.reclaim_space()
 
 
@@ -133,11 +145,49 @@ def missing_label(epoch: int) -> Label:
 @contextmanager
 def open_archive(location: Path | str | None) -> Iterator[Archive]:
     """None is the user's own store. Looking for a store in a folder never makes one."""
+    location = _existing(location)
+    try:
+        connection = connect(location)
+    except StoreError as error:
+        if (folder := folder_of(location)) is None or isinstance(error, StoreDamaged):
+            raise
+        connection = SqliteConnection(folder, "read")  # Its disk may be full or read-only.
+    with closing(connection):
+        if (folder := folder_of(location)) is not None:
+            recover_reserves(connection, folder)
+        yield Archive(connection, location)
+
+
+def delete_nights(location: Path | str | None, nights: Sequence[StoredNight]) -> None:
+    """Also from a disk that is full."""
+    location = _existing(location)
+    if (folder := folder_of(location)) is None:
+        with open_archive(location) as archive:
+            archive.delete(nights)
+        return
+
+    def delete_through(connection: Connection) -> None:
+        with closing(connection):
+            Archive(connection, folder).delete(nights)
+            recover_reserves(
+                connection, folder, deleted={stored.night.key for stored in nights if stored.is_as_recorded}
+            )
+
+    with using_spare_room(folder):
+        try:
+            delete_through(SqliteConnection(folder))
+        except StoreFull as full:  # Such as a store of an earlier release, which has no spare room.
+            try:
+                delete_through(SqliteConnection(folder, "in place", patience_s=0))
+            except StoreError:
+                raise StoreFull(f"the disk of {folder} is too full even to delete. Free 2 MB on it first.") from full
+
+
+def _existing(location: Path | str | None) -> Path | str:
     location = location or os.environ.get("STREAMSLEEP_STORE") or default_folder()
     if (folder := folder_of(location)) is not None and not (folder / FILE_NAME).exists():
         raise NoStore(f"no nights are stored in {folder}. Record one with `streamsleep run`, or check --store.")
-    with closing(connect(location)) as connection:
-        yield Archive(connection, location)
+    return location
 
 
 def refuse_to_overwrite_a_store(out: Path) -> None:

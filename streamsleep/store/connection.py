@@ -20,9 +20,22 @@ class StoreFull(StoreError):
     """The store's disk is full or failing."""
 
 
+class StoreDamaged(StoreError):
+    """The file is no whole database."""
+
+
+class StoreBusy(StoreError):
+    """Another process is writing, and did not finish in time."""
+
+
 class Connection(ABC):
+    """An open store."""
+
     location: str
     """The folder or the address, for messages. It holds no password."""
+
+    damaged_rows = 0
+    """How many rows could not be read through this connection."""
 
     @abstractmethod
     def query(self, sql: str, values: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
@@ -51,6 +64,3 @@ class Connection(ABC):
 
     def reclaim_space(self) -> None:  # noqa: B027
         """Called after nights were deleted."""
-
-    def favour_latency(self, longest_wait_s: float) -> None:  # noqa: B027
-        """A live scorer writes through this connection, and must not wait long for a lock or a disk."""

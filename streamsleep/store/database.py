@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.store.connection import Connection, StoreFull
+from streamsleep.store.connection import Connection
 from streamsleep.store.sqlite import FILE_NAME, SqliteConnection
 
-__all__ = ["FILE_NAME", "StoreFull", "connect", "folder_of"]
+__all__ = ["FILE_NAME", "connect", "folder_of"]
 
 _SCHEME = re.compile(r"([A-Za-z][\w+.-]+)://")
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 from streamsleep.dsp.quality import MISSING
 from streamsleep.errors import StreamsleepError
 from streamsleep.stages import EPOCH_S, Label
-from streamsleep.store import reading
+from streamsleep.store import reader
 from streamsleep.store.archive import Archive, missing_label
-from streamsleep.store.reading import StoredNight
+from streamsleep.store.reader import StoredNight
 from streamsleep.store.rows import write_labels
 from streamsleep.stream.epoch_grid import epoch_at, first_sample
 
@@ -48,8 +48,8 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
     query("DELETE FROM corrections WHERE night = ? AND epoch < ?", [second.id, theirs.start])
     for table, column, step in (("samples", "position", positions), ("corrections", "epoch", shift)):
         query(f"UPDATE {table} SET night = ?, {column} = {column} + ? WHERE night = ?", [first.id, step, second.id])
-    lacking = [stored for stored in (first, second) if not reading.read_events(archive.connection, stored.id)]
-    if lacking and reading.read_samples_end(archive.connection, first):
+    lacking = [stored for stored in (first, second) if not reader.read_events(archive.connection, stored.id)]
+    if lacking and reader.read_samples_end(archive.connection, first):
         # Those of one part would pass for the whole night's. With none stored, all are found again in the samples.
         query("DELETE FROM events WHERE night IN (?, ?)", [first.id, second.id])
     query("UPDATE events SET night = ?, onset_s = onset_s + ? WHERE night = ?", [first.id, shift_s, second.id])
@@ -62,7 +62,7 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
     drifts = [drift for drift in first.night.drifts if drift[0] < seam * EPOCH_S]
     drifts += [(max(at_s + shift_s, seam * EPOCH_S), round(by_s + offset_s, 3)) for at_s, by_s in second.night.drifts]
     models = " + ".join(dict.fromkeys(f"{first.night.model} + {second.night.model}".split(" + ")))
-    lights_on_s = reading.read_review(archive.connection, second.id).lights_on_s
+    lights_on_s = reader.read_review(archive.connection, second.id).lights_on_s
     query(
         "UPDATE nights SET model = ?, drifts = ?, cursor = ?, merged_from = ?, lights_on_s = ?, finished = 1, "
         "scorer = NULL WHERE id = ?",
@@ -112,7 +112,7 @@ def _ended_at(archive: Archive, stored: StoredNight) -> float:
 
 
 def _end_s(archive: Archive, stored: StoredNight) -> float:
-    sampled_s = reading.read_samples_end(archive.connection, stored) / stored.night.rate_hz
+    sampled_s = reader.read_samples_end(archive.connection, stored) / stored.night.rate_hz
     return max(sampled_s, archive.heard_epochs(stored) * EPOCH_S)
 
 
@@ -124,7 +124,7 @@ def _span(archive: Archive, stored: StoredNight) -> range:
     first, end = labelled or 0, archive.heard_epochs(stored)
     if position is None:
         return range(first, end)
-    last = reading.read_samples_end(archive.connection, stored) - 1
+    last = reader.read_samples_end(archive.connection, stored) - 1
     sampled = [epoch_at(sample, stored.night.rate_hz) for sample in (position, last)]
     return range(sampled[0] if labelled is None else min(first, sampled[0]), max(end, sampled[1] + 1))
 

@@ -7,82 +7,80 @@ import secrets
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Sequence
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Self
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.tonight.choices import Choices
+from streamsleep.stream.clock import Clock
 from streamsleep.tonight.finding import BRIDGE_STREAM_PREFIX
+from streamsleep.tonight.options import TonightOptions
 
 log = logging.getLogger(__name__)
 
-_COMMAND = (sys.executable, "-m", "streamsleep.tonight.tether", "bridge")
+_COMMAND = (sys.executable, "-m", "streamsleep.tonight.child", "bridge")
 _TRIES_AT_BEDTIME = 3
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 30.0
-_PARTING_S = 8.0
-_POLL_S = 0.2
+_LONGEST_PAUSE_S = 30.0
+_PARTING_S = 3.0
 
 
-def bridge_arguments(choices: Choices, stream: str) -> list[str]:
-    if choices.headband == "brainflow" and choices.board is None:
+def bridge_arguments(options: TonightOptions, stream: str) -> list[str]:
+    if options.headband == "brainflow" and options.board is None:
         raise StreamsleepError("say which of BrainFlow's boards it is, with --board.")
-    names_one = choices.address or choices.board_option or str(choices.board).casefold() in ("synthetic", "-1")
-    if choices.headband == "brainflow" and not names_one:
+    names_one = options.address or options.board_option or str(options.board).casefold() in ("synthetic", "-1")
+    if options.headband == "brainflow" and not names_one:
         raise StreamsleepError(
             "BrainFlow would connect to any such board in sight. "
             "Name yours with --address, or with --board-option serial_number=... or mac_address=..."
         )
-    arguments = [str(choices.headband), "--to=lsl", f"--name={stream}"]
-    arguments += [f"--address={choices.address}"] if choices.address else []
-    arguments += [f"--board={choices.board}"] if choices.board else []
-    arguments += [f"--board-option={option}" for option in choices.board_option]
-    arguments += ["--ignore-contact"] * choices.ignore_contact
+    arguments = [str(options.headband), "--to=lsl", f"--name={stream}"]
+    arguments += [f"--address={options.address}"] if options.address else []
+    arguments += [f"--board={options.board}"] if options.board else []
+    arguments += [f"--board-option={option}" for option in options.board_option]
+    arguments += ["--ignore-contact"] * options.ignore_contact
     # Only Mind Monitor's samples come from the network. No other bridge has a reason to announce itself there.
-    return arguments + ["--lan"] * (choices.lan and choices.headband == "mind-monitor")
+    return arguments + ["--lan"] * (options.lan and options.headband == "mind-monitor")
 
 
 class Bridge:
-    """Sends the headband's samples to the LSL `stream`, whose name no other stream can have."""
+    """The bridge's process. It sends the headband's samples to the LSL `stream`, whose name no other can have."""
 
-    def __init__(self, choices: Choices, command: Sequence[str] = _COMMAND) -> None:
+    def __init__(self, options: TonightOptions, command: Sequence[str] = _COMMAND, clock: Clock | None = None) -> None:
         self.stream = BRIDGE_STREAM_PREFIX + secrets.token_hex(4)
         self.has_delivered = False
-        self._command = [*command, *bridge_arguments(choices, self.stream)]
-        self._process: subprocess.Popen[str] | None = None
-        self._listener: threading.Thread | None = None
-        self._last_line = ""
+        self._command, self._clock = [*command, *bridge_arguments(options, self.stream)], clock or Clock()
 
     def __enter__(self) -> Self:
         self._start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stop()
+        self._ask_to_stop()
+        if not wait([self._ended], _PARTING_S).done:
+            self._process.kill()
 
-    async def keep_running(self) -> None:
+    async def keep_running(self, first_pause_s: float = 1.0) -> None:
         """Until cancelled. A bridge that has never delivered is given up on, while the user is still awake."""
-        failures, complaint, started = 0, "", time.monotonic()
-        while True:
-            while self._process is not None and self._process.poll() is None:
-                await asyncio.sleep(_POLL_S)
-            cause = await asyncio.to_thread(self._stop)
-            failures = 1 if time.monotonic() - started > 2 * _LONGEST_PAUSE_S else failures + 1
-            if not self.has_delivered and failures >= _TRIES_AT_BEDTIME:
-                raise StreamsleepError(f"{cause}. For another headband, run `streamsleep tonight --choose`.")
-            if cause != complaint or failures == 1:
-                log.warning("the bridge stopped, and is started again: %s", complaint := cause)
-            await asyncio.sleep(min(_FIRST_PAUSE_S * 2 ** min(failures - 1, 10), _LONGEST_PAUSE_S))
-            started = time.monotonic()
-            try:
-                self._start()
-            except OSError as error:  # Such as a machine that is short of memory for a moment.
-                self._last_line = str(error)
+        failures, complaint = 0, ""
+        try:
+            while True:
+                started = self._clock.now()
+                cause = await asyncio.wrap_future(self._ended)
+                self._ask_to_stop()
+                failures = 1 if self._clock.now() - started > 2 * _LONGEST_PAUSE_S else failures + 1
+                if not self.has_delivered and failures >= _TRIES_AT_BEDTIME:
+                    raise StreamsleepError(f"{cause}. For another headband, run `streamsleep tonight --choose`.")
+                if cause != complaint or failures == 1:
+                    log.warning("the bridge stopped, and is started again: %s", complaint := cause)
+                await asyncio.sleep(min(first_pause_s * 2 ** min(failures - 1, 10), _LONGEST_PAUSE_S))
+                with suppress(OSError):  # Such as a machine that is short of memory for a moment.
+                    self._start()
+        finally:
+            self._ask_to_stop()  # It lets go of the headband while the scorer finishes the night.
 
     def _start(self) -> None:
-        self._last_line = ""
-        self._process = subprocess.Popen(
+        self._process = process = subprocess.Popen(
             self._command,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
@@ -92,34 +90,31 @@ class Bridge:
             # The variables are meant for `tonight`, which has read them.
             env={name: value for name, value in os.environ.items() if not name.startswith("STREAMSLEEP_")}
             | {"PYTHONIOENCODING": "utf-8"},
-            start_new_session=True,  # Ctrl-C reaches the scorer alone, which stops the bridge last.
+            # Ctrl-C reaches the scorer alone, which stops the bridge.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        self._listener = threading.Thread(target=self._pass_on_notices, args=[self._process], daemon=True)
-        self._listener.start()
+        self._ended = ended = Future[str]()
+        ended.set_running_or_notify_cancel()  # Only the process's end settles it.
+        threading.Thread(target=lambda: ended.set_result(_follow(process)), daemon=True).start()
 
-    def _stop(self) -> str:
-        """Returns why it ended."""
-        process, self._process = self._process, None
-        if process is None or process.stdin is None or self._listener is None:
-            return self._last_line
+    def _ask_to_stop(self) -> None:
         with suppress(OSError):
-            process.stdin.close()
-        try:
-            code = process.wait(_PARTING_S)
-        except subprocess.TimeoutExpired:
-            process.kill()
-            code = process.wait()
-        self._listener.join(_PARTING_S)
-        if code > 0 and self._last_line:
-            return self._last_line.removeprefix("error: ").rstrip(".")
-        return f"it was ended by signal {-code}" if code < 0 else f"it ended with exit code {code}"
+            if self._process.stdin is not None:
+                self._process.stdin.close()
 
-    def _pass_on_notices(self, process: "subprocess.Popen[str]") -> None:
-        assert process.stderr is not None
-        with process.stderr:
-            for line in filter(None, map(str.strip, process.stderr)):
-                self._last_line = notice = line.replace("--port", "--address")  # Here --port is the broker's.
-                if notice.startswith("warning: "):
-                    log.warning("%s", notice.removeprefix("warning: "))
-                elif not notice.startswith("error: "):
-                    log.info("%s", notice)
+
+def _follow(process: "subprocess.Popen[str]") -> str:
+    """Pass on its notices until it ends. Returns why it did."""
+    assert process.stderr is not None
+    notice = ""
+    with process.stderr:
+        for line in filter(None, map(str.strip, process.stderr)):
+            notice = line.replace("--port", "--address")  # Here --port is the broker's.
+            if notice.startswith("warning: "):
+                log.warning("%s", notice.removeprefix("warning: "))
+            elif not notice.startswith("error: "):
+                log.info("%s", notice)
+    if (code := process.wait()) > 0 and notice:
+        return notice.removeprefix("error: ").rstrip(".")
+    return f"it was ended by signal {-code}" if code < 0 else f"it ended with exit code {code}"

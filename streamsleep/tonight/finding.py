@@ -21,20 +21,20 @@ _ON_SERIAL_PORTS = {"cyton": "OpenBCI Cyton", "thinkgear": "NeuroSky ThinkGear"}
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """`choices` are the settings that lead to this headband and to no other."""
+class FoundHeadband:
+    """A headband in sight. `options` are the settings that lead to this headband and to no other."""
 
     description: str
-    choices: Mapping[str, str]
+    options: Mapping[str, str]
 
     @property
     def flags(self) -> str:
-        return " ".join(f"--{name.replace('_', '-')} {shlex.quote(value)}" for name, value in self.choices.items())
+        return " ".join(f"--{name.replace('_', '-')} {shlex.quote(value)}" for name, value in self.options.items())
 
 
 _APPS = (
-    Sighting("a Muse through the Mind Monitor app", {"headband": "mind-monitor"}),
-    Sighting("a ZMax through HDServer on this machine", {"headband": "zmax"}),
+    FoundHeadband("a Muse through the Mind Monitor app", {"headband": "mind-monitor"}),
+    FoundHeadband("a ZMax through HDServer on this machine", {"headband": "zmax"}),
 )
 
 
@@ -57,13 +57,13 @@ def ask_for_headband(kind: str | None) -> Mapping[str, str]:
         raise StreamsleepError(f"no {kind} is in sight. Switch it on or plug it in, and close any app that uses it.")
     menu = found if kind else [*found, *_APPS]
     _say("Which headband is yours?" if found else "No headband is in sight. These two cannot be seen in advance:")
-    for number, sighting in enumerate(menu, 1):
-        _say(f"  {number}  {sighting.description}")
+    for number, headband in enumerate(menu, 1):
+        _say(f"  {number}  {headband.description}")
     while (answer := _ask("Type its number, or just Enter to search again: ")) is not None:
         if not answer:
             return ask_for_headband(kind)
         if answer in [str(number) for number in range(1, len(menu) + 1)]:
-            return menu[int(answer) - 1].choices
+            return menu[int(answer) - 1].options
     if not found:
         raise StreamsleepError("no headband is in sight. Switch it on, or name it with --headband or --lsl-stream.")
     raise StreamsleepError(f"no headband was chosen. Name yours with {' or '.join(each.flags for each in found)}.")
@@ -91,19 +91,19 @@ def _lasting_identity(stream: Any, streams: Sequence[Any]) -> str:
     return str(stream.uid() if shares_host else stream.hostname())
 
 
-def _lsl_streams() -> list[Sighting]:
+def _lsl_streams() -> list[FoundHeadband]:
     streams = load_pylsl(lan=True).resolve_streams(_LSL_SEARCH_S)
     streams = [each for each in streams if may_be_eeg(each) and not each.name().startswith(BRIDGE_STREAM_PREFIX)]
-    sightings = []
+    headbands = []
     for stream in streams:
         identity = _lasting_identity(stream, streams)
         where = f"on {stream.hostname()}" + ("" if identity == stream.hostname() else f", id {identity}")
-        choices = {"lsl_stream": stream.name(), "lsl_id": identity}
-        sightings.append(Sighting(f"the LSL stream {describe_stream(stream)} {where}", choices))
-    return sorted(sightings, key=lambda sighting: sighting.description)
+        options = {"lsl_stream": stream.name(), "lsl_id": identity}
+        headbands.append(FoundHeadband(f"the LSL stream {describe_stream(stream)} {where}", options))
+    return sorted(headbands, key=lambda headband: headband.description)
 
 
-def _muses() -> list[Sighting]:
+def _muses() -> list[FoundHeadband]:
     try:
         import bleak
         from bleak.exc import BleakError
@@ -116,13 +116,15 @@ def _muses() -> list[Sighting]:
         log.info("Bluetooth does not work here (%s), so a Muse cannot be found that way", error)
         return []
     return [
-        Sighting(f"{device.name} over Bluetooth ({device.address})", {"headband": "muse", "address": device.address})
+        FoundHeadband(
+            f"{device.name} over Bluetooth ({device.address})", {"headband": "muse", "address": device.address}
+        )
         for device in sorted(in_sight, key=lambda device: device.name or "")
         if "muse" in (device.name or "").casefold()
     ]
 
 
-def _serial_ports(kind: str | None) -> list[Sighting]:
+def _serial_ports(kind: str | None) -> list[FoundHeadband]:
     """What is behind a port cannot be known without writing to it, so each kind is offered."""
     try:
         from serial.tools.list_ports import comports
@@ -130,7 +132,7 @@ def _serial_ports(kind: str | None) -> list[Sighting]:
         log.info('a serial headband is found only if streamsleep is installed with its extra: ".[bridge]"')
         return []
     return [
-        Sighting(f"{name} on {port.device} ({port.description})", {"headband": headband, "address": port.device})
+        FoundHeadband(f"{name} on {port.device} ({port.description})", {"headband": headband, "address": port.device})
         for port in sorted(comports())
         if not port.device.startswith("/dev/ttyS")  # A PC lists these whether or not they exist.
         for headband, name in _ON_SERIAL_PORTS.items()

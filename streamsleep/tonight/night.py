@@ -4,27 +4,25 @@ import asyncio
 import logging
 import sys
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 
+from streamsleep.cues.options import OFF, CueOptions
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
-from streamsleep.live.acting import choose_rules
-from streamsleep.live.audience import Audience
+from streamsleep.live.app import run_live
 from streamsleep.live.awake import staying_awake
-from streamsleep.live.loop import first_to_end, run_until_signalled
-from streamsleep.live.run import Settings, serve
-from streamsleep.live.warm_up import load_live_model
-from streamsleep.messages.topics import topic_level
+from streamsleep.live.config import LiveConfig, LslOptions, OutputOptions
+from streamsleep.messages.events import Event, SessionStarted, Sink
 from streamsleep.phone.https import Https
 from streamsleep.phone.invitation import latest_site, show_address
-from streamsleep.publish.terminal import choose_view
-from streamsleep.sources.lsl import LslSource
+from streamsleep.publish.output import non_blocking_output
+from streamsleep.tasks import background, within
 from streamsleep.tonight.bridge import Bridge
-from streamsleep.tonight.choices import Choices
-from streamsleep.tonight.evening import Evening
-from streamsleep.tonight.fitting import Fitting
-from streamsleep.tonight.morning import Morning
+from streamsleep.tonight.choosing import ChosenOptions
+from streamsleep.tonight.contact_check import ContactCheck
+from streamsleep.tonight.options import TonightOptions
+from streamsleep.tonight.reports import MorningReports
 from streamsleep.transport.address import BrokerAddress, parse_broker
+from streamsleep.transport.tokens import load_tokens
 
 log = logging.getLogger(__name__)
 
@@ -32,102 +30,101 @@ SAME_NIGHT_WITHIN_S = 30 * 60
 _LATE_S = 20.0
 
 
-def run_night(evening: Evening, *, as_json: bool, new_night: bool, exit_when_idle_s: float | None) -> None:
-    choices = evening.choices
-    store = choices.store or default_folder()
-    morning = Morning(store, choices.reports or store / "reports")
-    has_signal, audience = asyncio.Event(), _audience(choices)
-    settings = Settings(
-        audience,
-        device=choices.device or (choices.headband or str(choices.lsl_stream)).lower(),
-        store=store,
-        reopen_within_s=0 if new_night else SAME_NIGHT_WITHIN_S,
-        exit_when_idle_s=exit_when_idle_s,
-        sinks=(Fitting(has_signal.set, lambda: _show_code_again(audience)), morning),
-    )
-    topic_level(str(settings.device))
-    _announce_alarm(choices)
-    with ExitStack() as stack:
-        # The headband connects while the model loads.
-        bridge = None if choices.headband is None else stack.enter_context(Bridge(choices))
-        settings = replace(settings, lsl=_source(choices, bridge, str(settings.device)))
-        stack.enter_context(staying_awake())
+class _FirstSignal(Sink):
+    """Notes when the headband first delivers."""
 
-        async def look_after_the_night() -> None:
-            await _wait_for_signal(has_signal, choices)
+    def __init__(self) -> None:
+        self.came = asyncio.Event()
+
+    def handle(self, event: Event) -> None:
+        if isinstance(event, SessionStarted):
+            self.came.set()
+
+
+def run_night(chosen: ChosenOptions, *, as_json: bool, new_night: bool, exit_when_idle_s: float | None) -> None:
+    options, signal = chosen.options, _FirstSignal()
+    bridge = None if options.headband is None else Bridge(options)
+    config = _live_config(options, bridge, 0 if new_night else SAME_NIGHT_WITHIN_S, exit_when_idle_s)
+    store = options.store or default_folder()
+    reports = MorningReports(str(config.device), store, options.reports or store / "reports")
+
+    async def companion(_: BrokerAddress) -> None:
+        async with background(*[bridge.keep_running()] if bridge else []):
+            if not await within(_LATE_S, signal.came.wait()):
+                _warn_of_waiting(options)
+                await signal.came.wait()
             if bridge is not None:
                 bridge.has_delivered = True
-            await asyncio.to_thread(evening.remember)
-            await morning.greet_as_nights_end()
+            await asyncio.to_thread(chosen.remember)
+            await reports.run()
 
-        async def companion(_: BrokerAddress) -> None:
-            await first_to_end(look_after_the_night(), *([bridge.keep_running()] if bridge else []))
-
-        run_until_signalled(
-            lambda stop: serve(
-                load_live_model(choices.model, "auto"), settings, choose_view(as_json=as_json), stop, companion
-            )
-        )
-    morning.greet_the_rest()
-    if morning.has_heard_a_night:
-        log.info("If you start again within %d minutes, this night goes on.", SAME_NIGHT_WITHIN_S // 60)
-
-
-async def _wait_for_signal(has_signal: asyncio.Event, choices: Choices) -> None:
-    try:
-        async with asyncio.timeout(_LATE_S):
-            await has_signal.wait()
-    except TimeoutError:
-        which = " ".join(filter(None, [choices.headband, choices.address, choices.lsl_stream, choices.lsl_id]))
-        log.warning("still waiting for your headband (%s). For another, run `streamsleep tonight --choose`.", which)
-        await has_signal.wait()
+    with non_blocking_output(), ExitStack() as stack:
+        _announce_alarm(options, config.cues)
+        if bridge is not None:
+            stack.enter_context(bridge)  # The headband connects while the model loads.
+        sinks = [signal, ContactCheck(lambda: _show_code_again(config)), reports]
+        with staying_awake():
+            run_live(config, options.model, as_json=as_json, sinks=sinks, companion=companion)
+        reports.report_the_rest()
+        if reports.has_had_a_night:
+            log.info("If you start again within %d minutes, this night goes on.", SAME_NIGHT_WITHIN_S // 60)
 
 
-def _source(choices: Choices, bridge: Bridge | None, device: str) -> LslSource:
-    return LslSource(
-        bridge.stream if bridge else str(choices.lsl_stream),
-        device=device,
-        identity=None if bridge else choices.lsl_id,
-        channels=choices.channel,
-        fallbacks=choices.fallback,
-        unit=choices.unit,
-        rate_hz=choices.rate,
-        quiet=bridge is not None,
-    )
-
-
-def _audience(choices: Choices) -> Audience:
-    if choices.https_key is not None and choices.https_cert is None:
+def _live_config(
+    options: TonightOptions, bridge: Bridge | None, reopen_within_s: float, exit_when_idle_s: float | None
+) -> LiveConfig:
+    if options.https_key is not None and options.https_cert is None:
         raise StreamsleepError("--https-key needs its certificate too. Give it with --https-cert.")
-    return Audience(
-        broker=None if choices.broker is None else parse_broker(choices.broker, choices.ca_file),
-        port=choices.port,
-        web_port=choices.web_port,
-        lan=choices.lan,
-        rules=choices.rules,
-        home_assistant=choices.home_assistant,
-        https=Https(choices.https_cert, choices.https_key) if choices.https or choices.https_cert else None,
-        control=True,
-        alarm=choices.alarm,
-        webhook=choices.webhook,
-        ring=choices.ring,
-        speaker=choices.speaker,
-        events=choices.events,
-        invert=choices.invert,
+    name, identity = (bridge.stream, None) if bridge else (str(options.lsl_stream), options.lsl_id)
+    return LiveConfig(
+        lsl=LslOptions(name=name, identity=identity, rate_hz=options.rate, quiet=bridge is not None),
+        device=options.device or options.headband,
+        channels=options.channel,
+        fallbacks=options.fallback,
+        unit=options.unit,
+        hop_s=options.hop,
+        broker=None if options.broker is None else parse_broker(options.broker, options.ca_file),
+        port=options.port,
+        lan=options.lan,
+        store=options.store or default_folder(),
+        cues=CueOptions.parse(
+            options.rules,
+            options.alarm,
+            webhook=options.webhook,
+            ring=options.ring,
+            speaker=options.speaker,
+            events=options.events,
+            invert=options.invert,
+            slow_wave_threshold=options.slow_wave_threshold,
+        ),
+        outputs=OutputOptions(
+            web=True,
+            web_port=options.web_port,
+            https=Https(options.https_cert, options.https_key) if options.https or options.https_cert else None,
+            control=True,
+            lsl_markers=options.lsl_markers,
+            home_assistant=options.home_assistant,
+        ),
+        reopen_within_s=reopen_within_s,
+        exit_when_idle_s=exit_when_idle_s,
     )
 
 
-def _show_code_again(audience: Audience) -> None:
+def _warn_of_waiting(options: TonightOptions) -> None:
+    which = " ".join(filter(None, [options.headband, options.address, options.lsl_stream, options.lsl_id]))
+    log.warning("still waiting for your headband (%s). For another, run `streamsleep tonight --choose`.", which)
+
+
+def _show_code_again(config: LiveConfig) -> None:
     """The notices about contact may have pushed the first QR code off the screen."""
-    if audience.lan and sys.stderr.isatty():
+    if config.lan and sys.stderr.isatty():
         with suppress(StreamsleepError, OSError):
-            show_address(latest_site(), audience.tokens.control, sys.stderr)
+            show_address(latest_site(), load_tokens().control, sys.stderr)
 
 
-def _announce_alarm(choices: Choices) -> None:
+def _announce_alarm(options: TonightOptions, cues: CueOptions) -> None:
     """A remembered alarm must not come as a surprise, nor a missing one."""
-    rules = choose_rules(choices.rules, choices.alarm)
-    if choices.alarm is not None:
-        log.info("alarm: %s. `--alarm off` does without it for a night.", choices.alarm)
-    elif not any(rule.alarm for rule in rules):
-        log.info("no alarm is given. Set one on the page, or with --alarm 06:30-07:00.")
+    if options.alarm not in (None, OFF):
+        log.info("alarm: %s. `--alarm off` does without it for a night.", options.alarm)
+    elif not any(rule.alarm for rule in cues.rules):
+        log.info("no --alarm is given. Set an alarm on the page, or with --alarm 06:30-07:00.")

@@ -1,4 +1,4 @@
-"""The TOML file in which `tonight` remembers the user's choices."""
+"""The TOML file in which `tonight` remembers the user's options."""
 
 import difflib
 import math
@@ -8,16 +8,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
+from streamsleep.cues.options import OFF, check_webhook
+from streamsleep.cues.times import parse_window
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
 from streamsleep.formats.output import replacing
 from streamsleep.formats.text import decode_text
-from streamsleep.tonight.choices import HEADBANDS, OFF, Choices
+from streamsleep.sleep.events.threshold import parse_threshold
+from streamsleep.tonight.options import HEADBANDS, TonightOptions
 
 VERSION = 1
 KINDS: dict[str, type] = {
     name: tuple if get_origin(hint) is tuple else (get_args(hint) or [hint])[0]
-    for name, hint in get_type_hints(Choices).items()
+    for name, hint in get_type_hints(TonightOptions).items()
 }
 
 _HEADING = "# The choices of `streamsleep tonight`. Each key is one of its options.\n"
@@ -38,7 +41,7 @@ def settings_path() -> Path:
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """Values for some fields of `Choices`; none if there is no file."""
+    """Values for some fields of `TonightOptions`; none if there is no file."""
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_BYTES + 1)
@@ -73,6 +76,7 @@ def write_settings(path: Path, values: Mapping[str, Any]) -> None:
     """Only its owner can read the file, since a webhook's address and a broker's may hold a password."""
     import tomli_w
 
+    values = {name: value for name, value in values.items() if (name, value) != ("alarm", OFF)}
     try:
         text = tomli_w.dumps({"version": VERSION} | plain(values)).encode()
     except UnicodeError:
@@ -83,7 +87,7 @@ def write_settings(path: Path, values: Mapping[str, Any]) -> None:
 
 
 def plain(values: Mapping[str, Any]) -> dict[str, Any]:
-    """For TOML or JSON, in the order of `Choices`."""
+    """For TOML or JSON, in the order of `TonightOptions`."""
     return {name: str(values[name]) if KINDS[name] is Path else values[name] for name in KINDS if name in values}
 
 
@@ -108,6 +112,8 @@ def setting_named(key: str) -> str:
 
 def checked(name: str, value: Any, folder: Path) -> Any:
     """`value` as its field's type, from text too. A relative path counts from `folder`."""
+    if name == "model" and str(value).strip() == "default":  # The shipped one, wherever the settings are.
+        return Path("default")
     try:
         value = _converted(KINDS[name], value, folder)
     except (ValueError, KeyError, TypeError, RuntimeError, OverflowError):
@@ -117,8 +123,6 @@ def checked(name: str, value: Any, folder: Path) -> Any:
         if value not in HEADBANDS:
             raise StreamsleepError(f'headband is "{value}", and must be one of {", ".join(HEADBANDS)}.')
     elif name == "alarm":
-        from streamsleep.cues.times import parse_window
-
         if value.casefold() == OFF:
             return OFF
         parse_window(value)
@@ -127,9 +131,11 @@ def checked(name: str, value: Any, folder: Path) -> Any:
 
         if (value := parse_unit(value)) is None:
             raise StreamsleepError("unit must be uV, mV or V.")
+    elif name == "slow_wave_threshold":
+        parse_threshold(value)
+    elif name == "hop" and not 1 <= value <= 30:
+        raise StreamsleepError("hop must be from 1 to 30 seconds.")
     elif name == "webhook":
-        from streamsleep.cues.webhook import check_webhook
-
         check_webhook(value)
     return value
 

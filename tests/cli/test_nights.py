@@ -7,6 +7,7 @@ from datetime import datetime
 import edfio
 import numpy as np
 import pytest
+from engines import cue, write_records
 from live_runs import EPOCH, RATE, csv_rows, eeg, final_stages, score
 from stored_nights import MUSE, muse, store_night
 from typer.testing import CliRunner
@@ -15,7 +16,6 @@ from streamsleep import StreamsleepError, load_night
 from streamsleep.cli.main import build_app
 from streamsleep.formats.hypnograms import read_hypnogram
 from streamsleep.stages import Stage
-from streamsleep.store.firings import FiringLog
 
 GAP = slice(5 * EPOCH, 6 * EPOCH + 2 * RATE)
 
@@ -32,8 +32,7 @@ def night(store):
     samples = eeg(24) + 40_000
     samples[GAP] = np.nan
     stages = final_stages(store_night(store, samples))
-    with closing(FiringLog(store)) as firings:
-        firings.write({"device": "band", "session": "tonight", "rule": "=N3\tcue", "at_s": 65.0})
+    write_records(store, cue("tonight", 65.0, rule="=N3\tcue"))
     return samples, stages
 
 

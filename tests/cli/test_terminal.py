@@ -40,7 +40,7 @@ def test_ctrl_c_is_not_echoed_into_the_live_view_and_the_keyboard_works_again_af
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job inherits it as ignored.
         "from streamsleep.publish.live_view import LiveView\n"
         "try:\n"
-        "    with LiveView(''): print('ready'); time.sleep(60)\n"
+        "    with LiveView('').drawing(): print('ready'); time.sleep(60)\n"
         "except KeyboardInterrupt: print('echo', bool(termios.tcgetattr(0)[3] & termios.ECHO))"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdin=theirs, stdout=theirs, start_new_session=True):

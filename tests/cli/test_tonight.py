@@ -65,3 +65,21 @@ def test_the_bridge_is_restarted_when_it_dies_and_never_outlives_tonight():
                 tonight.process.kill()
                 peer.settimeout(60)
                 assert peer.recv(99) == b""
+
+
+def test_a_night_that_ends_in_silence_gets_its_report_while_tonight_runs_on(tmp_path):
+    name, flat = unique_name(), tmp_path / "the battery is flat"
+    hours_pass = (
+        "import os; from streamsleep.stream.clock import Clock; now = Clock.now\n"
+        f"Clock.now = lambda clock: now(clock) + 7300 * os.path.exists({str(flat)!r})"
+    )
+    with Command("tonight", "--lsl-stream", name, "--json", *PORTS, prelude=hours_pass) as tonight:
+        (outlet := Outlet(name)).push(eeg(8))
+        has_scored(tonight, 7)
+        outlet.close()
+        flat.touch()
+        tonight.says("`streamsleep view")
+        assert tonight.process.poll() is None
+        assert tonight.stop(signal.SIGINT) == 0
+    (report,) = re.findall("The report is (.+)", tonight.stderr)
+    assert "Sleep report" in Path(report).read_text() and "of 4 min in bed" in tonight.stderr

@@ -3,9 +3,9 @@ from live_runs import eeg
 from stored_nights import store_night
 from typer.testing import CliRunner
 
+from streamsleep.cli import view as viewer
 from streamsleep.cli.view import app
 from streamsleep.errors import StreamsleepError
-from streamsleep.phone import viewer
 
 
 @pytest.fixture

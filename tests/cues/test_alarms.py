@@ -1,64 +1,23 @@
-"""The trigger sink, on a clock that the test moves."""
+"""Alarms and stage rules in the rule engine."""
 
 import json
 import math
 from dataclasses import replace
-from datetime import datetime, time
+from datetime import time
 
 import pytest
+from bedroom import Bedroom, moment
 
 from streamsleep import Label, Stage, StreamsleepError
-from streamsleep.cues.firing import TriggerSink
 from streamsleep.cues.rules import Rule, own_alarm
 from streamsleep.cues.times import parse_window
-from streamsleep.messages.news import NightInfo, State, Status, Update
-from streamsleep.store.firings import FiringLog
+from streamsleep.messages.commands import CancelAlarm, SnoozeAlarm, StaleCommandError
+from streamsleep.messages.events import DeviceGone, Labels
 
 LIGHT = frozenset([Stage.N1, Stage.N2])
 MORNING = Rule(name="morning", stages=LIGHT, alarm=True, opens=time(6, 30), closes=time(7))
 NAP = Rule(name="nap", stages=LIGHT, alarm=True, after_s=1200, before_s=1800)
 CUE = Rule(name="cue", stages=frozenset([Stage.N3]), max_count=2)
-
-
-class Bedroom:
-    def __init__(self, *rules, store=None, at="10 23:00", stand_in=True):
-        self.now, self.fired, self.alarms = self.moment(at), [], {}
-        self.sink = TriggerSink(
-            rules,
-            FiringLog(store),
-            lambda message: self.fired.append(message),
-            lambda message: self.alarms.update({message["device"]: message["alarms"]}),
-            lambda: self.now,
-            stand_in=stand_in,
-        )
-
-    @staticmethod
-    def moment(text):
-        return datetime.strptime(f"2026-01-{text}", "%Y-%m-%d %H:%M").timestamp()
-
-    def wait(self, until):
-        while self.now < self.moment(until):
-            self.now += 60
-            self.sink.tick()
-
-    def sleep_machine(self, until):
-        self.now = self.moment(until)
-        self.sink.tick()
-
-    def begin(self, session="one", device="band"):
-        self.night = NightInfo(device, session, self.now, 256, ("AF7",), "model")
-        self.sink.status(Status(device, State.SCORING, self.night))
-
-    def score(self, *stages, status="provisional", late_s=0.0, quality="ok"):
-        """The epochs that end now."""
-        first = round((self.now - self.night.start) / 30) - len(stages)
-        labels = [Label(first + n, Stage(stage), status, 0, 0.9, {}, quality) for n, stage in enumerate(stages)]
-        self.sink.update(Update(self.night, labels, "", 0, [], 0, late_s))
-
-    @property
-    def rings(self):
-        when = (datetime.fromisoformat(message["time"]).astimezone() for message in self.fired)
-        return [(f"{moment:%d %H:%M}", m["device"], m["reason"]) for moment, m in zip(when, self.fired, strict=True)]
 
 
 def test_an_alarm_rings_once_in_light_sleep_within_its_window():
@@ -69,9 +28,7 @@ def test_an_alarm_rings_once_in_light_sleep_within_its_window():
         room.score(stage)
     room.wait("11 07:05")
     assert room.rings == [("11 06:40", "band", "stage")]
-    assert [(alarm["id"], alarm["rang"]) for alarm in room.alarms["band"]] == [
-        (room.fired[0]["id"], room.fired[0]["time"])
-    ]
+    assert [(alarm.id, alarm.rang) for alarm in room.alarms["band"]] == [(room.fired[0].id, room.fired[0].time)]
 
 
 def test_an_alarm_rings_every_morning_though_no_sample_ever_comes():
@@ -84,7 +41,7 @@ def test_an_alarm_outlives_its_night():
     room = Bedroom(MORNING)
     room.begin()
     room.wait("11 03:00")
-    room.sink.forget("band")
+    room.engine.handle(DeviceGone("band"))
     room.wait("12 08:00")
     assert room.rings == [("11 07:00", "band", "deadline"), ("12 07:00", "scorer", "deadline")]
 
@@ -103,7 +60,7 @@ def test_a_band_that_first_shows_up_at_the_deadline_does_not_put_it_off():
     room.wait("11 06:59")
     room.now += 60
     room.begin()
-    room.sink.tick()
+    room.tick()
     assert room.rings == [("11 07:00", "band", "deadline")]
 
 
@@ -122,7 +79,7 @@ def test_each_sleeper_has_their_own_alarm_unless_the_rule_names_one():
     room.begin(device="ann")
     room.begin(device="bob")
     room.wait("11 08:00")
-    assert sorted((message["device"], message["rule"]) for message in room.fired) == [
+    assert sorted((trigger.device, trigger.rule) for trigger in room.fired) == [
         ("ann", "early"),
         ("ann", "morning"),
         ("bob", "morning"),
@@ -144,45 +101,41 @@ def test_no_cue_fires_on_a_revision_a_backlog_or_a_label_that_is_history_already
     assert room.rings == [("10 23:05", "band", "stage")]
 
 
-def test_a_restart_repeats_neither_cues_nor_an_alarm(tmp_path):
-    before = Bedroom(CUE, MORNING, store=tmp_path)
+def test_a_restart_repeats_neither_cues_nor_an_alarm():
+    before = Bedroom(CUE, MORNING)
     before.begin()
     for until, stage in [("11 01:00", "N3"), ("11 06:40", "N2")]:
         before.wait(until)
         before.score(stage)
-    after = Bedroom(CUE, MORNING, store=tmp_path, at="11 06:41")
-    after.night = before.night
+    after = Bedroom(CUE, MORNING, earlier=before.fired, at="11 06:41")
+    after.begin(night=before.night)
     for until, stage in [("11 06:42", "N2"), ("11 06:43", "N3"), ("11 06:44", "N3"), ("11 07:30", "W")]:
         after.wait(until)
         after.score(stage)
-    assert [(message["rule"], message["count"]) for message in before.fired + after.fired] == [
+    assert [(trigger.rule, trigger.count) for trigger in before.fired + after.fired] == [
         ("cue", 1),
         ("morning", 1),
         ("cue", 2),
     ]
 
 
-def set_by_hand(room, opens, deadline, device=None):
-    room.sink.set_alarm(device, room.moment(opens), room.moment(deadline))
-
-
 def test_an_alarm_set_with_no_rules_rings_once_in_light_sleep_and_is_not_back_the_next_day():
     room = Bedroom()
-    set_by_hand(room, "11 06:30", "11 07:00")
+    room.set_alarm("11 06:30", "11 07:00")
     room.begin()
     for until, stage in [("11 06:20", "N2"), ("11 06:35", "N3"), ("11 06:40", "N2")]:
         room.wait(until)
         room.score(stage, stage)
     room.wait("12 08:00")
     assert room.rings == [("11 06:40", "band", "stage")]
-    assert room.fired[0]["session"] == "one"
+    assert room.fired[0].session == "one"
 
 
 @pytest.mark.parametrize("moved_to", ["11 05:00", "11 08:00"])
 def test_a_daily_alarm_that_is_moved_rings_once_that_morning_and_as_usual_the_next(moved_to):
     room = Bedroom(own_alarm(*parse_window("06:30-07:00")))
     room.begin()
-    set_by_hand(room, moved_to, moved_to, "band")
+    room.set_alarm(moved_to, moved_to, "band")
     room.wait("12 09:00")
     assert [when for when, _, _ in room.rings] == [moved_to, "12 07:00"]
 
@@ -192,24 +145,25 @@ def test_a_snoozed_alarm_waits_nine_minutes_whatever_the_stage_and_has_a_new_id(
     room.begin()
     room.wait("11 06:40")
     room.score("N1")
-    assert room.sink.ringing
-    room.sink.snooze(room.fired[0]["id"])
-    assert not room.sink.ringing
+    room.tick()
+    assert room.engine.ringing
+    room.engine.execute(SnoozeAlarm(room.fired[0].id))
+    assert not room.engine.ringing
     room.wait("11 06:45")
     room.score("N1")
     room.wait("11 06:50")
-    room.sink.cancel(room.fired[1]["id"])
-    assert not room.sink.ringing
-    assert [(alarm["snoozed"], alarm["stopped"]) for alarm in room.alarms["band"]] == [(True, True)]
+    room.engine.execute(CancelAlarm(room.fired[1].id))
+    assert not room.engine.ringing
+    assert [(alarm.snoozed, alarm.stopped) for alarm in room.alarms["band"]] == [(True, True)]
     room.wait("12 08:00")
     assert [when for when, _, _ in room.rings] == ["11 06:40", "11 06:49", "12 07:00"]
-    assert len({message["id"] for message in room.fired}) == 3
+    assert len({trigger.id for trigger in room.fired}) == 3
 
 
 def test_a_cancelled_alarm_leaves_the_page_and_stays_off_for_that_morning_even_if_the_band_comes_later():
     room = Bedroom(MORNING)
-    room.sink.tick()
-    room.sink.cancel(room.alarms["scorer"][0]["id"])
+    room.tick()
+    room.engine.execute(CancelAlarm(room.alarms["scorer"][0].id))
     room.begin()
     room.wait("11 06:40")
     room.score("N1")
@@ -220,13 +174,13 @@ def test_a_cancelled_alarm_leaves_the_page_and_stays_off_for_that_morning_even_i
 
 def test_a_request_that_makes_no_sense_is_refused_and_changes_nothing():
     room = Bedroom(MORNING)
-    room.sink.tick()
+    room.tick()
     for request in [
-        lambda: set_by_hand(room, "10 21:00", "10 22:00"),
-        lambda: set_by_hand(room, "11 07:00", "11 06:30"),
-        lambda: room.sink.set_alarm(None, math.nan, math.nan),
-        lambda: room.sink.snooze(room.alarms["scorer"][0]["id"]),
-        lambda: room.sink.cancel("unknown"),
+        lambda: room.set_alarm("10 21:00", "10 22:00"),
+        lambda: room.set_alarm("11 07:00", "11 06:30"),
+        lambda: room.set_alarm(math.nan, math.nan),
+        lambda: room.engine.execute(SnoozeAlarm(room.alarms["scorer"][0].id)),
+        lambda: room.engine.execute(CancelAlarm("unknown")),
     ]:
         with pytest.raises(StreamsleepError):
             request()
@@ -251,11 +205,11 @@ def test_a_device_that_is_handed_over_keeps_its_counts_and_its_snoozed_alarm():
     for until, stage in [("11 01:00", "N3"), ("11 06:40", "N2")]:
         before.wait(until)
         before.score(stage)
-    before.sink.snooze(before.fired[-1]["id"])
+    before.engine.execute(SnoozeAlarm(before.fired[-1].id))
     after = Bedroom(CUE, MORNING, at="11 06:41", stand_in=False)
-    after.night = before.night
-    after.sink.restore("band", after.night, json.loads(json.dumps(before.sink.snapshot("band"), allow_nan=False)))
-    before.sink.release("band")
+    after.night, after.hypnogram = before.night, ""
+    after.engine.restore("band", after.night, json.loads(json.dumps(before.engine.snapshot("band"), allow_nan=False)))
+    before.engine.release("band")
     for minute in (42, 43):
         after.wait(f"11 06:{minute}")
         after.score("N3")
@@ -264,20 +218,109 @@ def test_a_device_that_is_handed_over_keeps_its_counts_and_its_snoozed_alarm():
     assert [when for when, _, _ in before.rings + after.rings] == ["11 01:00", "11 06:40", "11 06:42", "11 06:49"]
 
 
-@pytest.mark.parametrize(
-    ("text", "window"),
-    [
-        ("06:30-07:00", (time(6, 30), time(7))),
-        ("6.30 – 7am", (time(6, 30), time(7))),
-        ("23:45 to 0:15", (time(23, 45), time(0, 15))),
-        ("7:00", (None, time(7))),
-    ],
-)
-def test_a_window_may_be_written_as_people_write_it(text, window):
-    assert parse_window(text) == window
+def test_an_alarm_for_a_nap_lets_its_user_fall_asleep_though_its_window_is_open():
+    room = Bedroom()
+    room.begin()
+    room.live_through("W", "W", "W")
+    room.set_alarm("10 22:50", "10 23:20")
+    room.live_through("W", "W", "N1", "W", "W", "N3", "N3", "W")
+    assert not room.fired
+    room.live_through("W")
+    assert [(trigger.reason, trigger.stage) for trigger in room.fired] == [("stage", "W")]
 
 
-@pytest.mark.parametrize("text", ["", "7", "06:30-", "07:00-06:30", "6:30-7:00pm", "25:00", "1:00-2:00-3:00"])
-def test_a_doubtful_window_is_refused(text):
-    with pytest.raises(StreamsleepError):
-        parse_window(text)
+def test_sleep_from_before_an_alarm_was_set_does_not_count_even_after_a_restart():
+    before = Bedroom()
+    before.begin()
+    before.live_through("N2", "N2", "N2", "N1")
+    before.set_alarm("10 22:50", "10 23:20")
+    before.live_through("N1", "W", "W", "W")
+    after = Bedroom(at=before.now, saved=before.saved)
+    after.begin(night=before.night)
+    after.hypnogram = before.hypnogram
+    after.live_through(*["W"] * 40)
+    assert before.rings + after.rings == [("10 23:20", "band", "deadline")]
+
+
+def test_wake_counts_for_a_daily_alarm_only_after_sleep():
+    room = Bedroom(own_alarm(time(22, 45), time(23, 15)))
+    room.begin()
+    room.live_through("W", "W", "W", "W", "N3", "N3", "W", "W")
+    assert room.rings == [("10 23:04", "band", "stage")]
+
+
+def test_tomorrows_alarm_does_not_ring_in_the_window_of_a_morning_whose_alarm_was_moved():
+    room = Bedroom(own_alarm(time(6, 30), time(7)))
+    room.begin()
+    room.set_alarm("11 05:00", "11 05:00")
+    room.wait("11 06:40")
+    room.score("N2", "N2")
+    assert room.rings == [("11 05:00", "band", "deadline")]
+
+
+def test_a_band_that_connects_does_not_silence_an_alarm():
+    room = Bedroom(MORNING)
+    room.wait("11 07:01")
+    room.begin()
+    room.tick()
+    assert room.engine.ringing
+
+
+@pytest.mark.parametrize("device", ["Anna/Ben", "Anna%2FBen", "anna%2fben"])
+def test_a_rule_finds_its_device_though_mqtt_encodes_the_name(device):
+    room = Bedroom(replace(CUE, device="Anna/Ben"), replace(MORNING, device="Anna/Ben"))
+    room.tick()
+    room.alarms.clear()
+    room.begin(device=device)
+    room.live_through("N3")
+    assert list(room.alarms.values())[-1], "the last message on their common topic is the one that is retained"
+    room.wait("11 08:00")
+    assert [(trigger.rule, trigger.device) for trigger in room.fired] == [("cue", device), ("morning", device)]
+
+
+@pytest.mark.parametrize("late_s", [0, math.inf])
+def test_the_end_of_an_earlier_night_does_not_disturb_the_one_that_runs(late_s):
+    room = Bedroom(CUE)
+    room.begin()
+    room.live_through("N3")
+    label = Label(900, Stage.N3, "provisional", 0, 0.9, {}, "ok")
+    room.engine.handle(Labels(replace(room.night, session="earlier"), [label], "", 0, [], 0, late_s))
+    room.live_through("N3", "N3")
+    assert [(trigger.session, trigger.count) for trigger in room.fired] == [("one", 1), ("one", 2)]
+
+
+def test_a_command_that_is_sent_again_does_nothing():
+    room = Bedroom()
+    room.set_alarm("11 07:00", "11 07:00", id="first", seen="")
+    room.set_alarm("11 06:00", "11 06:00", id="second", seen=room.alarms["scorer"][0].id)
+    room.set_alarm("11 07:00", "11 07:00", id="first", seen="")
+    room.wait("11 06:00")
+    snooze = SnoozeAlarm(room.fired[0].id, id="third", seen=room.fired[0].id)
+    for until in ("11 06:05", "11 08:00"):
+        room.engine.execute(snooze)
+        room.wait(until)
+    assert [when for when, _, _ in room.rings] == ["11 06:00", "11 06:09"]
+
+
+def test_a_command_from_a_sender_who_missed_a_change_is_refused():
+    room = Bedroom(own_alarm(None, time(7)))
+    room.tick()
+    seen = room.alarms["scorer"][0].id
+    room.set_alarm("11 06:00", "11 06:00", seen=seen)
+    for stale in (seen, ""):
+        with pytest.raises(StaleCommandError):
+            room.set_alarm("11 05:00", "11 05:00", id="again", seen=stale)
+    room.wait("11 06:00")
+    room.engine.execute(CancelAlarm(rung := room.fired[0].id))
+    with pytest.raises(StaleCommandError):
+        room.engine.execute(SnoozeAlarm(rung, seen=rung))
+    room.wait("11 08:00")
+    assert [when for when, _, _ in room.rings] == ["11 06:00"]
+
+
+def test_a_snooze_that_arrives_late_counts_from_when_it_was_pressed():
+    room = Bedroom(MORNING)
+    room.wait("11 07:04")
+    room.engine.execute(SnoozeAlarm(room.fired[0].id, moment("11 07:01")))
+    room.wait("11 08:00")
+    assert [when for when, _, _ in room.rings] == ["11 07:00", "11 07:10"]

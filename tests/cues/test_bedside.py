@@ -1,131 +1,124 @@
-"""An alarm on one scorer: its file, its webhook and the system's player."""
+"""An alarm on one machine: its webhook, the system's player and the Enter key."""
 
 import asyncio
-import json
+import os
+import socket
+import subprocess
 import sys
+import threading
 import time
 import wave
+from contextlib import asynccontextmanager
+from pathlib import Path
 
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as LocalServer
-from servers import wait_until
 
 from streamsleep import StreamsleepError
-from streamsleep.cues import webhook as webhook_module
-from streamsleep.cues.bedside import BedsideSink
-from streamsleep.cues.ringer import Ringer
-from streamsleep.cues.rules import own_alarm
-from streamsleep.cues.times import parse_window
-from streamsleep.cues.webhook import Webhook
-from streamsleep.store.firings import FiringLog
-
-IN_TWO_HOURS = own_alarm(*parse_window(time.strftime("%H:%M", time.localtime(time.time() + 7200))))
+from streamsleep.cues.bedside import open_cues
+from streamsleep.cues.options import CueOptions
+from streamsleep.messages.commands import CancelAlarm, SetAlarm
+from streamsleep.messages.cue_events import AlarmsChanged, SavedRules, Trigger
+from streamsleep.messages.events import Tick
 
 
-class Scorer:
-    def __init__(self, folder, *rules, make_ringer=None, webhook=None):
-        self.fired, self.news = [], []
-        outputs = {"folder": folder, "make_ringer": make_ringer, "webhook": webhook}
-        self.sink = BedsideSink(rules, FiringLog(None), self.fired.append, self.news.append, **outputs)
-        self.sink.tick()
+class Machine:
+    def __init__(self):
+        self.now, self.events = 1_800_000_000.0, []
 
-    @property
-    def alarms(self):
-        return self.news[-1]["alarms"] if self.news else []
+    def time(self):
+        return self.now
 
-    def set_alarm(self, in_s):
-        deadline = time.time() + in_s
-        self.sink.set_alarm(None, deadline, deadline)
+    def last(self, kind):
+        return [event for event in self.events if isinstance(event, kind)][-1]
 
-    def ring(self):
-        self.set_alarm(600)
-        self.sink.alarms.change(*self.sink.alarms, deadline=time.time() - 1)
-        self.sink.tick()
+    @asynccontextmanager
+    async def ringing(self, **options):
+        async with open_cues(CueOptions(**options), self, self.events.append) as self.engine:
+            self.engine.execute(SetAlarm(None, self.now + 60, self.now + 60))
+            self.now += 60
+            self.engine.handle(Tick())
+            yield
 
-    def crash(self):
-        self.sink._file._lock.release()  # As the system does for a process that dies.
-
-
-@pytest.mark.parametrize("end", ["crash", "stop"])
-def test_an_alarm_that_was_moved_is_still_moved_after_a_restart(tmp_path, end):
-    before = Scorer(tmp_path, IN_TWO_HOURS)
-    before.set_alarm(600)
-    assert Scorer(tmp_path).alarms == [], "a second scorer has alarms of its own"
-    before.crash() if end == "crash" else before.sink.close()
-    assert Scorer(tmp_path, IN_TWO_HOURS).alarms == before.alarms
+    async def tick_until(self, condition):
+        async with asyncio.timeout(60):
+            while not condition():
+                await asyncio.sleep(0.02)
+                self.engine.handle(Tick())
 
 
-@pytest.mark.parametrize(("end", "alarms"), [("crash", 0), ("stop", 1)])
-def test_a_cancellation_survives_a_crash_but_not_a_fresh_start(tmp_path, end, alarms):
-    before = Scorer(tmp_path, IN_TWO_HOURS)
-    before.sink.cancel(before.alarms[0]["id"])
-    before.crash() if end == "crash" else before.sink.close()
-    assert len(Scorer(tmp_path, IN_TWO_HOURS).alarms) == alarms
+@asynccontextmanager
+async def receiver(handler):
+    (app := web.Application()).router.add_post("/{any}", handler)
+    async with LocalServer(app, host="127.0.0.1") as server:
+        yield f"http://me:password@127.0.0.1:{server.port}/secret"
 
 
-@pytest.mark.parametrize(("end", "rings"), [("crash", 1), ("stop", 0)])
-def test_a_deadline_that_passes_during_a_crash_rings_on_the_restart(tmp_path, end, rings):
-    before = Scorer(tmp_path)
-    before.set_alarm(600)
-    before.crash() if end == "crash" else before.sink.close()
-    saved = json.loads((path := tmp_path / "alarms-0.json").read_text())
-    saved["alarms"][0]["deadline"] -= 700
-    path.write_text(json.dumps(saved))
-    assert len(Scorer(tmp_path).fired) == rings
-
-
-def test_a_damaged_file_of_alarms_costs_only_a_warning(tmp_path):
-    (tmp_path / "alarms-0.json").write_text('{"version": 1, "running": true, "alarms": [3]}')
-    assert len(Scorer(tmp_path, IN_TWO_HOURS).alarms) == 1
-
-
-def test_the_webhook_is_tried_again_without_holding_up_the_scorer_or_showing_its_address(monkeypatch, caplog):
-    monkeypatch.setattr(webhook_module, "_PAUSES_S", (0, 0))
-    requests = []
+def test_the_webhook_is_tried_again_without_holding_up_the_scorer_or_showing_its_address(caplog):
+    machine, requests = Machine(), []
 
     async def receive(request):
         requests.append((request.headers, await request.json()))
         return web.Response(status=503 if len(requests) == 1 else 200)
 
     async def night():
-        (app := web.Application()).router.add_post("/secret", receive)
-        async with LocalServer(app, host="127.0.0.1") as server:
-            webhook = Webhook(f"http://me:password@127.0.0.1:{server.port}/secret")
-            (scorer := Scorer(None, webhook=webhook)).ring()
-            assert scorer.fired and not requests
-            await asyncio.gather(*webhook._calls)
-        return scorer
+        async with receiver(receive) as url, machine.ringing(webhook=url, ring=False):
+            assert machine.last(Trigger) and not requests
+            await machine.tick_until(lambda: len(requests) == 2)
 
-    scorer = asyncio.run(night())
-    assert [body for _, body in requests] == [scorer.fired[0] | {"message": "Time to wake up (alarm)"}] * 2
+    asyncio.run(night())
+    sent = machine.last(Trigger).to_json() | {"message": "Time to wake up (alarm)"}
+    assert [body for _, body in requests] == [sent] * 2
     assert requests[0][0]["Authorization"] == "Basic bWU6cGFzc3dvcmQ="
-    assert scorer.news[-1]["rings_on"] == ["webhook"]
+    assert machine.last(AlarmsChanged).rings_on == ("webhook",)
     ours = "".join(record.getMessage() for record in caplog.records if record.name.startswith("streamsleep"))
     assert "503" in ours and "secret" not in ours and "password" not in ours
 
 
-def test_the_webhook_follows_no_redirect():
-    paths = []
+def test_the_webhook_follows_no_redirect(caplog):
+    machine, paths = Machine(), []
 
     async def receive(request):
         paths.append(request.path)
         return web.Response(status=307, headers={"Location": "/elsewhere"})
 
     async def night():
-        (app := web.Application()).router.add_post("/{any}", receive)
-        async with LocalServer(app, host="127.0.0.1") as server:
-            (webhook := Webhook(f"http://127.0.0.1:{server.port}/hook")).call({"rule": "alarm"})
-            await asyncio.gather(*webhook._calls)
+        async with receiver(receive) as url, machine.ringing(webhook=url, ring=False):
+            await machine.tick_until(lambda: "Check --webhook" in caplog.text)
 
     asyncio.run(night())
-    assert paths == ["/hook"]
+    assert paths == ["/secret"]
+
+
+def test_a_receiver_that_never_answers_does_not_hold_up_the_end():
+    async def night(url):
+        async with Machine().ringing(webhook=url, ring=False):
+            began = time.monotonic()
+        return time.monotonic() - began, len(asyncio.all_tasks())
+
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        seconds, tasks = asyncio.run(night(f"http://127.0.0.1:{silent.getsockname()[1]}/"))
+    assert seconds < 9 and tasks == 1, "the call itself would wait for ten seconds"
 
 
 @pytest.mark.parametrize("url", ["", "my-topic", "ftp://127.0.0.1/x", "http://", "http://127.0.0.1:port/"])
 def test_what_is_no_web_address_is_refused_at_bedtime(url):
     with pytest.raises(StreamsleepError, match="--webhook"):
-        Webhook(url)
+        CueOptions.parse(webhook=url)
+
+
+def test_a_quiet_machine_starts_no_thread_and_an_error_counts_as_a_crash():
+    machine, threads = Machine(), set(threading.enumerate())
+
+    async def night():
+        async with machine.ringing(ring=False):
+            assert set(threading.enumerate()) <= threads
+            raise StreamsleepError("broken")
+
+    with pytest.raises(StreamsleepError, match="broken"):
+        asyncio.run(night())
+    assert machine.last(SavedRules).state["running"]
 
 
 @pytest.mark.parametrize("has_player", [True, False])
@@ -135,16 +128,50 @@ def test_without_the_extra_the_machine_rings_by_its_player_or_else_its_bell(tmp_
     if has_player:
         (tmp_path / "aplay").write_text(f'#!/bin/sh\n/bin/cp "$1" {tmp_path}/$$.wav\n')
         (tmp_path / "aplay").chmod(0o700)
-    scorer = Scorer(None, make_ringer=lambda: Ringer(None, None))
-    scorer.ring()
-    if has_player:
-        wait_until(lambda: len(list(tmp_path.glob("*.wav"))) > 2, what="the chime")
-    else:
-        wait_until(lambda: "\a" in capfd.readouterr().err, what="the bell")
-    wait_until(lambda: scorer.sink._ringer.works is not None, what="the trial")
-    scorer.sink.cancel(scorer.fired[0]["id"])
-    wait_until(lambda: not any(thread.is_alive() for thread in scorer.sink._ringer._threads), what="silence")
-    assert scorer.news[-1]["rings_on"] == ["machine"] * has_player
+    machine = Machine()
+
+    def has_rung():
+        return len(list(tmp_path.glob("*.wav"))) > 2 if has_player else "\a" in capfd.readouterr().err
+
+    async def night():
+        async with machine.ringing():
+            await machine.tick_until(has_rung)
+            machine.engine.execute(CancelAlarm(machine.last(Trigger).id))
+
+    asyncio.run(night())
+    for thread in (thread for thread in threading.enumerate() if thread.name == "player"):
+        thread.join(60)
+        assert not thread.is_alive()
+    assert machine.last(AlarmsChanged).rings_on == ("machine",) * has_player
     for path in sorted(tmp_path.glob("*.wav"), key=lambda path: path.stat().st_size)[-1:]:
         with wave.open(str(path)) as sound:
             assert any(sound.readframes(sound.getnframes()))
+
+
+ON_A_TERMINAL = """
+import asyncio, fcntl, logging, sys, termios
+from test_bedside import Machine
+
+async def night():
+    async with (machine := Machine()).ringing():
+        await machine.tick_until(lambda: not machine.engine.ringing)
+
+fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+sys.modules["sounddevice"] = None
+logging.basicConfig(level="INFO", stream=sys.stdout)
+asyncio.run(night())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_enter_stops_the_alarm():
+    keyboard, terminal = os.openpty()
+    variables = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "PATH": ""}
+    pipes = {"stdin": terminal, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", ON_A_TERMINAL], env=variables, start_new_session=True, **pipes) as run:
+        assert any("press Enter" in line for line in run.stdout)
+        os.write(keyboard, b"\n")
+        assert 'the alarm "alarm" is stopped' in run.stdout.read()
+    os.close(keyboard)
+    os.close(terminal)
+    assert run.returncode == 0

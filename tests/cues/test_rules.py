@@ -1,22 +1,20 @@
-import time as clock
 from datetime import datetime, time
 
 import pytest
 
 from streamsleep import Stage
-from streamsleep.cues.rules import Reading, Rule, Watch
-from streamsleep.cues.times import next_time
+from streamsleep.cues.rules import Condition, Reading, Rule
 from streamsleep.stages import STAGE_LETTERS
 
 STAGES = {letter: stage for stage, letter in STAGE_LETTERS.items()}
 
 
 def firings(readings, *, now=0.0, **settings):
-    watch, fired = Watch(Rule(name="cue", **{"stages": frozenset([Stage.N3])} | settings)), []
+    condition, fired = Condition(Rule(name="cue", **{"stages": frozenset([Stage.N3])} | settings)), []
     for reading in readings:
-        watch.read(reading)
-        if watch.is_due(now):
-            watch.fire()
+        condition.read(reading)
+        if condition.is_due(now):
+            condition.fire()
             fired.append(reading.at_s)
     return fired
 
@@ -64,13 +62,3 @@ def test_a_hole_in_the_readings_ends_a_hold():
 def test_a_window_may_span_midnight(hour, fires):
     now = datetime(2026, 1, 10, hour).timestamp()
     assert bool(firings(epochs("3"), now=now, opens=time(23), closes=time(3))) is fires
-
-
-def test_a_deadline_follows_the_change_to_summer_time(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
-        clock.tzset()
-        bedtime = datetime(2026, 3, 28, 23).timestamp()
-        hours = (next_time(time(7), bedtime) - bedtime) / 3600
-    clock.tzset()
-    assert hours == 7

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 import wave
 from types import SimpleNamespace
 
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 
 from streamsleep import StreamsleepError
-from streamsleep.cues.sounds import RATE_HZ, pink_noise, read_sound
-from streamsleep.cues.speaker import Speaker, _Playing
+from streamsleep.cues.audio.sounds import RATE_HZ, pink_noise, read_sound
+from streamsleep.cues.audio.speaker import Speaker
 
 ALSA = 'pcm.!default {{ type file; slave.pcm {{ type null }}; file "{}"; format raw }}\n'
 # PortAudio reads ALSA's settings once, so it gets a process of its own.
@@ -19,16 +20,14 @@ SCRIPT = """
 import sys, time
 import numpy as np
 from streamsleep import StreamsleepError
-from streamsleep.cues import speaker as module
-from streamsleep.cues.speaker import Speaker, play_test_sound
+from streamsleep.cues.audio.speaker import Speaker, play_test_sound
 
 try:
     Speaker("no such thing")
 except StreamsleepError as error:
     print(error)
 print(play_test_sound(), round(float(abs(np.fromfile(sys.argv[1], "<f4")).max()), 3))
-module._LATEST_S = 50  # The machine may be busy.
-speaker, flat = Speaker(), np.ones(4800, "f4")
+speaker, flat = Speaker(latest_s=50), np.ones(4800, "f4")  # The machine may be busy.
 speaker.play(flat, 0.9, "late", time.time() - 100)
 speaker.play(flat, 0.8, hushed := object(), time.time() + 30)
 speaker.hush(hushed)
@@ -64,13 +63,22 @@ def test_sounds_reach_the_device_whole_at_their_volumes_and_none_that_is_late_or
     assert dict(zip(*np.unique(played[played != 0], return_counts=True), strict=True)) == {0.25: 4800, 0.5: 4800}
 
 
-def test_a_sound_starts_on_the_sample_at_which_it_is_due_on_the_audio_clock():
-    speaker = Speaker.__new__(Speaker)
-    speaker._rate_hz, speaker._earliest_s = RATE_HZ, 0.0
-    speaker._playing = [_Playing(pink_noise(), "cue", 100 + 1234 / RATE_HZ)]
+def test_a_sound_starts_on_the_sample_at_which_it_is_due_on_the_audio_clock(monkeypatch):
+    stream = SimpleNamespace(active=True, time=100.0, latency=0.04, start=lambda: None)
+
+    def open_stream(*_, callback, **__):
+        stream.callback = callback
+        return stream
+
+    sound_card = SimpleNamespace(OutputStream=open_stream, check_output_settings=lambda **_: None)
+    sound_card.query_devices = lambda *_: {"name": "card", "max_output_channels": 1}
+    monkeypatch.setitem(sys.modules, "sounddevice", sound_card)
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda: 5000.0)
+        Speaker().play(pink_noise(), 1, "cue", 5000 + 1234 / RATE_HZ)
     blocks = np.ones((8, 512, 1), "f4")
     for number, block in enumerate(blocks):
-        speaker._fill(block, 512, SimpleNamespace(outputBufferDacTime=100 + number * 512 / RATE_HZ), None)
+        stream.callback(block, 512, SimpleNamespace(outputBufferDacTime=100 + number * 512 / RATE_HZ), None)
     assert blocks.ravel().tolist() == np.pad(pink_noise(), (1234, 4096 - 1234 - 2400)).tolist()
 
 

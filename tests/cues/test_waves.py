@@ -7,20 +7,19 @@ from pathlib import Path
 import jsonschema
 import numpy as np
 import pytest
-from live_runs import SCHEMAS
 from scipy import signal
 from wave_runs import START, WaveRun, circular_mean_and_deviation_deg, phase_errors, wave_rule
 
 from streamsleep import Stage
-from streamsleep.cues.dose import is_sham
+from streamsleep.cues.cue import is_sham
 from streamsleep.cues.rules_file import read_rules
 from streamsleep.sleep.events.detector import find_events
 from streamsleep.sleep.events.event import COLUMNS
 from streamsleep.sources.simulator import simulated_eeg
-from streamsleep.store.firings import FiringLog
 from streamsleep.stream.chunk import Chunk
 
 RATE = 128
+SCHEMAS = Path(__file__).parents[2] / "docs" / "schemas"
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -32,7 +31,7 @@ def steady_sleep(seconds, rate_hz=RATE):
 DEEP = steady_sleep(240)
 
 
-class FakeSpeaker:
+class FakePlayer:
     notice_s = 0.05
 
     def __init__(self):
@@ -87,10 +86,21 @@ def test_a_trigger_is_sent_before_it_is_due_and_is_due_early_by_the_latency():
         assert due - START == pytest.approx(trigger["at_s"] - 0.06, abs=0.003)
 
 
+def test_samples_that_waited_in_the_scorer_do_not_shift_a_cue():
+    run = WaveRun(RATE, wave_rule()).play(DEEP, "N3", held_s=0.1)
+    dues_s = [datetime.fromisoformat(trigger["due"]).timestamp() - START for trigger in run.triggers]
+    assert dues_s and dues_s == pytest.approx(run.landings_s, abs=0.003)
+
+
 def test_invert_flips_the_signal_for_events_and_cues_alike():
     plain, flipped = (WaveRun(RATE, wave_rule(), invert=sign < 0).play(sign * DEEP, "N3") for sign in (1, -1))
     assert plain.events == flipped.events != []
     assert plain.landings_s.tolist() == flipped.landings_s.tolist() != []
+
+
+def test_the_threshold_for_slow_waves_reaches_the_detector():
+    usual, high = (WaveRun(RATE, slow_wave_threshold=uv).play(DEEP, "N3").complete("slow_wave") for uv in (75, 1000))
+    assert usual and not high
 
 
 def test_no_cue_comes_from_samples_that_were_held_up():
@@ -120,8 +130,8 @@ def spoiled(kind):
 
 @pytest.mark.parametrize("kind", ["muscle", "alpha", "movement", "flat", "missing"])
 def test_cues_stop_within_the_epoch_at_an_arousal_or_bad_signal_and_come_back_softly(kind):
-    speaker = FakeSpeaker()
-    run = WaveRun(RATE, wave_rule(sound="pink", cooldown_s=0.5), speaker=speaker).play(spoiled(kind), "N3")
+    player = FakePlayer()
+    run = WaveRun(RATE, wave_rule(sound="pink", cooldown_s=0.5), player=player).play(spoiled(kind), "N3")
     assert not any((run.landings_s > (133 if kind == "alpha" else 130.4)) & (run.landings_s < 164))
     before, after = ([t["volume"] for t in run.triggers if (t["at_s"] > 135) == side] for side in (False, True))
     assert before[0] == after[0] == 0.1 < before[-1]
@@ -136,22 +146,22 @@ def test_cues_stop_within_seconds_when_the_electrode_picks_up_noise_as_large_as_
 
 
 def test_the_volume_starts_low_and_never_passes_its_ceiling():
-    speaker = FakeSpeaker()
-    run = WaveRun(RATE, wave_rule(sound="pink", volume=0.05, max_volume=0.08), speaker=speaker).play(DEEP, "N3")
-    volumes, dues = np.array(speaker.played).T
+    player = FakePlayer()
+    run = WaveRun(RATE, wave_rule(sound="pink", volume=0.05, max_volume=0.08), player=player).play(DEEP, "N3")
+    volumes, dues = np.array(player.played).T
     assert (volumes[0], volumes.max()) == (0.05, 0.08)
     assert dues - START == pytest.approx(run.landings_s, abs=0.002)
 
 
 def test_sham_cues_are_timed_like_real_ones_and_logged_but_not_played():
-    speaker = FakeSpeaker()
-    real = WaveRun(RATE, wave_rule(sound="pink"), speaker=FakeSpeaker()).play(DEEP, "N3")
-    run = WaveRun(RATE, wave_rule(sound="pink", sham=0.5, block_cues=2), speaker=speaker).play(DEEP, "N3")
+    player = FakePlayer()
+    real = WaveRun(RATE, wave_rule(sound="pink"), player=FakePlayer()).play(DEEP, "N3")
+    run = WaveRun(RATE, wave_rule(sound="pink", sham=0.5, block_cues=2), player=player).play(DEEP, "N3")
     assert run.landings_s.tolist() == real.landings_s.tolist()
     shams = [trigger["sham"] for trigger in run.triggers]
     assert shams == [is_sham(0.5, trigger["seed"], number // 2) for number, trigger in enumerate(run.triggers)]
     assert shams == [not trigger["played"] for trigger in run.triggers]
-    assert 0 < len(speaker.played) == shams.count(False) < len(shams)
+    assert 0 < len(player.played) == shams.count(False) < len(shams)
 
 
 def test_a_seed_always_gives_the_same_blocks_and_the_share_is_kept_in_every_ten():
@@ -172,10 +182,10 @@ def test_a_spindle_cue_comes_its_delay_after_the_detection_or_the_end(after_end,
 
 
 def test_a_restart_goes_on_counting():
-    rule, firings = wave_rule(max_count=5), FiringLog(None)
-    firings.earlier = WaveRun(RATE, rule).play(DEEP[: 120 * RATE], "N3").triggers
-    after = WaveRun(RATE, rule, firings=firings).play(DEEP, "N3", first_epoch=4)
-    assert firings.earlier and [trigger["count"] for trigger in firings.earlier + after.triggers] == list(range(1, 6))
+    rule = wave_rule(max_count=5)
+    earlier = WaveRun(RATE, rule).play(DEEP[: 120 * RATE], "N3").triggers
+    after = WaveRun(RATE, rule, earlier=earlier).play(DEEP, "N3", first_epoch=4)
+    assert earlier and [trigger["count"] for trigger in earlier + after.triggers] == list(range(1, 6))
 
 
 @pytest.mark.parametrize(("chunk_s", "late_s"), [(1 / RATE, 0.001), (0.37, 0.001), (30, 0)])
@@ -210,6 +220,6 @@ def test_each_example_plays_its_cue_in_its_stage_and_never_in_wake(example, stag
     [rule] = read_rules(EXAMPLES / f"{example}.toml")
     samples = np.pad(steady_sleep(420), (first_epoch * 30 * RATE, 0))
     for scored in (stage, Stage.W):
-        speaker = FakeSpeaker()
-        WaveRun(RATE, rule, speaker=speaker).play(samples, scored, chunk_s=0.1, first_epoch=first_epoch)
-        assert bool(speaker.played) == (scored is stage)
+        player = FakePlayer()
+        WaveRun(RATE, rule, player=player).play(samples, scored, chunk_s=0.1, first_epoch=first_epoch)
+        assert bool(player.played) == (scored is stage)

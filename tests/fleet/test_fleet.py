@@ -20,8 +20,7 @@ DEVICES = [f"band-{number}" for number in range(4)]  # Debian's NATS 2.9 takes n
 
 
 def fleet(broker, *arguments, **options):
-    impatient = "from streamsleep.fleet import coordinator; coordinator._SILENT_ROUNDS = 16"
-    return Command("fleet", "--broker", broker.url, "--metrics-port", 0, *arguments, prelude=impatient, **options)
+    return Command("fleet", "--broker", broker.url, "--metrics-port", 0, *arguments, **options)
 
 
 def local_workers(command):

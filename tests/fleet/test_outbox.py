@@ -2,38 +2,45 @@
 
 from dataclasses import replace
 from datetime import datetime, time
-from functools import partial
 
 import numpy as np
 import pytest
+from engines import cue
 from live_runs import RATE
 from postgres_server import PASSWORD
 from servers import wait_until
 from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retained, stretch, undisturbed_labels
 
 from streamsleep.cues.rules import Rule
-from streamsleep.fleet import outbox, parcel
-from streamsleep.fleet import rules as bucket_rules
 from streamsleep.fleet.database import StoreSettings
 from streamsleep.stages import SCORED_STAGES
-from streamsleep.store import reading
+from streamsleep.store import reader, records
 from streamsleep.store.archive import open_archive
+from streamsleep.stream.clock import Clock
 
 ALWAYS = Rule(name="always", stages=frozenset(SCORED_STAGES))
+
+
+class ShiftedClock(Clock):
+    def __init__(self, unix_s):
+        self.shift_s = unix_s - Clock().time()
+
+    def unix(self, moment):
+        return super().unix(moment) + self.shift_s
 
 
 def stored_night(url):
     """Its state, labels, samples and triggers."""
     with open_archive(url) as archive:
         (stored,) = archive.nights()
-        chunks = [chunk.samples[0] for chunk in reading.read_samples(archive.connection, stored)]
+        chunks = [chunk.samples[0] for chunk in reader.read_samples(archive.connection, stored)]
         labels = [(label.epoch, label.revision, label.stage) for label in archive.labels(stored)]
-        triggers = reading.read_firings(archive.connection, stored.id)
+        triggers = reader.read_triggers(archive.connection, stored.id)
         return archive.state(stored), labels, np.concatenate([[], *chunks]), triggers
 
 
 def is_stored(owner):
-    wait_until(lambda: not len(owner.shard.outbox) and not owner.shard.link.backlog, what="the database")
+    wait_until(lambda: not len(owner.shard.outbox) and not owner.shard.connection.backlog, what="the database")
 
 
 def assert_whole(url, *, with_samples=True):
@@ -47,7 +54,7 @@ def assert_whole(url, *, with_samples=True):
 def test_a_night_is_stored_whole_and_nothing_of_it_stays_waiting(
     mosquitto, phone, band, postgres_url, monkeypatch, with_samples
 ):
-    monkeypatch.setattr(parcel, "MOST_ARRAY_BYTES", 20_000)  # Less than an epoch.
+    monkeypatch.setattr(records, "MOST_ARRAY_BYTES", 20_000)  # Less than an epoch.
     with Owner(mosquitto, store=StoreSettings(postgres_url, with_samples)) as owner:
         band.send(DEVICE, stretch(0, 14, size=5000))
         phone.await_epoch(13)
@@ -61,10 +68,9 @@ def test_a_night_is_stored_whole_and_nothing_of_it_stays_waiting(
 
 
 def test_ten_minutes_of_signal_without_a_database_and_kills_meanwhile_lose_nothing(
-    mosquitto, phone, band, postgres, postgres_url, monkeypatch, caplog
+    mosquitto, phone, band, postgres, postgres_url, caplog
 ):
-    monkeypatch.setattr(outbox, "_MOST_COPIED_BYTES", 100_000)
-    options = {"store": StoreSettings(postgres_url, samples=True), "rules": [ALWAYS]}
+    options = {"store": StoreSettings(postgres_url, samples=True), "rules": [ALWAYS], "most_copied_bytes": 100_000}
     with Owner(mosquitto, **options) as first:
         band.send(DEVICE, stretch(0, 5))
         phone.await_epoch(4)
@@ -97,8 +103,8 @@ def test_labels_that_nobody_saw_do_not_reach_the_database(mosquitto, phone, band
         band.send(DEVICE, stretch(0, 14))
         phone.await_epoch(13)
         is_stored(first)
-        # It dies as it ends the night: the broker has the parcel of final labels, and not the checkpoint.
-        link, write = first.shard.link, first.shard.link.store
+        # It dies as it ends the night: the broker has the record of final labels, and not the checkpoint.
+        link, write = first.shard.connection, first.shard.connection.store
         link.store = lambda _checkpoints: write({})
         reached = first.hang_in("release")
         first.call(lambda: first.shard.leave(finalise=True))
@@ -112,7 +118,7 @@ def test_labels_that_nobody_saw_do_not_reach_the_database(mosquitto, phone, band
 
 def test_rows_that_the_database_refuses_do_not_block_the_others(mosquitto, phone, band, postgres_url, caplog):
     with Owner(mosquitto, store=StoreSettings(postgres_url)) as owner:
-        owner.call(lambda: owner.shard.outbox.write({"device": DEVICE, "session": "\0", "time": "2026-01-01T00:00Z"}))
+        owner.call(lambda: owner.shard.outbox.handle(replace(cue("\0", 30.0), device=DEVICE)))
         band.send(DEVICE, stretch(0, 30) + ending(30))
         phone.final_stages(30)
         is_stored(owner)
@@ -131,21 +137,20 @@ def test_a_cues_count_and_cooldown_survive_kills_and_no_cue_is_repeated(mosquitt
 
 
 @pytest.mark.parametrize("is_heard", [True, False])
-def test_an_alarm_that_falls_due_between_two_owners_rings_once(mosquitto, phone, band, monkeypatch, is_heard):
-    clock = [datetime(2026, 3, 2, 6, 50).timestamp()]
-    monkeypatch.setattr(bucket_rules, "TriggerSink", partial(bucket_rules.TriggerSink, now=lambda: clock[0]))
+def test_an_alarm_that_falls_due_between_two_owners_rings_once(mosquitto, phone, band, is_heard):
+    clock = ShiftedClock(datetime(2026, 3, 2, 6, 50).timestamp())
     rules = [Rule(name="wake", stages=frozenset(), opens=time(6, 30), closes=time(7), alarm=True, device=DEVICE)]
-    with Owner(mosquitto, rules=rules):
+    with Owner(mosquitto, rules=rules, clock=clock):
         if is_heard:
             band.send(DEVICE, stretch(0, 1) + ending(1))
             phone.final_stages(1)
         wait_until(lambda: phone.on("alarm"))
-    clock[0] += 11 * 60
+    clock.shift_s += 11 * 60
     for _ in range(2):
-        with Owner(mosquitto, rules=rules) as owner:
+        with Owner(mosquitto, rules=rules, clock=clock) as owner:
             wait_until(lambda: phone.on("trigger"), what="the alarm")
             owner.leave()
-    with Owner(mosquitto, rules=rules, of="ben") as other:
+    with Owner(mosquitto, rules=rules, clock=clock, of="ben") as other:
         other.leave()
     assert len(phone.on("trigger")) == 1
     assert phone.on("trigger")[0].get("session") == ("night" if is_heard else None)

@@ -11,18 +11,19 @@ from shard_owners import Owner
 from typer.testing import CliRunner
 
 from streamsleep.cli.main import build_app
+from streamsleep.cues.options import CueOptions
 from streamsleep.cues.rules import own_alarm
 from streamsleep.errors import StreamsleepError
 from streamsleep.fleet.rules import utc_offsets_s
-from streamsleep.fleet.shard import ShardSettings
+from streamsleep.live.config import LiveConfig
 from streamsleep.transport.address import BrokerAddress, parse_broker
 
 pytest.importorskip("psycopg")
 pytest.importorskip("distributed")
 
 from streamsleep.fleet.database import StoreSettings
-from streamsleep.fleet.host import Host, Setup
 from streamsleep.fleet.preflight import check_store
+from streamsleep.fleet.worker import FleetPlugin, Setup
 
 
 def refusal(*arguments):
@@ -60,8 +61,10 @@ def test_a_worker_in_another_time_zone_is_refused_and_one_with_little_memory_is_
     rules, now = [own_alarm(time_of_day(6), time_of_day(7))], time.time()
     elsewhere = tuple(offset_s + 3600 for offset_s in utc_offsets_s(rules, now))
     store = StoreSettings(f"postgresql://sleep:{PASSWORD}@127.0.0.1:1/x")
-    setup = Setup(None, "cpu", ShardSettings(BrokerAddress(), rules=rules), store, (now, elsewhere))
+    setup = Setup(
+        None, "cpu", LiveConfig(broker=BrokerAddress(), cues=CueOptions(rules=tuple(rules))), store, (now, elsewhere)
+    )
     assert PASSWORD not in repr(setup)  # Dask logs the arguments of a call that fails.
-    (host := Host(setup)).setup(SimpleNamespace(memory_manager=SimpleNamespace(memory_limit=256 << 20)))
+    (host := FleetPlugin(setup)).setup(SimpleNamespace(memory_manager=SimpleNamespace(memory_limit=256 << 20)))
     assert "the same TZ" in wait_until(lambda: host.report.fault)
     assert "--memory-limit 0" in host.notices[0]

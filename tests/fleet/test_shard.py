@@ -13,10 +13,9 @@ from nats_cluster import one_nats_server
 from servers import Mosquitto, wait_until
 from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retained, stretch
 
-from streamsleep.fleet import bucket_connection, packet_log
+from streamsleep.fleet import bucket_connection
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.messages.topics import bucket
-from streamsleep.stream import counted_timeline
 from streamsleep.stream.chunk import Chunk
 
 CHECKPOINT = f"streamsleep/fleet/v1/{bucket(DEVICE)}/device/{DEVICE}"
@@ -44,7 +43,7 @@ def test_labels_that_were_stored_and_not_published_come_from_the_next_owner(mosq
     with Owner(mosquitto) as first:
         band.send(DEVICE, stretch(0, 14))
         phone.await_epoch(13)
-        wait_until(lambda: not first.shard.link.backlog)
+        wait_until(lambda: not first.shard.connection.backlog)
         reached = first.hang_in("release")
         band.send(DEVICE, stretch(14, 15))
         assert reached.wait(60)
@@ -69,16 +68,12 @@ def test_labels_that_were_not_stored_are_not_published_and_their_packets_come_ag
 
 
 @pytest.mark.parametrize("most_segments", [400, 0])
-def test_owners_killed_at_random_moments_give_an_undisturbed_runs_labels(
-    mosquitto, phone, band, monkeypatch, most_segments
-):
-    monkeypatch.setattr(packet_log, "_MOST_SEGMENTS", most_segments)
-    monkeypatch.setattr(packet_log, "_MORE_FOR_A_DEVICE", 1)
+def test_owners_killed_at_random_moments_give_an_undisturbed_runs_labels(mosquitto, phone, band, most_segments):
     chance, sent = random.Random(most_segments), stretch(0, 30, size=500)
     for place in range(0, len(sent) - 1, 7):  # Some packets overtake others.
         sent[place : place + 2] = sent[place + 1], sent[place]
     for first in range(0, len(sent), 37):
-        with Owner(mosquitto):
+        with Owner(mosquitto, most_segments=most_segments, more_segments_for_a_device=1):
             band.send(DEVICE, sent[first : first + 37])
             time.sleep(chance.expovariate(100))
     with Owner(mosquitto):
@@ -112,9 +107,8 @@ def test_kills_change_no_label_of_a_headband_whose_electrodes_fail_in_turn(tmp_p
     assert finals(9) == [(channel, stage, pytest.approx(share, abs=2e-4)) for channel, stage, share in undisturbed]
 
 
-def test_packets_that_nats_repeats_behind_newer_ones_are_waited_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(counted_timeline, "_WAIT_S", 0.1)
-    with one_nats_server(tmp_path, ack_wait_s=2) as nats, Client(nats.port) as phone, Headbands(nats.port) as band:
+def test_packets_that_nats_repeats_behind_newer_ones_are_waited_for(tmp_path):
+    with one_nats_server(tmp_path, ack_wait_s=5) as nats, Client(nats.port) as phone, Headbands(nats.port) as band:
         with Owner(nats) as first:
             band.send(DEVICE, stretch(0, 14))
             phone.await_epoch(13)
@@ -143,15 +137,15 @@ def test_an_owner_that_wakes_after_a_take_over_gives_way_and_publishes_nothing(m
         with Owner(mosquitto):
             waking.set()
             assert isinstance(wait_until(lambda: first.error), bucket_connection.LeaseLost)
-            assert first.shard.link.backlog > 0
+            assert first.shard.connection.backlog > 0
             band.send(DEVICE, stretch(14, 30) + ending(30))
             assert phone.final_stages(30) == final_stages(score(NIGHT))
 
 
 def test_a_write_that_the_broker_acknowledged_slowly_is_repeated_first(mosquitto, phone, band, monkeypatch):
     with Owner(mosquitto) as owner:
-        writes, store = [], owner.shard.link.store
-        owner.shard.link.store = lambda checkpoints: writes.append(checkpoints) or store(checkpoints)
+        writes, store = [], owner.shard.connection.store
+        owner.shard.connection.store = lambda checkpoints: writes.append(checkpoints) or store(checkpoints)
         with monkeypatch.context() as slow:
             slow.setattr(bucket_connection, "PROMPT_S", 0)
             band.send(DEVICE, stretch(0, 12, size=EPOCH))
@@ -166,10 +160,12 @@ def test_a_broker_that_forgot_everything_gets_the_checkpoints_again(mosquitto, p
     with Owner(mosquitto) as first:
         band.send(DEVICE, stretch(0, 14))
         phone.await_epoch(13)
-        wait_until(lambda: not first.shard.link.backlog)
+        wait_until(lambda: not first.shard.connection.backlog)
         mosquitto.stop()
         mosquitto.start()
-        wait_until(lambda: first.shard.link.reconnected and not first.shard.link.backlog, what="the reconnection")
+        wait_until(
+            lambda: first.shard.connection.reconnected and not first.shard.connection.backlog, what="the reconnection"
+        )
         # The backlog can be empty before the checkpoint is stored.
         wait_until(lambda: CHECKPOINT in retained(mosquitto, "device/#"), what="the checkpoint")
     with Owner(mosquitto):
@@ -212,7 +208,7 @@ def test_a_device_whose_sessions_have_one_name_can_start_its_next_night_at_once(
     with Owner(mosquitto) as first:
         band.send(DEVICE, stretch(0, 4) + ending(4))
         phone.final_stages(4)
-        wait_until(lambda: not first.shard.link.backlog)
+        wait_until(lambda: not first.shard.connection.backlog)
     with Owner(mosquitto):
         band.send(DEVICE, packets(eeg(1, seed=1)))
         wait_until(lambda: len(phone.on("hypnogram")[-1]["stages"]) == 1, what="the new night")

@@ -5,15 +5,14 @@ import contextlib
 import edfio
 import numpy as np
 import pytest
+from engines import new_engine, open_store
 from live_runs import EPOCH, RATE, Client, Command, SimulatedClock, csv_rows, eeg, run, unique_name
 from servers import wait_until
 
-from streamsleep.live.engine import Engine
-from streamsleep.messages.news import Sink
+from streamsleep.messages.events import Contact, Labels, Samples, Sink
 from streamsleep.offline.recording import score_chunks
 from streamsleep.scoring.model import Model
 from streamsleep.sources.delivery import Delivery
-from streamsleep.store.writing import NightStore
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Montage, choose_montage
 
@@ -39,17 +38,17 @@ class Witness(Sink):
     def __init__(self):
         self.clock, self.labels, self.contacts, self.signals = SimulatedClock(), [], [], []
 
-    def update(self, update):
-        self.labels += [label for label in update.labels if label not in self.labels]
-
-    def contact(self, contact):
-        self.contacts.append((self.clock.moment, contact))
-
     def wants_samples(self, device):
         return True
 
-    def samples(self, signal):
-        self.signals.append(signal)
+    def handle(self, event):
+        match event:
+            case Labels():
+                self.labels += [label for label in event.labels if label not in self.labels]
+            case Contact():
+                self.contacts.append((self.clock.moment, event))
+            case Samples():
+                self.signals.append(event)
 
     def play(self, engine, samples, start, end, *, size=2 * RATE, montage=MONTAGE):
         for index in range(start, end, size):
@@ -62,8 +61,8 @@ class Witness(Sink):
 def test_a_live_run_that_crashes_during_a_fallback_gives_the_labels_of_score(model, band, tmp_path):
     witness, crash = Witness(), 11 * EPOCH
     for start, end in ((0, crash), (crash, band.shape[1])):
-        with contextlib.closing(NightStore(tmp_path)) as store:
-            engine = Engine(model, [witness], store, clock=witness.clock)
+        with contextlib.closing(open_store(tmp_path, witness.clock)) as store:
+            engine = new_engine(model, [witness], store, clock=witness.clock)
             witness.play(engine, band, start, end, size=1777)
             if end != crash:
                 engine.close()
@@ -77,7 +76,7 @@ def test_a_live_run_that_crashes_during_a_fallback_gives_the_labels_of_score(mod
 
 def test_the_loose_electrode_is_named_within_seconds_and_the_signal_follows_the_choice(model, band):
     witness = Witness()
-    witness.play(Engine(model, [witness], clock=witness.clock), band, 0, 8 * EPOCH)
+    witness.play(new_engine(model, [witness], clock=witness.clock), band, 0, 8 * EPOCH)
     assert witness.contacts[0][0] <= 6
     assert {contact.electrodes["AF7"] for at, contact in witness.contacts if 170 < at <= 180} == {"ok"}
     assert "ok" not in {contact.electrodes["AF7"] for at, contact in witness.contacts if at >= 192}
@@ -89,11 +88,11 @@ def test_the_loose_electrode_is_named_within_seconds_and_the_signal_follows_the_
 
 def test_a_night_that_kept_one_derivation_goes_on_when_all_electrodes_come(model, band, tmp_path):
     witness, pair = Witness(), band[2:3] - band[3:]
-    with contextlib.closing(NightStore(tmp_path)) as store:
-        engine = Engine(model, [witness], store, clock=witness.clock)
+    with contextlib.closing(open_store(tmp_path, witness.clock)) as store:
+        engine = new_engine(model, [witness], store, clock=witness.clock)
         witness.play(engine, pair, 0, 3 * EPOCH, montage=Montage.plain(["AF8-TP10"]))
-    with contextlib.closing(NightStore(tmp_path)) as store:
-        witness.play(Engine(model, [witness], store, clock=witness.clock), band, 3 * EPOCH, 5 * EPOCH)
+    with contextlib.closing(open_store(tmp_path, witness.clock)) as store:
+        witness.play(new_engine(model, [witness], store, clock=witness.clock), band, 3 * EPOCH, 5 * EPOCH)
     newest = [(label.epoch, label.channel, label.quality) for label in witness.labels if label.status == "provisional"]
     assert newest == [(epoch, "AF8-TP10", "ok") for epoch in range(5)]
 

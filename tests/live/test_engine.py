@@ -5,17 +5,18 @@ import sqlite3
 
 import numpy as np
 import pytest
+from engines import new_engine, open_store
 from live_runs import EPOCH, RATE, SimulatedClock, eeg, final_stages, score
 
 from streamsleep import StreamsleepError
-from streamsleep.live.engine import Engine
-from streamsleep.messages.news import Sink, summary_json
+from streamsleep.messages.events import Labels, Sink
+from streamsleep.messages.payloads import summary_json
 from streamsleep.scoring.model import Model
 from streamsleep.sources.delivery import Delivery
 from streamsleep.store.database import FILE_NAME, connect
-from streamsleep.store.reading import read_labels, read_nights, read_samples
-from streamsleep.store.writing import NightStore
+from streamsleep.store.reader import read_labels, read_nights, read_samples
 from streamsleep.stream.chunk import Chunk
+from streamsleep.transport.address import BrokerAddress
 
 
 class Bedroom(Sink):
@@ -31,10 +32,14 @@ class Bedroom(Sink):
         if self.store:
             self.store.close()
         self.clock.moment += after_s
-        self.store = NightStore(self.folder, broker)
-        self.engine = Engine(self.model, [self], self.store, clock=self.clock)
+        self.store = open_store(self.folder, self.clock)
+        self.engine = new_engine(self.model, [self], self.store, self.clock, broker=BrokerAddress(broker))
 
-    def update(self, update):
+    def handle(self, event):
+        if isinstance(event, Labels):
+            self.hear(event)
+
+    def hear(self, update):
         with contextlib.closing(connect(self.folder)) as connection:
             stored = read_nights(connection, session=update.night.session)[-1]
             assert all(label in read_labels(connection, stored.id) for label in update.labels), "published unstored"
@@ -187,5 +192,5 @@ def test_a_newer_store_is_refused_and_left_alone(tmp_path):
         connection.execute("PRAGMA user_version = 99")
     before = (tmp_path / FILE_NAME).read_bytes()
     with pytest.raises(StreamsleepError, match="version 99, newer"):
-        NightStore(tmp_path)
+        open_store(tmp_path)
     assert (tmp_path / FILE_NAME).read_bytes() == before

@@ -13,7 +13,7 @@ from servers import wait_until
 from stalling_link import Link
 
 from streamsleep.store.database import connect
-from streamsleep.store.reading import read_nights, read_samples
+from streamsleep.store.reader import read_nights, read_samples
 
 # On SIGUSR1 the clocks that count sleep jump ahead, as they do when a laptop wakes.
 AN_HOUR_ASLEEP = """
@@ -57,13 +57,17 @@ def test_an_outlet_that_dies_in_mid_epoch_is_found_again_on_the_same_grid(mosqui
 
 
 def test_a_new_outlet_replaces_one_that_hangs_but_a_neighbours_never_does(mosquitto):
-    name, often = unique_name(), "import streamsleep.sources.lsl as lsl; lsl._STRANGER_SEARCH_S = 0.1"
-    with Client(mosquitto.port) as client, run(mosquitto, "--lsl-stream", name, prelude=often):
+    name, starts = unique_name(), iter(range(0, EPOCH, 4))
+    with Client(mosquitto.port) as client, run(mosquitto, "--lsl-stream", name) as scorer:
         hanging = Outlet(name)
         neighbour = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EEG", 1, RATE, "float32", "neighbour"))
-        for start in range(0, EPOCH, 96):
-            hanging.push(eeg(2)[start : start + 96], start)
-            time.sleep(0.1)
+
+        def push_next(count=4):
+            start = next(starts)
+            hanging.push(eeg(2)[start:EPOCH][:count], start)
+
+        wait_until(lambda: push_next() or "another LSL stream" in scorer.stderr, what="the neighbour to be seen")
+        push_next(EPOCH)
         successor = Outlet(name, source_id="restarted")
         successor.push(eeg(2)[EPOCH:], EPOCH)
         client.await_epoch(1)

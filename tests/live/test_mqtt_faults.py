@@ -13,7 +13,7 @@ from live_runs import EPOCH, RATE, Client, Outlet, eeg, final_stages, packets, r
 from servers import Mosquitto, wait_until
 
 from streamsleep.store.database import connect
-from streamsleep.store.reading import read_labels, read_nights
+from streamsleep.store.reader import read_labels, read_nights
 
 WITHOUT_ADD_READER = """
 import asyncio

@@ -6,19 +6,18 @@ import runpy
 import subprocess
 import sys
 import warnings
-from contextlib import closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 import pytest
+from engines import detection, write_records
 from live_runs import EPOCH, RATE, eeg, final_stages, score, write_edf
 from stored_nights import MUSE, muse, store_night
 
 import streamsleep
 from streamsleep import Scorer, StreamsleepError
-from streamsleep.store.firings import FiringLog
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "analyse_night.py"
 
@@ -203,10 +202,8 @@ def test_a_nights_events_are_those_stored_live_or_else_found_now(tmp_path):
     found = streamsleep.load_night(1, tmp_path).events
     assert {event.kind for event in found} == {"spindle", "slow_wave"}
     assert streamsleep.score(eeg(24), RATE).events == found
-    with closing(FiringLog(tmp_path)) as firings:
-        # Only for the first minutes, as when a restart left --events out.
-        live = [replace(event, amplitude_uv=1.0) for event in found if event.onset_s < found[0].onset_s // 30 * 30 + 60]
-        for event in reversed(live):
-            firings.write_event({"device": "band", "session": "tonight"} | asdict(event))
+    # Only for the first minutes, as when a restart left --events out.
+    live = [replace(event, amplitude_uv=1.0) for event in found if event.onset_s < found[0].onset_s // 30 * 30 + 60]
+    write_records(tmp_path, *(detection("tonight", event) for event in reversed(live)))
     assert len(live) < len(found)
     assert streamsleep.load_night(1, tmp_path).events == live + found[len(live) :]

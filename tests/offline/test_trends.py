@@ -2,14 +2,14 @@ import time
 from datetime import datetime
 
 import pytest
+from engines import write_records
 
 from streamsleep import Label, Stage, load_night
-from streamsleep.messages.news import NightInfo
+from streamsleep.messages.events import NightInfo
 from streamsleep.offline.trends import trends
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.store.archive import open_archive
-from streamsleep.store.journal import Entry
-from streamsleep.store.writing import NightStore
+from streamsleep.store.records import SavedSession
 
 
 @pytest.fixture(autouse=True)
@@ -26,9 +26,7 @@ def sleep(store, start, device="band", **hours):
     stages = [Stage(name) for name, length in hours.items() for _ in range(round(120 * length))]
     labels = [Label(n, x, "final", 1, 1.0, dict.fromkeys(SCORED_STAGES, 0.2), "ok") for n, x in enumerate(stages)]
     night = NightInfo(device, start, datetime.fromisoformat(f"2026-03-{start}").timestamp(), 256.0, ("AF7",), "model")
-    journal = NightStore(store)
-    journal.write([Entry(night, labels, [], {}, "", list, finished=True)])
-    journal.close()
+    write_records(store, SavedSession(night, {}, True, labels))
 
 
 def test_no_store_has_no_trends(tmp_path):

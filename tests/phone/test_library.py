@@ -12,9 +12,9 @@ from live_runs import EPOCH, RATE, eeg
 from stored_nights import store_night
 
 from streamsleep import load_night
-from streamsleep.messages.news import NightInfo, Signal
+from streamsleep.messages.events import NightInfo, Samples
+from streamsleep.phone.eeg import EegSink
 from streamsleep.phone.library import Library
-from streamsleep.phone.scope import Scope
 from streamsleep.phone.waveform import spectrum, trace
 from streamsleep.stream.chunk import Chunk
 
@@ -62,8 +62,8 @@ def test_a_request_that_makes_no_sense_is_refused_in_a_sentence_and_changes_noth
 
 def test_after_a_restart_the_spectrogram_gets_its_earlier_epochs_from_the_store(tmp_path):
     store_night(tmp_path, eeg(6)[: 3 * EPOCH])
-    night, scope = NightInfo("band", "tonight", 0.0, RATE, ("AF7",), "model"), Scope()
-    scope.samples(Signal(night, Chunk(eeg(6)[None, 3 * EPOCH :], RATE, 3 * EPOCH), "AF7", True, 0.0))
-    with Servers(scope=scope, library=Library(tmp_path)) as servers:
+    night, sink = NightInfo("band", "tonight", 0.0, RATE, ("AF7",), "model"), EegSink()
+    sink.handle(Samples(night, Chunk(eeg(6)[None, 3 * EPOCH :], RATE, 3 * EPOCH), "AF7", True, 0.0))
+    with Servers(eeg=sink, library=Library(tmp_path)) as servers:
         columns = base64.b64decode(ask(servers, "spectrogram?device=band&since=1")["columns"])
     assert columns == b"".join(spectrum(samples, RATE) for samples in np.split(eeg(6), 6)[1:5])

@@ -10,9 +10,9 @@ from live_runs import RATE, Command, eeg, final_stages, score, write_edf
 from page_visits import expect, fits_the_screen, shows_epochs, tell, tell_alarm, tell_night, visit
 from PIL import Image
 
-from streamsleep.messages import news
-from streamsleep.messages.news import Contact, Signal, State, Status, iso_time
-from streamsleep.phone.scope import Scope
+from streamsleep.messages.events import Contact, DeviceStatus, Samples, State
+from streamsleep.messages.payloads import contact_json, iso_time, status_json
+from streamsleep.phone.eeg import EegSink
 from streamsleep.stream.chunk import Chunk
 from streamsleep.transport.tokens import token_path
 
@@ -80,7 +80,11 @@ def test_a_new_session_does_not_show_the_last_nights_stage(page, servers):
     night = tell_night(servers)
     visit(page, servers)
     shows_epochs(page, 12)
-    tell(servers, "band", status=news.status_json(Status("band", State.SCORING, replace(night, session="two"))))
+    tell(
+        servers,
+        "band",
+        status=status_json(DeviceStatus("band", State.SCORING, time.time(), replace(night, session="two"))),
+    )
     shows_epochs(page, 0)
     expect(page.locator("#stage")).to_have_text("–")
 
@@ -113,7 +117,7 @@ def test_each_electrode_shows_its_contact_and_the_page_names_the_channel_that_to
 
     def tell_contact(channel, **poor):
         electrodes = dict.fromkeys(["TP9", "AF7", "AF8", "TP10"], "ok") | poor
-        tell(servers, "band", contact=news.contact_json(Contact(night, electrodes, channel)))
+        tell(servers, "band", contact=contact_json(Contact(night, electrodes, channel, time.time())))
 
     tell_contact("AF7-TP9", AF7="no_contact")  # The last label was good, and is 30 s old.
     expect(page.locator("#electrodes span")).to_have_text(["Good", "No contact", "Good", "Good"])
@@ -155,9 +159,9 @@ def test_a_band_that_comes_off_is_a_warning_before_the_alarm_and_the_morning_aft
 
 
 def test_the_trace_and_spectrogram_go_only_to_a_page_that_shows_them_and_night_mode_is_red(page):
-    with Servers(scope=(scope := Scope())) as servers:
+    with Servers(eeg=(sink := EegSink())) as servers:
         night, asked = tell_night(servers, "2" * 8), []
-        servers.call(scope.samples, Signal(night, Chunk(eeg(8)[None], RATE, 0), "AF7", True, 0.0))
+        servers.call(sink.handle, Samples(night, Chunk(eeg(8)[None], RATE, 0), "AF7", True, 0.0))
         page.clock.install()
         page.on("request", lambda request: asked.append(request.url))
         page.set_viewport_size({"width": 360, "height": 50})  # Only the header, in every layout.

@@ -3,7 +3,6 @@
 import json
 import time
 from datetime import datetime
-from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -11,40 +10,86 @@ from audience import TOKENS, Peer, Servers
 from page_visits import expect, shows_epochs, tell_alarm, tell_night, visit
 from servers import wait_until
 
-from streamsleep.cues.firing import TriggerSink
-from streamsleep.messages.news import State, iso_time
+from streamsleep.cues.engine import RuleEngine
+from streamsleep.cues.options import CueOptions
+from streamsleep.messages.commands import CancelAlarm, SetAlarm, SnoozeAlarm
+from streamsleep.messages.cue_events import AlarmsChanged, Trigger
+from streamsleep.messages.events import State, Tick
+from streamsleep.messages.payloads import iso_time
 from streamsleep.messages.topics import topic
 from streamsleep.phone.https import Https, load_certificate
 from streamsleep.phone.routes import guard
 
 COUNT_TONES = """window.tones = 0; const start = OscillatorNode.prototype.start;
 OscillatorNode.prototype.start = function (...given) { window.tones++; start.apply(this, given); };"""
+TAP_WHEN_SHOWN = """selector => {
+  window.hasTapped = false;
+  const button = document.querySelector(selector), observer = new MutationObserver(() => {
+    if (!button.checkVisibility() || document.querySelector("#ringing").open) return;
+    observer.disconnect();
+    button.click();
+    window.hasTapped = true;
+  });
+  observer.observe(document.body, { attributes: true, subtree: true });
+}"""
+
+
+class Bedside(Servers):
+    """The page with a real rule engine. It is also that engine's clock, which `ahead_s` moves, and its player."""
+
+    can_ring, is_ringing, ahead_s, listed = True, False, 0, ()
+
+    def __init__(self):
+        self.engine = RuleEngine(CueOptions(), self, self.emit, player=self)
+        super().__init__(alarms=self.engine)
+
+    def time(self):
+        return time.time() + self.ahead_s
+
+    def prepare_to_ring(self):
+        pass
+
+    def ring(self, on):
+        self.is_ringing = on
+
+    def emit(self, event):
+        if is_list := isinstance(event, AlarmsChanged):
+            self.device, self.listed = event.device, event.alarms
+        if is_list or isinstance(event, Trigger):
+            leaf = "alarm" if is_list else "trigger"
+            self.peer.paho.publish(topic(event.device, leaf), json.dumps(event.to_json()), 1, is_list)
+
+    def set_alarm(self, in_s, early_s=0):
+        self.call(self.engine.execute, SetAlarm("band", self.time() + in_s - early_s, self.time() + in_s))
+
+    def skip(self, seconds):
+        self.ahead_s += seconds
+        self.call(self.engine.handle, Tick())
+
+    def ring_now(self):
+        self.set_alarm(0.5)
+        self.skip(0.5)
 
 
 @pytest.fixture
 def bedside():
-    """The page with a scorer's real alarms, whose clock `ahead_s` moves."""
-
-    def announce(leaf):
-        return lambda message: peer.paho.publish(
-            topic(message["device"], leaf), json.dumps(message), 1, leaf == "alarm"
-        )
-
-    def now():
-        return time.time() + servers.ahead_s
-
-    servers = Servers()
-    servers.ahead_s, firings = 0, SimpleNamespace(earlier=[], write=lambda _: None)
-    servers.alarms = servers.offered["alarms"] = TriggerSink([], firings, announce("trigger"), announce("alarm"), now)
-    with servers, Peer(servers.port) as peer:
+    with Bedside() as servers, Peer(servers.port) as servers.peer:
         tell_night(servers)
         yield servers
 
 
-def ring_now(servers):
-    servers.call(servers.alarms.set_alarm, "band", *[time.time() + servers.ahead_s + 60] * 2)
-    servers.ahead_s += 61
-    servers.call(servers.alarms.tick)
+def double_tap(page, first, then):
+    """The second tap comes as soon as the button `then` has appeared. The page makes it, so it cannot be late."""
+    page.wait_for_selector(first)
+    page.evaluate(TAP_WHEN_SHOWN, then)
+    page.click(first)
+    wait_until(lambda: page.evaluate("hasTapped"), what="the second tap")
+
+
+def requests_of(page):
+    sent = []
+    page.on("request", lambda request: request.method == "POST" and sent.append(request.url.rsplit("/")[-1]))
+    return sent
 
 
 def test_the_page_rings_at_the_deadline_though_the_scorer_has_died(page, servers):
@@ -100,30 +145,102 @@ def test_the_alarm_is_set_by_the_phones_clock_and_cancelled_from_the_page(page, 
     page.click("#set")
     expect(page.locator("#alarm-time")).to_have_text("6:30 – 6:45")
     expect(page.locator("#alarm-advice")).to_contain_text("This phone can ring")
-    (alarm,) = bedside.alarms.alarms
-    assert (alarm.device, alarm.deadline - alarm.opens) == ("band", 900)
+    (alarm,) = bedside.listed
+    assert (bedside.device, alarm.deadline - alarm.opens) == ("band", 900)
     assert f"{datetime.fromtimestamp(alarm.deadline, ZoneInfo('Asia/Tokyo')):%H:%M}" == "06:45"
     page.click("#cancel")
     expect(page.locator("#alarm-form")).to_be_visible()
-    assert not any(alarm.is_pending for alarm in bedside.alarms.alarms)
+    assert not bedside.listed
 
 
 def test_snooze_and_stop_reach_the_scorer_and_an_answer_elsewhere_silences_the_page(page, bedside):
     visit(page, bedside, TOKENS.control)
     shows_epochs(page, 12)
-    ring_now(bedside)
+    bedside.ring_now()
     page.click("#snooze")
-    wait_until(lambda: all(alarm.snoozed for alarm in bedside.alarms.alarms))
+    wait_until(lambda: all(alarm.snoozed for alarm in bedside.listed))
     expect(page.locator("#alarm-name")).to_contain_text("Snoozed")
-    bedside.ahead_s += 541
-    bedside.call(bedside.alarms.tick)
+    bedside.skip(541)
     page.click("#stop")
-    wait_until(lambda: not bedside.alarms.ringing)
-    for answer in (bedside.alarms.snooze, bedside.alarms.cancel):
-        ring_now(bedside)
+    wait_until(lambda: not bedside.is_ringing)
+    for answer in (SnoozeAlarm, CancelAlarm):
+        bedside.ring_now()
         expect(page.locator("#ringing")).to_be_visible()
-        bedside.call(answer, bedside.alarms.ringing[0].id)
+        bedside.call(bedside.engine.execute, answer(bedside.listed[0].id))
         expect(page.locator("#ringing")).to_be_hidden()
+
+
+def test_a_double_tap_does_not_reach_the_button_that_comes_up_under_the_finger(page, bedside):
+    sent = requests_of(page)
+    visit(page, bedside, TOKENS.control)
+    shows_epochs(page, 12)
+    double_tap(page, "#set", "#cancel")
+    bedside.ring_now()
+    double_tap(page, "#snooze", "#cancel")
+    bedside.skip(541)
+    double_tap(page, "#stop", "#set")
+    expect(page.locator("#set")).to_be_enabled()
+    assert sent == ["set", "snooze", "cancel"]
+
+
+@pytest.mark.parametrize("button", ["#stop", "#snooze"])
+def test_an_answer_during_an_outage_reaches_the_computer_afterwards_even_over_a_reload(page, bedside, button):
+    visit(page, bedside, TOKENS.control)
+    shows_epochs(page, 12)
+    bedside.ring_now()
+    expect(page.locator("#ringing")).to_be_visible()
+    page.context.set_offline(True)
+    page.click(button)
+    expect(page.locator("#computer-rings")).to_contain_text("keeps trying")
+    assert bedside.is_ringing
+    page.goto("about:blank")
+    page.context.set_offline(False)
+    visit(page, bedside, TOKENS.control)
+    expect(page.locator("#cancel" if button == "#snooze" else "#set")).to_be_visible()
+    assert not bedside.is_ringing
+    assert [(alarm.snoozed, alarm.stopped) for alarm in bedside.listed] == [(button == "#snooze", button == "#stop")]
+
+
+def test_a_phone_that_skipped_the_alarm_during_an_outage_can_still_stop_the_computer(page, bedside):
+    bedside.set_alarm(600)
+    visit(page, bedside, TOKENS.control)
+    expect(page.locator("#cancel")).to_be_visible()
+    page.context.set_offline(True)
+    page.click("#skip")
+    page.context.set_offline(False)
+    expect(page.locator("#cancel")).to_be_visible()
+    page.clock.install()
+    bedside.skip(601)
+    page.clock.fast_forward(603_000)
+    page.click("#stop-computer")
+    wait_until(lambda: not bedside.is_ringing)
+
+
+def test_a_page_that_is_reloaded_while_the_scorer_is_down_still_rings(page, servers):
+    page.clock.install()
+    tell_alarm(servers, "band", in_s=300)
+    visit(page, servers)
+    expect(page.locator("#alarm-name")).to_contain_text("wake up")
+    page.evaluate("navigator.serviceWorker.ready.then(() => {})")
+    servers.stop()
+    page.reload()
+    expect(page.locator("#alarm-advice")).to_contain_text("This phone cannot ring yet")
+    page.clock.fast_forward(300_000)
+    expect(page.locator("#ringing")).to_contain_text("wake up")
+
+
+def test_change_shows_the_alarm_that_is_set_and_overwrites_no_later_one(page, bedside):
+    bedside.set_alarm(7200, early_s=1200)
+    visit(page, bedside, TOKENS.control)
+    page.click("#change")
+    deadline = datetime.fromtimestamp(bedside.listed[0].deadline, ZoneInfo("Asia/Tokyo"))
+    assert (page.input_value("#wake-by"), page.input_value("#wake-early")) == (f"{deadline:%H:%M}", "20")
+    bedside.set_alarm(3600)
+    elsewhere = bedside.listed
+    page.click("#set")
+    expect(page.locator("#alarm-error")).to_contain_text("changed meanwhile")
+    expect(page.locator("#alarm-form")).to_be_hidden()
+    assert bedside.listed == elsewhere
 
 
 def test_a_viewer_cannot_set_the_alarm_and_snoozes_only_its_own_phone(page, bedside):
@@ -131,10 +248,10 @@ def test_a_viewer_cannot_set_the_alarm_and_snoozes_only_its_own_phone(page, beds
     visit(page, bedside)
     expect(page.locator("#alarm")).to_contain_text("phone --control", use_inner_text=True)
     expect(page.locator("#set")).to_be_hidden()
-    ring_now(bedside)
+    bedside.ring_now()
     page.click("#snooze")
     expect(page.locator("#ringing")).to_be_hidden()
-    assert bedside.alarms.ringing
+    assert bedside.is_ringing
     page.clock.fast_forward(541_000)
     expect(page.locator("#ringing")).to_be_visible()
 

@@ -3,15 +3,16 @@ import json
 import re
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from audience import TOKENS, Peer, Servers
 from servers import wait_until
 
 import streamsleep
-from streamsleep.cues.firing import TriggerSink
-from streamsleep.phone.scope import Scope
+from streamsleep.cues.engine import RuleEngine
+from streamsleep.cues.options import CueOptions
+from streamsleep.phone.eeg import EegSink
+from streamsleep.stream.clock import Clock
 from streamsleep.transport.address import BrokerAddress
 
 BAND = "streamsleep/v1/band"
@@ -27,8 +28,8 @@ UPGRADE = {
 
 @pytest.fixture(scope="module")
 def servers():
-    alarms = TriggerSink([], SimpleNamespace(earlier=[]), lambda _: None, lambda _: None)
-    with Servers(alarms=alarms, scope=Scope()) as running:
+    alarms = RuleEngine(CueOptions(), Clock(), lambda _event: None)
+    with Servers(alarms=alarms, eeg=EegSink()) as running:
         yield running
 
 

@@ -151,7 +151,7 @@ def test_a_finished_scorer_takes_no_more():
 
 def test_scoring_never_imports_torch():
     script = (
-        "import sys, numpy, streamsleep, streamsleep.live.run\n"
+        "import sys, numpy, streamsleep, streamsleep.live.app\n"
         "assert streamsleep.Scorer(100).push(numpy.random.normal(0, 20, 3000))\n"
         "assert 'torch' not in sys.modules"
     )

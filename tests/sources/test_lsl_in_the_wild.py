@@ -105,12 +105,16 @@ def test_samples_that_resume_after_a_silence_do_not_wait_for_the_search_that_it_
     stream, source, heard = outlet(name), LslSource(name, device="band"), []
     searching, may_end = threading.Event(), threading.Event()
 
-    def endless_search():
+    resolve_streams = pylsl.resolve_streams
+
+    def endless_search(wait_s):
+        if not stream.have_consumers():
+            return resolve_streams(wait_s)
         searching.set()
         may_end.wait()
         return []
 
-    monkeypatch.setattr(source, "_search", endless_search)
+    monkeypatch.setattr(pylsl, "resolve_streams", endless_search)
     reader = threading.Thread(target=lambda: heard.extend(source.deliveries()), daemon=True)
     reader.start()
     try:

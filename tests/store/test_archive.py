@@ -3,9 +3,11 @@
 import math
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from engines import cue, detection, write_records
 from live_runs import EPOCH, RATE, eeg, final_stages
 from stored_nights import MUSE, muse, store_night
 
@@ -14,12 +16,12 @@ from streamsleep.offline.exports import encode
 from streamsleep.offline.report.page import render_report
 from streamsleep.offline.stored import list_nights, rescore
 from streamsleep.scoring.model import shared_model
+from streamsleep.sleep.events.event import Event
 from streamsleep.store.archive import open_archive
-from streamsleep.store.firings import FiringLog
 from streamsleep.store.merging import merge
 
 BEDTIME = 1.7e9
-SPINDLE = {"kind": "spindle", "duration_s": 1.0, "amplitude_uv": 30.0, "frequency_hz": 13.0, "stage": "N2"}
+SPINDLE = Event("spindle", 40.0, 1.0, 30.0, 13.0, Stage.N2)
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -64,11 +66,7 @@ def test_merging_keeps_every_sample_label_and_mark_at_its_time(store):
     after = store_night(store, second, session="b", start=BEDTIME + 220)
     before, journal = store_night(store, first, session="a", start=BEDTIME, finish=False)
     journal.close()
-    with closing(FiringLog(store)) as firings:
-        whose = {"device": "band", "session": "b"}
-        firings.write(whose | {"rule": "cue", "at_s": 65.0, "sham": True})
-        for session in "ab":
-            firings.write_event(whose | SPINDLE | {"onset_s": 40.0, "session": session})
+    write_records(store, cue("b", 65.0, sham=True), detection("a", SPINDLE), detection("b", SPINDLE))
     load_night("a", store).set_lights(30, 90)
     load_night("b", store).set_lights(30, 120)
     load_night("b", store).correct(1, "REM")
@@ -160,7 +158,6 @@ def test_a_single_sample_of_an_open_epoch_is_not_merged_over(tmp_path, rate):
 def test_the_live_events_of_one_part_do_not_pass_for_those_of_a_merged_night(tmp_path):
     store_night(tmp_path, eeg(1), session="a", start=BEDTIME)
     store_night(tmp_path, eeg(1), session="b", start=BEDTIME + 60)
-    with closing(FiringLog(tmp_path)) as firings:
-        firings.write_event({"device": "band", "session": "a", "onset_s": 1.0} | SPINDLE)
+    write_records(tmp_path, detection("a", replace(SPINDLE, onset_s=1.0)))
     night = load_night(join(tmp_path, 1, 2), tmp_path)
     assert night.events == night.detect_events()

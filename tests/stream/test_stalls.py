@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from engines import new_engine
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from live_runs import RATE, eeg, score
 from stalling_link import STAMPING, Link
 
-from streamsleep.live.engine import Engine
-from streamsleep.messages.news import Sink
+from streamsleep.messages.events import Labels, Sink
 from streamsleep.scoring.model import Model
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stream.chunk import Chunk
@@ -116,8 +116,8 @@ class Night(Sink, Clock):
     def now(self):
         return self.moment
 
-    def update(self, update):
-        self.labels += update.labels
+    def handle(self, event):
+        self.labels += event.labels if isinstance(event, Labels) else []
 
 
 def outcome(labels):
@@ -135,7 +135,7 @@ def test_whatever_the_stalls_the_labels_are_those_of_score(model, link_and_end):
     link, end_s = link_and_end
     link = replace(link, stalls=(*link.stalls, (end_s + 5, 70)), packet=4 * link.packet)
     samples, night = eeg(int(end_s + 80 + 70 / (link.drain - 1)) // 30 + 1), Night()
-    engine = Engine(model, [night], clock=night)
+    engine = new_engine(model, [night], clock=night)
     for numbers, stamps, now in link.arrivals(len(samples), RATE):
         while night.moment < now:
             night.moment = min(now, night.moment + 1)

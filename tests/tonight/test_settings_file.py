@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 from streamsleep.cli.bridge import Hardware
 from streamsleep.cli.main import build_app, build_command
 from streamsleep.errors import StreamsleepError
-from streamsleep.tonight.choices import HEADBANDS
+from streamsleep.tonight.options import HEADBANDS
 from streamsleep.tonight.settings_file import KINDS, read_settings, settings_path, write_settings
 
 VALUES = {"lsl_stream": 'Zoë\'s "band"\\', "channel": ("AF7-TP9",), "lan": True, "port": 0, "rules": Path("/a b.toml")}

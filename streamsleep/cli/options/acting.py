@@ -13,7 +13,8 @@ AlarmOption = Annotated[
         envvar="STREAMSLEEP_ALARM",
         metavar="FROM-UNTIL",
         rich_help_panel=_PANEL,
-        help="Wake me in light sleep within a window such as 06:30-07:00, or at one time such as 07:00.",
+        help="Wake me in light sleep within a window such as 06:30-07:00, or at one time such as 07:00. "
+        "`off` also cancels an alarm that was set on the page.",
     ),
 ]
 WebhookOption = Annotated[

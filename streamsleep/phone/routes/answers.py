@@ -21,14 +21,15 @@ def answer(content: object) -> web.Response:
     return web.Response(body=body, content_type="application/json", headers=PRIVATE)
 
 
-async def fields_of(request: web.Request, **kinds: type | UnionType) -> list[Any]:
-    """The values of the body's fields, in the order of `kinds`."""
+async def fields_of(request: web.Request, optional: tuple[str, ...] = (), /, **kinds: type | UnionType) -> list[Any]:
+    """The values of the body's fields, in the order of `kinds`. An `optional` one that is missing is None."""
     try:
         body = orjson.loads(await request.read())
     except orjson.JSONDecodeError:
         body = None
     if not isinstance(body, dict):
         raise StreamsleepError("the request's body is not a JSON object.")
+    body = dict.fromkeys(optional) | body
     for name, kind in kinds.items():
         if name not in body or isinstance(body[name], bool) or not isinstance(body[name], kind):
             raise StreamsleepError(f'the field "{name}" is missing or of the wrong type.')

@@ -7,15 +7,15 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamsleep.phone.https import own_names
-from streamsleep.phone.offer import Offer
+from streamsleep.phone.site_config import SiteConfig
 from streamsleep.transport.mqtt.broker.access import Role
 from streamsleep.transport.tokens import is_token
 
 
 class Guard:
-    def __init__(self, offer: Offer) -> None:
-        self._tokens = offer.tokens
-        self._names = own_names(lan=offer.lan) | (offer.certificate.names if offer.certificate else set())
+    def __init__(self, config: SiteConfig) -> None:
+        self._tokens = config.tokens
+        self._names = own_names(lan=config.lan) | (config.certificate.names if config.certificate else set())
 
     @web.middleware
     async def refuse_foreigners(self, request: web.Request, handler: Handler) -> web.StreamResponse:

@@ -1,9 +1,9 @@
-// Lets the installed page open while the scorer is away, to say so. It keeps the page's files and no sleep data.
+// Lets the installed page open while the scorer is away, to say so and to ring. It keeps the page's files and no sleep data.
 
 const SHARED = ["api.js", "dom.js", "hypnogram.js", "main.js", "memory.js", "stages.js", "style.css", "theme.js", "time.js"];
 const NIGHTS = ["nights.css", "nights.js", "trends.js"];
 const TONIGHT = [
-  ...["alarm.js", "awake.js", "awake.mp4", "contact.js", "eeg.js", "live.js"],
+  ...["alarm.js", "awake.js", "awake.mp4", "commands.js", "contact.js", "eeg.js", "live.js"],
   ...["morning.js", "mqtt.js", "ringing.js", "tonight.css", "view.js"],
 ];
 const FILES = [".", ...SHARED, ...NIGHTS.map((name) => `nights/${name}`), ...TONIGHT.map((name) => `tonight/${name}`)];

@@ -62,6 +62,8 @@ export function showContact(label, contact, status) {
   }
   say("signal", words);
   byId("signal").className = quality && !isBack ? "warning" : "note";
+  const warnings = Array.isArray(status?.warnings) ? status.warnings.map((warning) => String(warning?.message)) : [];
+  say("signal-warnings", warnings.map((message) => message.charAt(0).toUpperCase() + message.slice(1)).join("\n"));
   showElectrodes(electrodes, channel);
   const without = poor.length && !failing ? `, without ${listed(poor.map(([name]) => name))}` : "";
   say("channel", channel && !quality ? `Scoring ${channel}${without}` : "");

@@ -17,9 +17,10 @@ const NO_DEVICE = "scorer"; // Holds the alarms while no device is known.
 const NIGHT_LEAVES = ["stage", "hypnogram", "summary", "nowcast", "trigger", "contact"];
 const ACTIVITY = ["offline", "waiting", "no signal", "scoring"];
 const CONTACT_LASTS_MS = 10e3; // It comes every two seconds.
+const RETAINED_MS = 2000; // By then a broker has sent all that it holds.
 
 const statuses = new Map(), alarms = new Map(); // By each device's level of the topic.
-let night = {}, shown = null, firstSeen = null, subscriber = null, drawing = null, contactAt = 0;
+let night = {}, shown = null, firstSeen = null, subscriber = null, drawing = null, contactAt = 0, connectedAt = 0;
 
 const hasAlarm = (level) => alarms.get(level)?.alarms.length > 0;
 
@@ -53,11 +54,22 @@ function tonight() {
   return { status, ...Object.fromEntries(Object.entries(night).filter(([, message]) => message.session === session)) };
 }
 
+// This sleeper's. They are kept on the phone, so that it still rings after a reload while the scorer is away.
+function alarmMessages(isSettled) {
+  const heard = [...new Set([shown, NO_DEVICE])].flatMap((level) => alarms.get(level) ?? []);
+  if (heard.length || isSettled) {
+    if (JSON.stringify(heard) !== JSON.stringify(recall("alarms"))) remember("alarms", heard);
+    return heard;
+  }
+  return ["lost", "refused"].includes(subscriber.state) ? (recall("alarms") ?? []) : [];
+}
+
 function watch() {
-  const news = tonight(), messages = [...new Set([shown, NO_DEVICE])].flatMap((level) => alarms.get(level) ?? []);
+  const isSettled = isConnected() && performance.now() - connectedAt > RETAINED_MS;
+  const news = tonight(), messages = alarmMessages(isSettled);
   const own = messages.flatMap((message) => message.alarms), morning = isMorning(news, own, subscriber.state);
   const device = news.status?.device ?? null, ringsOn = messages.flatMap((message) => message.rings_on ?? []);
-  attendToAlarms(own, { device, morning, isConnected: isConnected(), ringsOn });
+  attendToAlarms(own, { device, morning, isConnected: isConnected(), isSettled, ringsOn });
   showStanding(subscriber.state, news, morning);
   showMorning(morning && news, isConnected());
   showContact(news.stage, performance.now() - contactAt < CONTACT_LASTS_MS ? news.contact : undefined, news.status);
@@ -100,6 +112,7 @@ export function startLive(onConnect) {
   function onState() {
     if (subscriber.state !== "connected") return watch();
     // The scorer may be another by now, and its retained messages follow at once.
+    connectedAt = performance.now();
     statuses.clear();
     alarms.clear();
     synchronise().then(watch);

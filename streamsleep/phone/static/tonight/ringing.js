@@ -1,19 +1,18 @@
-// Rings, and takes Snooze and Stop. Both work on this phone even if the scorer does not hear of them.
+// Rings, and takes Snooze and Stop. Both work on this phone at once, and reach the scorer as soon as it can be reached.
 
-import { ask, site } from "../api.js";
 import { byId, say } from "../dom.js";
 import { recall, remember } from "../memory.js";
 import { clock, now } from "../time.js";
+import { enqueue, mayCommand, sendQueued } from "./commands.js";
 
-const SWELL_S = 30, SNOOZE_MS = 9 * 60e3, ANSWER_MS = 4000;
+const SWELL_S = 30, SNOOZE_MS = 9 * 60e3;
 
 let audio = null, ringing = null;
 
 export const isStopped = (id) => (recall("stopped") ?? []).includes(id);
 export const canSound = () => audio?.state === "running";
-export const mayCommand = () => Boolean(site.control && site.alarm);
 
-// An alarm that only this phone knows to be snoozed.
+// An alarm that only this phone knows to be snoozed. `original` is the id by which the scorer knows it.
 export const snoozedHere = () => recall("snoozed") ?? [];
 
 export function setStopped(id, stopped) {
@@ -45,7 +44,7 @@ export async function turnSoundOn() {
   chime(0.1);
 }
 
-export function ring({ id, rule }) {
+export function ring({ id, rule, original = id }) {
   if (ringing || isStopped(id)) return;
   audio ??= new AudioContext();
   const began = performance.now();
@@ -54,7 +53,7 @@ export function ring({ id, rule }) {
     chime(0.08 + 0.7 * Math.min(1, (performance.now() - began) / 1000 / SWELL_S));
     if (navigator.userActivation?.hasBeenActive) navigator.vibrate?.([300, 100, 300]);
   };
-  ringing = { id, rule, timer: setInterval(sound, 1500) };
+  ringing = { id, rule, original, timer: setInterval(sound, 1500) };
   byId("ringing-name").textContent = rule;
   byId("ringing").showModal();
   sound();
@@ -78,18 +77,36 @@ export function silenceIfAnswered(alarms) {
   if (listed ? listed.stopped : isSnoozed) silence();
 }
 
-const tell = (command, id) => mayCommand() && ask(`alarm/${command}`, { id }, ANSWER_MS).catch(() => false);
+// The phone keeps its own snooze until it has seen the scorer's, so that no lost message leaves the sleeper without one.
+export function handOverSnooze(alarms, isSettled) {
+  const [own] = snoozedHere();
+  if (!own || alarms.some((alarm) => alarm.id === own.original)) return;
+  const isListed = alarms.some((alarm) => alarm.snoozed && alarm.rule === own.rule);
+  if (isListed || (own.accepted && isSettled)) remember("snoozed", []);
+}
 
-async function snooze() {
-  const { id, rule } = silence();
-  // Noted first, so that no lost answer can leave the sleeper without an alarm.
-  remember("snoozed", [{ id: `${id}, snoozed`, rule, deadline: new Date(now() + SNOOZE_MS).toISOString(), snoozed: true, here: true }]);
-  if (await tell("snooze", id)) remember("snoozed", []);
+export async function tellScorer() {
+  const done = await sendQueued();
+  if (done) remember("snoozed", snoozedHere().map((own) => ({ ...own, accepted: own.original === done.body.id })));
+}
+
+export function stopOnScorer(id) {
+  if (mayCommand()) enqueue("alarm/cancel", { id, seen: id });
+}
+
+function snooze() {
+  const { id, rule, original } = silence(), deadline = new Date(now() + SNOOZE_MS).toISOString();
+  remember("snoozed", [{ id: `${id}, snoozed`, original, rule, deadline, snoozed: true, here: true }]);
+  if (mayCommand()) enqueue("alarm/snooze", { id: original, seen: original, pressed: now() / 1000 });
 }
 
 export function setUpRinging(onChange) {
-  const stop = () => ringing && tell("cancel", silence().id);
-  byId("stop").onclick = () => Promise.resolve(stop()).then(onChange);
-  byId("snooze").onclick = () => snooze().then(onChange);
+  const answer = (how) => () => {
+    if (ringing) how();
+    onChange();
+  };
+  const stop = answer(() => stopOnScorer(silence().original));
+  byId("stop").onclick = stop;
+  byId("snooze").onclick = answer(snooze);
   byId("ringing").onclose = () => byId("ringing").open || stop(); // Escape, or Android's Back.
 }

@@ -1,0 +1,1 @@
+"""Sound on the scorer's own machine."""
