@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import time
+from dataclasses import dataclass, field
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.topics import ROOT
@@ -17,13 +19,30 @@ log = logging.getLogger(__name__)
 # A broker marks a message as retained only when it hands it to a new subscriber.
 _RETAINED = ("/stage", "/hypnogram", "/summary", "/status", "/alarm")
 _CATCH_UP_WITHIN_S = 1.0
+_MOST_DEVICES = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Heard:
+    """A message's payload, and when it came."""
+
+    payload: bytes
+    at: float = field(default_factory=time.monotonic)
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.at
 
 
 class Mirror:
-    """A router that repeats the broker's labels to the page's viewers. `ready` is set while the copy is live."""
+    """A router that repeats the broker's labels to the page's viewers. `ready` is set while the copy is live.
+
+    For those who ask instead of subscribing, `latest` has each topic's newest message, by the device's level and leaf.
+    """
 
     def __init__(self, broker: BrokerAddress) -> None:
         self.router, self.ready = Router(), asyncio.Event()
+        self.latest: dict[str, dict[str, Heard]] = {}
         topics = [f"{ROOT}/+/{leaf}" for leaf in VIEWED_LEAVES]
         self._connection = MqttConnection(broker, subscriptions=topics, on_message=self._copy, quiet=True)
         self._copied = 0
@@ -38,6 +57,7 @@ class Mirror:
                 # Viewers must learn that nothing reaches them.
                 self.ready.clear()
                 self.router.clear()
+                self.latest.clear()
 
     async def drain(self) -> None:
         await within(_CATCH_UP_WITHIN_S, self._catch_up())
@@ -58,4 +78,10 @@ class Mirror:
 
     def _copy(self, topic: str, payload: bytes, _retained: bool) -> None:
         self._copied += 1
+        *_, level, leaf = topic.split("/")
+        self.latest[level] = leaves = self.latest.pop(level, {}) | {leaf: Heard(payload)}
+        if not payload:
+            del leaves[leaf]
+        if len(self.latest) > _MOST_DEVICES:
+            del self.latest[next(iter(self.latest))]  # The one that has been silent for longest.
         self.router.publish(ApplicationMessage(topic, payload, retain=topic.endswith(_RETAINED)))
