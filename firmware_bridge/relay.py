@@ -76,7 +76,7 @@ class Relay:
                     send(sent := _now())
         except asyncio.CancelledError:
             send(math.inf)
-            if _is_cut_off(sender):
+            if isinstance(sender, MqttSender) and sender.connection.last_fault is not None:
                 log.warning("stopping while the broker is away: the samples that wait for it are lost")
             raise
 
@@ -130,4 +130,4 @@ class Relay:
 
 
 def _is_cut_off(sender: LslSender | MqttSender) -> bool:
-    return isinstance(sender, MqttSender) and not sender.link.connected.is_set()
+    return isinstance(sender, MqttSender) and not sender.connection.connected.is_set()

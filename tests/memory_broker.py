@@ -79,10 +79,17 @@ class _Link:
                 self._carry(self._handler.drop)
 
     def write_to_client(self, data):
-        self._carry(lambda: data and not self.is_closing() and self._protocol.data_received(data))
+        self._carry(self._feed_client, data)
 
     def close_from_broker(self):
         self._carry(self.abort)
+
+    def _feed_client(self, data):
+        while data and not self.is_closing():
+            buffer = self._protocol.get_buffer(-1)
+            piece, data = data[: len(buffer)], data[len(buffer) :]
+            buffer[: len(piece)] = piece
+            self._protocol.buffer_updated(len(piece))
 
     def _carry(self, receive, *arguments):
         self._under_way.append((receive, arguments))  # Timers of the same moment fire in any order.

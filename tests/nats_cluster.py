@@ -50,18 +50,19 @@ class NatsCluster:
 
 
 @contextlib.contextmanager
-def one_nats_server(folder, ack_wait_s):
-    port = unused_port()
+def one_nats_server(folder, ack_wait_s=5, mqtt_settings=""):
+    port, monitor = unused_port(), unused_port()
     (folder / "nats.conf").write_text(f"""
         server_name: alone
         listen: 127.0.0.1:{unused_port()}
+        http: 127.0.0.1:{monitor}
         jetstream {{ store_dir: "{folder}/nats" }}
-        mqtt {{ listen: 127.0.0.1:{port}, ack_wait: {ack_wait_s}s }}
+        mqtt {{ listen: 127.0.0.1:{port}, ack_wait: {ack_wait_s}s, {mqtt_settings} }}
     """)
     process = subprocess.Popen([system_program("nats-server"), "-c", folder / "nats.conf", "-l", folder / "nats.log"])
     try:
         wait_until(lambda: is_listening(port), what="NATS")
-        yield SimpleNamespace(port=port, url=f"mqtt://127.0.0.1:{port}")
+        yield SimpleNamespace(port=port, monitor=monitor, url=f"mqtt://127.0.0.1:{port}")
     finally:
         process.kill()
         process.wait()

@@ -1,5 +1,6 @@
 """A real PostgreSQL on loopback, for tests and benchmarks."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -9,7 +10,7 @@ import uuid
 from pathlib import Path
 
 import pytest
-from servers import unused_port, wait_until
+from servers import is_listening, system_program, unused_port, wait_until
 
 PASSWORD = "s3cret-Pa55"
 
@@ -52,6 +53,24 @@ class Postgres:
         """As in a crash: no transaction is waited for."""
         self.process.send_signal(signal.SIGQUIT)
         self.process.wait()
+
+    @contextlib.contextmanager
+    def pgbouncer(self, url, pool_mode="transaction"):
+        """The same database's URL through PgBouncer."""
+        program, port = system_program("pgbouncer"), unused_port()
+        (self._folder / "users").write_text(f'"sleep" "{PASSWORD}"\n')
+        (self._folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
+            f"listen_port = {port}\nunix_socket_dir =\nauth_type = scram-sha-256\nauth_file = users\n"
+            f"pool_mode = {pool_mode}\nserver_login_retry = 1\n"
+        )
+        process = subprocess.Popen([program, "--quiet", "pgbouncer.ini"], cwd=self._folder, **self._user)
+        try:
+            wait_until(lambda: is_listening(port), what="PgBouncer")
+            yield url.replace(f":{self.port}/", f":{port}/")
+        finally:
+            process.kill()
+            process.wait()
 
     def _answers(self):
         try:

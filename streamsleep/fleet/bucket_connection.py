@@ -15,6 +15,7 @@ from streamsleep.fleet import packet_log
 from streamsleep.fleet.checkpoint import HeldMessage
 from streamsleep.fleet.retained import PROMPT_S, ROOT, as_number, nodes_of, read_retained
 from streamsleep.messages import topics
+from streamsleep.sources.mqtt import probe_topic
 from streamsleep.tasks import task_group
 from streamsleep.transport.address import BrokerAddress
 from streamsleep.transport.mqtt.client import MqttError, OnMessage
@@ -50,6 +51,7 @@ class BucketConnection(MqttConnection):
             identifier=f"streamsleepbucket{bucket}",
             quiet=True,
             defer_acks=True,
+            probe_topic=probe_topic(bucket),
         )
         self._loop = asyncio.get_running_loop()
         self.held: dict[str, list[HeldMessage]] = {}
@@ -216,7 +218,7 @@ class BucketConnection(MqttConnection):
 
     def gather_acks(self) -> None:
         """Set aside the acknowledgements that are owed by now, for the next `store` to send."""
-        # With none owed, the link may have packets that nobody has taken: early ones, or those for the next owner.
+        # With none owed, the client may have packets that nobody has taken: early ones, or those for the next owner.
         if self._owed_acks:
             self._acks.append(self.take_acks())
             self._owed_acks = 0

@@ -22,11 +22,17 @@ _REFILL_PER_S = 2_500.0
 _USELESS_PACKET_COST = 5.0
 _NEW_SESSION_COST = 5_000.0
 _WARNINGS_PER_MINUTE = 20
+_PROBE_DEVICE = "streamsleep-probe"
 
 
 def sample_topics(device: str | None = None) -> list[str]:
     level = "+" if device is None else topic_level(device)
     return [f"{ROOT}/{level}/eeg", f"{ROOT}/{level}/eeg/+"]
+
+
+def probe_topic(bucket: int | None = None) -> str:
+    """Where a scorer sends itself empty messages, to learn whether its subscription still works."""
+    return f"{ROOT}/{_PROBE_DEVICE}/eeg" + ("" if bucket is None else f"/{bucket}")
 
 
 @lru_cache(maxsize=256)
@@ -75,6 +81,8 @@ class MqttSource:
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         device, now = device_of(topic), self._now()
+        if not payload and device == _PROBE_DEVICE:
+            return
         sender = self._sender(device, now)
         if retained:
             self._drop(device, sender, "retained", "it was retained, so its samples are old")

@@ -27,6 +27,8 @@ _DEFAULTS: dict[str, Any] = {
 }
 # libpq takes a password's own @ or / for the end of it, and would quote the rest as a host or a database.
 _WELL_FORMED = re.compile(r"postgres(ql)?://([^@/]*@)?[^@]*")
+# What PostgreSQL says while it starts or stops, and PgBouncer while it cannot reach PostgreSQL.
+_AWAY = re.compile("database system|server login has been failing|cannot connect to server|_timeout")
 
 
 class ServerAway(StoreError):
@@ -53,15 +55,18 @@ def _read_address(url: str) -> tuple[dict[str, Any], str]:
 
 
 class PostgresConnection(Connection):
+    """A connection to PostgreSQL, direct or through a pooler that gives each transaction another session."""
+
     def __init__(self, url: str) -> None:
         parameters, self.location = _read_address(url)
-        parameters = _DEFAULTS | parameters
-        parameters["client_encoding"] = "UTF8"
-        with self._faults("open", "Check that the server runs, and the address, user and password in --store"):
-            self._server = psycopg.connect(**parameters, autocommit=True)
+        self._parameters = _DEFAULTS | parameters | {"client_encoding": "UTF8"}
+        self._server = self._connect()
+        self._lock_holder: psycopg.Connection[Any] | None = None
         try:
-            # A writer that freezes must not keep its locks from the one that takes over.
-            self.query("SET idle_in_transaction_session_timeout = '20s'")
+            # A pooler makes up the process number that it tells its clients.
+            self._is_pooled = self.query("SELECT pg_backend_pid()")[0][0] != self._server.info.backend_pid
+            if self._is_pooled:
+                self._server.prepare_threshold = None
             self._prepare()
         except BaseException:
             self.close()
@@ -82,7 +87,12 @@ class PostgresConnection(Connection):
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        if self._lock_holder is not None:
+            with self._faults():  # Behind a pooler, only this one breaks when the server restarts.
+                self._lock_holder.execute("SELECT 1")
         with self._faults(), self._server.transaction():
+            # A writer that freezes must not keep its locks from the one that takes over.
+            self._server.execute("SET LOCAL idle_in_transaction_session_timeout = '20s'")
             yield
 
     def take_turn(self, name: str) -> None:
@@ -91,7 +101,17 @@ class PostgresConnection(Connection):
 
     def hold(self, scorer: str) -> None:
         # Shared, since the server may not have noticed yet that the scorer's previous connection is dead.
-        self.query("SELECT pg_advisory_lock_shared(?)", [_lock_number(scorer)])
+        if not self._is_pooled:
+            self.query("SELECT pg_advisory_lock_shared(?)", [_lock_number(scorer)])
+            return
+        # A pooled session outlives us, and its locks with it. Only a transaction that stays open is ours alone.
+        with self._faults():
+            if self._lock_holder is None:
+                self._lock_holder = self._connect(prepare_threshold=None)
+                self._lock_holder.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
+                self._lock_holder.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+            # With a parameter, the statement would keep its snapshot, and so hold back VACUUM.
+            self._lock_holder.execute(f"SELECT pg_advisory_xact_lock_shared({_lock_number(scorer)})")
 
     def is_alive(self, scorer: str) -> bool:
         held = "SELECT 1 FROM pg_locks WHERE locktype = 'advisory' AND (classid::bigint << 32 | objid::bigint) = ?"
@@ -99,6 +119,12 @@ class PostgresConnection(Connection):
 
     def close(self) -> None:
         self._server.close()
+        if self._lock_holder is not None:
+            self._lock_holder.close()
+
+    def _connect(self, **options: Any) -> psycopg.Connection[Any]:
+        with self._faults("open", "Check that the server runs, and the address, user and password in --store"):
+            return psycopg.connect(**self._parameters, **options, autocommit=True)
 
     def _prepare(self) -> None:
         if (encoding := self._server.info.parameter_status("server_encoding")) not in ("UTF8", "SQL_ASCII"):
@@ -106,8 +132,8 @@ class PostgresConnection(Connection):
                 f"the database {self.location} is in {encoding}, which cannot hold every device's name. "
                 "Create one with: createdb --encoding UTF8 --template template0"
             )
-        if not self._has_tables():
-            with self.transaction():
+        with self.transaction():  # Even if there is nothing to create, so that a pooler that allows none says so now.
+            if not self._has_tables():
                 self.take_turn("schema")
                 if not self._has_tables():
                     schema.create(self, key="BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY", blob="BYTEA")
@@ -126,7 +152,9 @@ class PostgresConnection(Connection):
             kind, text = StoreError, str(error).partition("\n")[0]
             if isinstance(error, psycopg.errors.DiskFull):
                 kind, remedy = StoreFull, "Free some space on its server"
-            elif isinstance(error, psycopg.OperationalError) and ("FATAL" not in text or "database system" in text):
+            elif "statement pooling" in text:
+                remedy = "Set PgBouncer's pool_mode to transaction or session"
+            elif isinstance(error, psycopg.OperationalError) and ("FATAL" not in text or _AWAY.search(text)):
                 kind = ServerAway  # libpq gives no code for a failure to connect.
             elif isinstance(error, psycopg.DataError | UnicodeError):
                 kind = RowsRefused

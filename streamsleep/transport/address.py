@@ -35,7 +35,7 @@ class BrokerAddress:
         """The same cluster, with the node to try after this one in front."""
         return replace(self.others[0], others=(*self.others[1:], replace(self, others=()))) if self.others else self
 
-    async def connect(self, protocol: asyncio.Protocol) -> None:
+    async def connect(self, protocol: asyncio.BufferedProtocol) -> None:
         """Join the protocol to the broker, or raise OSError. An override can do so without a socket."""
         await open_connection(protocol, self.host, self.port, self.tls_context())
 

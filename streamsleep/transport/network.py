@@ -11,7 +11,7 @@ from typing import Any
 _CONNECT_WITHIN_S, _HANDSHAKE_WITHIN_S = 5.0, 15.0
 
 
-async def open_connection(protocol: asyncio.Protocol, host: str, port: int, tls: ssl.SSLContext | None) -> None:
+async def open_connection(protocol: asyncio.BufferedProtocol, host: str, port: int, tls: ssl.SSLContext | None) -> None:
     """Tries each of the host's addresses, and raises the OSError of the last."""
     *others, last = await _resolve(host, port)
     for family, _, _, _, address in others:

@@ -102,7 +102,9 @@ class MqttSender:
         self._topic = topic(device, f"eeg/{bucket(device)}" if fleet else "eeg")
         self._encode, self._channels = encode_json if as_json else encode_binary, tuple(channels)
         heard = [topic(device, "stage")] if follow_scorer else []
-        self.link = MqttConnection(address, subscriptions=heard, on_message=self._note_progress, resume_after_s=3.0)
+        self.connection = MqttConnection(
+            address, subscriptions=heard, on_message=self._note_progress, resume_after_s=3.0, strict_topics=True
+        )
         self._last: Chunk | None = None
         self._unscored: deque[float] | None = deque() if follow_scorer else None  # Where each packet ends, in seconds.
         self._progress = asyncio.Event()
@@ -119,9 +121,9 @@ class MqttSender:
 
     async def ready(self, patience_s: float | None = None) -> None:
         """Wait for the broker; raises if it has not answered in time."""
-        if not await within(patience_s, self.link.connected.wait()):
+        if not await within(patience_s, self.connection.connected.wait()):
             raise StreamsleepError(
-                f"no broker answers at {self.link.address}. Start `streamsleep run --mqtt`, or use --broker."
+                f"no broker answers at {self.connection.address}. Start `streamsleep run --mqtt`, or use --broker."
             )
 
     def send(self, chunk: Chunk) -> None:
@@ -129,14 +131,14 @@ class MqttSender:
         for start in range(0, chunk.samples.shape[1], most):
             samples = chunk.samples[:, start : start + most].astype(np.float32)
             self._last = Chunk(samples, chunk.rate_hz, chunk.index + start, chunk.unit)
-            self.link.send(self._topic, self._encode(Packet(self.session, self._last, False, self._channels)))
+            self.connection.send(self._topic, self._encode(Packet(self.session, self._last, False, self._channels)))
             if self._unscored is not None:
                 self._unscored.append(self._last.end / chunk.rate_hz)
 
     async def catch_up(self) -> None:
         """Wait for the broker, and for a scorer that is falling behind, so that neither drops anything."""
-        if self.link.backlog > _MOST_UNSENT_PACKETS:
-            await self.link.drained()
+        if self.connection.backlog > _MOST_UNSENT_PACKETS:
+            await self.connection.drained()
         while self._scorer_is_behind():
             self._progress.clear()
             if not await within(_PATIENCE_S, self._progress.wait()):
@@ -145,22 +147,22 @@ class MqttSender:
 
     @contextlib.asynccontextmanager
     async def _connected(self) -> AsyncIterator[None]:
-        async with background(self.link.run()):
+        async with background(self.connection.run()):
             try:
                 yield
             except BaseException:
-                if self.link.has_connected:
+                if self.connection.has_connected:
                     await self._end_session(patience_s=1.0)
                 raise
             if not await self._end_session(_PATIENCE_S):
-                raise StreamsleepError(f"the broker {self.link.address} went away with samples still unsent.")
+                raise StreamsleepError(f"the broker {self.connection.address} went away with samples still unsent.")
 
     async def _end_session(self, patience_s: float) -> bool:
         """Whether the broker has got everything."""
         if (last := self._last) is not None:
             nothing = Chunk(last.samples[:, :0], last.rate_hz, last.end, last.unit)
-            self.link.send(self._topic, self._encode(Packet(self.session, nothing, True, self._channels)))
-        return await self.link.drain(patience_s)
+            self.connection.send(self._topic, self._encode(Packet(self.session, nothing, True, self._channels)))
+        return await self.connection.drain(patience_s)
 
     def _scorer_is_behind(self) -> bool:
         ends_s = self._unscored

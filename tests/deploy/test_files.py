@@ -80,6 +80,18 @@ def test_dask_neither_pauses_nor_kills_a_worker_for_its_memory():
     assert options["memory_limit"] == "0"
 
 
+def test_the_readiness_probe_can_reach_nats_and_no_queue_expires():
+    settings = re.sub("#.*", "", (KUBERNETES / "nats.conf").read_text())
+    (nats,) = (
+        m["spec"]["template"]["spec"]["containers"][0]
+        for m in manifests()
+        if (m["kind"], m["metadata"]["name"]) == ("StatefulSet", "nats")
+    )
+    (port,) = (port for port in nats["ports"] if port["name"] == nats["readinessProbe"]["httpGet"]["port"])
+    assert f"http: 0.0.0.0:{port['containerPort']}" in settings
+    assert "consumer_inactive_threshold" not in settings
+
+
 def test_nats_accepts_its_configuration(tmp_path):
     nats = system_program("nats-server")
     request = ["req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=nats", "-keyout", "tls.key"]

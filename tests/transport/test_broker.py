@@ -60,6 +60,20 @@ def test_unsubscribing_ends_delivery_and_a_bad_filter_is_refused(servers):
         assert line.recv(6) == b"\x90\x04\x00\x01\x80\x80"
 
 
+def test_a_shared_subscription_is_refused_in_mqtt_3_too(servers):
+    with bare_client(servers.port) as line:
+        line.sendall(packet(PacketType.SUBSCRIBE, b"\0\1" + field(b"$share/group/a") + b"\1", 2))
+        assert line.recv(5) == b"\x90\x03\x00\x01\x80"
+
+
+@pytest.mark.parametrize(("protocol", "flag"), [(field(b"MQIsdp") + b"\3", 0), (field(b"MQTT") + b"\4", 1)])
+def test_a_resumed_session_is_flagged_only_from_mqtt_3_1_1_on(servers, protocol, flag):
+    for expected in (0, flag):
+        with socket.create_connection(("127.0.0.1", servers.port), timeout=60) as line:
+            line.sendall(packet(PacketType.CONNECT, protocol + b"\0\0\0" + field(b"resumer%d" % flag)))
+            assert line.recv(4) == bytes([0x20, 2, expected, 0])
+
+
 def test_a_will_is_published_when_a_client_vanishes_or_falls_silent_but_not_when_it_leaves(servers):
     with Peer(servers.port) as reader:
         reader.subscribe("will/#")

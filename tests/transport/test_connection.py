@@ -4,6 +4,7 @@ import asyncio
 from contextlib import asynccontextmanager
 
 import pytest
+from memory_broker import MemoryBroker
 
 from streamsleep.tasks import background
 from streamsleep.transport.address import BrokerAddress, parse_broker
@@ -15,9 +16,9 @@ CONNACK = b"\x20\x02\x00\x00"
 @asynccontextmanager
 async def running(address, **options):
     heard = []
-    link = MqttConnection(address, on_message=lambda *message: heard.append(message), **options)
-    async with background(link.run()):
-        yield link, heard
+    connection = MqttConnection(address, on_message=lambda *message: heard.append(message), **options)
+    async with background(connection.run()):
+        yield connection, heard
 
 
 async def until(condition):
@@ -30,9 +31,9 @@ def test_messages_of_any_size_arrive_whole_and_in_order(mosquitto):
     payloads = [bytes([size % 251]) * size for size in (1, 120, 121, 122, 16_376, 16_377, 16_378, 3_000_000, 0)] * 3
 
     async def main():
-        async with running(parse_broker(mosquitto.url), subscriptions=["a/+"]) as (link, heard):
+        async with running(parse_broker(mosquitto.url), subscriptions=["a/+"]) as (connection, heard):
             for payload in payloads:
-                link.send("a/b", payload)
+                connection.send("a/b", payload)
             await until(lambda: len(heard) == len(payloads))
             assert heard == [("a/b", payload, False) for payload in payloads]
 
@@ -43,15 +44,15 @@ def test_the_next_connection_gets_again_what_was_not_acknowledged(mosquitto):
     address, options = parse_broker(mosquitto.url), {"subscriptions": ["a"], "identifier": "x", "defer_acks": True}
 
     async def main():
-        async with running(address, **options) as (link, heard):
-            link.send("a", b"safe")
+        async with running(address, **options) as (connection, heard):
+            connection.send("a", b"safe")
             await until(lambda: heard)
-            acknowledge = link.take_acks()
-            link.send("a", b"not safe")
+            acknowledge = connection.take_acks()
+            connection.send("a", b"not safe")
             await until(lambda: len(heard) == 2)
             acknowledge()
-        async with running(address, **options) as (link, heard):
-            link.send("a", b"new")
+        async with running(address, **options) as (connection, heard):
+            connection.send("a", b"new")
             await until(lambda: heard and heard[-1][1] == b"new")
             assert [payload for _, payload, _ in heard] == [b"not safe", b"new"]
 
@@ -87,8 +88,8 @@ def test_a_subscription_that_is_refused_once_is_asked_for_again():
     async def main():
         async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
             address = BrokerAddress(*server.sockets[0].getsockname())
-            async with running(address, subscriptions=["a"]) as (link, _):
-                await until(link.connected.is_set)
+            async with running(address, subscriptions=["a"]) as (connection, _):
+                await until(connection.connected.is_set)
 
     asyncio.run(main())
 
@@ -105,8 +106,98 @@ def test_bytes_that_come_one_by_one_are_read_and_garbage_ends_the_connection(gar
 
     async def main():
         async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
-            async with running(BrokerAddress(*server.sockets[0].getsockname())) as (link, heard):
-                await until(lambda: link.last_fault)
+            async with running(BrokerAddress(*server.sockets[0].getsockname())) as (connection, heard):
+                await until(lambda: connection.last_fault)
             assert set(heard) == {("a", b"x" * 128, True)}
 
     asyncio.run(main())
+
+
+def test_an_error_of_the_receiver_ends_the_run_and_its_message_comes_again():
+    broker, options = MemoryBroker(), {"subscriptions": ["a"], "identifier": "x"}
+
+    def fail(*_):
+        raise OSError("the disk is full")
+
+    async def main():
+        failing = MqttConnection(broker.address, on_message=fail, **options)
+        failing.send("a", b"samples")
+        with pytest.raises(OSError, match="disk"):
+            await failing.run()
+        async with running(broker.address, **options) as (_, heard):
+            await until(lambda: heard)
+
+    asyncio.run(main())
+
+
+def test_a_session_can_be_forgotten_before_the_run():
+    broker, options = MemoryBroker(), {"subscriptions": ["a"], "identifier": "x", "defer_acks": True}
+
+    async def main():
+        async with running(broker.address, **options) as (connection, heard):
+            connection.send("a", b"stale")
+            await until(lambda: heard)
+        await MqttConnection(broker.address, **options).forget_session()
+        async with running(broker.address, **options) as (connection, heard):
+            connection.send("a", b"new")
+            await until(lambda: heard)
+            assert heard[0][1] == b"new"
+
+    asyncio.run(main())
+
+
+def test_a_will_is_published_when_the_network_is_cut_and_not_after_a_clean_end():
+    broker = MemoryBroker()
+    network = MemoryBroker(broker.router)
+
+    async def main():
+        async with running(broker.address, subscriptions=["will"]) as (listener, heard):
+            await listener.connected.wait()
+            async with running(network.address, will=("will", b"left")) as (connection, _):
+                await connection.connected.wait()
+            async with running(network.address, will=("will", b"cut off")) as (connection, _):
+                await connection.connected.wait()
+                network.cut()
+                await until(lambda: heard)
+            assert [payload for _, payload, _ in heard] == [b"cut off"]
+
+    asyncio.run(main())
+
+
+class HastyLoop(asyncio.SelectorEventLoop):
+    """An event loop whose clock moves only in `hurry`, which returns the seconds until the condition held."""
+
+    now = 0.0
+
+    def time(self):
+        return self.now
+
+    async def hurry(self, condition):
+        start = self.now
+        while not condition() and self.now - start < 600:
+            self.now += 0.1
+            await asyncio.sleep(0)
+        return self.now - start
+
+
+def test_pings_keep_an_idle_connection_and_find_a_dead_one_and_no_message_is_lost():
+    broker = MemoryBroker()
+
+    async def main():
+        hurry = asyncio.get_running_loop().hurry
+        async with running(broker.address, subscriptions=["a b"], identifier="x") as (connection, heard):
+            await hurry(lambda: connection.last_fault)
+            assert (connection.has_connected, connection.last_fault) == (True, None)
+            broker.cut(silently=True)
+            connection.send("a b", b"label")
+            assert await hurry(lambda: connection.last_fault) < 32
+            broker.restore()
+            await hurry(lambda: heard)
+            broker.cut()  # A hang-up makes it test the space in its topic, which this broker takes.
+            broker.restore()
+            connection.send("a b", b"next")
+            await hurry(lambda: heard[-1][1] == b"next")
+            assert {payload for _, payload, _ in heard} == {b"label", b"next"}
+
+    with asyncio.Runner(loop_factory=HastyLoop) as runner:
+        runner.run(main())

@@ -19,7 +19,8 @@ OnMessage = Callable[[str, bytes, bool], None]
 KEEPALIVE_S = 15
 _REPLY_WITHIN_S = 2 * KEEPALIVE_S
 _CLOSE_WITHIN_S = 0.5
-_BROKEN, _TIMED_OUT = "the connection broke", "timed out"
+_READ_BYTES = 1 << 16
+_TIMED_OUT = "timed out"
 _SERVER_UNAVAILABLE = 3
 _REFUSALS = {
     1: "Unsupported protocol version",
@@ -35,6 +36,13 @@ class MqttError(Exception):
     """A failure to reach a broker or to stay connected. It is no OSError, which `on_message` may raise for a disk."""
 
 
+class ConnectionBroke(MqttError):
+    """The end of a connection for which the broker gave no reason."""
+
+    def __init__(self) -> None:
+        super().__init__("the connection broke")
+
+
 class ConnectRefused(MqttError):
     """A broker's answer that it will not let us in."""
 
@@ -43,7 +51,7 @@ class UntrustedCertificate(MqttError):
     """A broker's certificate that could not be verified."""
 
 
-class MqttClient(asyncio.Protocol):
+class MqttClient(asyncio.BufferedProtocol):
     """The client's side of one connection. `on_message` gets each topic, payload and retain flag, at QoS 0 or 1.
 
     Once the connection has ended, whatever waits raises MqttError, or the error of `on_message` that ended it.
@@ -51,13 +59,19 @@ class MqttClient(asyncio.Protocol):
 
     def __init__(self, on_message: OnMessage | None = None, *, defer_acks: bool = False) -> None:
         self._on_message, self._defer_acks = on_message or (lambda *_: None), defer_acks
+        self.messages_received = 0
         self._transport: asyncio.Transport | None = None
+        self._read_buffer = memoryview(bytearray(_READ_BYTES))  # Or asyncio allocates 256 kB for each read.
         self._inbox, self._owed_acks = bytearray(), bytearray()
         self._number, self._unacknowledged = 0, set[int]()
         self._replies: dict[int, bytes] = {}  # The body of the last packet of each type.
         self._unanswered_pings, self._heard = 0, False
         self._failure: Exception | None = None
         self._changed, self._closed = asyncio.Event(), asyncio.Event()
+
+    @property
+    def owes_acks(self) -> bool:
+        return bool(self._owed_acks)
 
     @asynccontextmanager
     async def connected(
@@ -91,20 +105,21 @@ class MqttClient(asyncio.Protocol):
         except ConnectionRefusedError as error:
             raise MqttError("Connection refused") from error
         except OSError as error:
-            raise MqttError(error.strerror or (_TIMED_OUT if isinstance(error, TimeoutError) else _BROKEN)) from error
+            cause = error.strerror or (_TIMED_OUT if isinstance(error, TimeoutError) else "it hung up")
+            raise MqttError(cause) from error
         match list(await self._request(request, PacketType.CONNACK)):
             case [_, Reason.SUCCESS]:
                 pass
             case [_, code] if code in _REFUSALS:
                 raise ConnectRefused(_REFUSALS[code])
             case answer:
-                raise MqttError("Server unavailable" if answer[1:] == [_SERVER_UNAVAILABLE] else _BROKEN)
+                raise MqttError("Server unavailable") if answer[1:] == [_SERVER_UNAVAILABLE] else ConnectionBroke()
 
     async def _disconnect(self) -> None:
         if self._transport is None:
             return
         self._write(packets.packet(PacketType.DISCONNECT))
-        self._failure = self._failure or MqttError(_BROKEN)
+        self._failure = self._failure or ConnectionBroke()
         try:
             # The broker is to close first: closing on unread messages is a reset, which can lose our last packets.
             await within(_CLOSE_WITHIN_S, self._closed.wait())
@@ -156,6 +171,10 @@ class MqttClient(asyncio.Protocol):
     def wake(self) -> None:
         self._changed.set()
 
+    def abort(self, failure: Exception) -> None:
+        self._failure = self._failure or failure
+        cast(asyncio.Transport, self._transport).abort()
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._plan_keepalive()
@@ -163,21 +182,24 @@ class MqttClient(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         if self._transport is not None:  # A failed TLS handshake reports the loss of a connection that was never made.
             self._keepalive.cancel()
-            self._failure = self._failure or MqttError(_BROKEN)
+            self._failure = self._failure or ConnectionBroke()
             self._closed.set()
             self._changed.set()
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._read_buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
         if self._failure is not None:
             return
         self._heard = True
-        self._inbox += data
+        self._inbox += self._read_buffer[:nbytes]
         try:
             self._read_packets()
         except ProtocolViolation:
-            self._abort(MqttError(_BROKEN))
+            self.abort(ConnectionBroke())
         except Exception as error:
-            self._abort(error)
+            self.abort(error)
         if self._owed_acks and not self._defer_acks:
             self.take_acks()()
 
@@ -189,6 +211,7 @@ class MqttClient(asyncio.Protocol):
                 topic, number, payload = packets.read_publish(header, inbox, body, start)
                 if number:
                     self._owed_acks += _PUBACK_HEADER + number
+                self.messages_received += 1
                 self._on_message(topic, payload, bool(header & 1))
             elif header >> 4 == _PUBACK:
                 self._unacknowledged.discard(int.from_bytes(inbox[body:start]))
@@ -217,7 +240,7 @@ class MqttClient(asyncio.Protocol):
             self._send_ping()
             self._plan_keepalive()
         else:  # Each turn begins with CONNECT or a ping, so an answer is overdue.
-            self._abort(MqttError(_TIMED_OUT))
+            self.abort(MqttError(_TIMED_OUT))
 
     def _send_ping(self) -> None:
         self._unanswered_pings += 1
@@ -230,7 +253,3 @@ class MqttClient(asyncio.Protocol):
     def _write(self, data: bytes | bytearray) -> None:
         if data and self._transport is not None and self._failure is None and not self._transport.is_closing():
             self._transport.write(data)
-
-    def _abort(self, failure: Exception) -> None:
-        self._failure = self._failure or failure
-        cast(asyncio.Transport, self._transport).abort()

@@ -6,11 +6,20 @@ import logging
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from streamsleep.errors import StreamsleepError
-from streamsleep.tasks import within
+from streamsleep.tasks import background, within
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.mqtt.client import ConnectRefused, MqttClient, MqttError, OnMessage, UntrustedCertificate
+from streamsleep.transport.mqtt import probes
+from streamsleep.transport.mqtt.client import (
+    ConnectionBroke,
+    ConnectRefused,
+    MqttClient,
+    MqttError,
+    OnMessage,
+    UntrustedCertificate,
+)
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +47,9 @@ class MqttConnection:
 
     `on_message` gets each topic, payload and retain flag. With an `identifier`, the broker keeps our messages while
     we are away. `resume_after_s` holds the outbox after an outage, so that subscribers are back before it is sent.
-    With `defer_acks`, the broker counts a message as delivered only after `take_acks`.
+    With `defer_acks`, the broker counts a message as delivered only after `take_acks`. With a `probe_topic`, which the
+    subscriptions must match, one that has gone dead is noticed and renewed; `on_message` gets the empty probes too.
+    Messages on a topic that the broker cannot take are dropped with a warning, or with `strict_topics` end `run`.
     """
 
     outbox_limit_bytes: float = OUTBOX_BYTES
@@ -54,6 +65,9 @@ class MqttConnection:
         resume_after_s: float = 2.0,
         quiet: bool = False,
         defer_acks: bool = False,
+        probe_topic: str | None = None,
+        probe_every_s: float = probes.PROBE_EVERY_S,
+        strict_topics: bool = False,
     ) -> None:
         self.address = address
         self.connected, self.disconnected = asyncio.Event(), asyncio.Event()
@@ -64,7 +78,9 @@ class MqttConnection:
         self.dropped = 0
         self._subscriptions, self._on_message = subscriptions, on_message
         self._identifier, self._will, self._resume_after_s = identifier, will, resume_after_s
-        self._defer_acks = defer_acks
+        self._defer_acks, self._strict_topics = defer_acks, strict_topics
+        self._probe_topic, self._probe_every_s = probe_topic, probe_every_s
+        self._untested_characters, self._refused_characters = list(probes.DOUBTFUL_CHARACTERS), set[str]()
         self._client: MqttClient | None = None
         self._log = _MUTE if quiet else log
         self._outbox: deque[_QueuedMessage] = deque()
@@ -94,9 +110,10 @@ class MqttConnection:
                 if not self.dropped:
                     self._log.warning("%d MB wait for the broker; dropping the oldest", OUTBOX_BYTES >> 20)
                 self.dropped += 1
-        self._drained.clear()
-        if self._client is not None:
-            self._client.wake()
+        if self._drained.is_set():
+            self._drained.clear()
+            if self._client is not None:
+                self._client.wake()
 
     def take_acks(self) -> Callable[[], None]:
         """What to call to acknowledge all that has come by now. If the connection breaks first, it comes again."""
@@ -123,14 +140,17 @@ class MqttConnection:
 
     async def run(self) -> None:
         """Until cancelled. Raises what `on_message` raises, or if the broker turns us down before it ever let us in."""
-        while True:
-            try:
-                await self.before_sending()
-                await self._connect_once()
-            except MqttError as error:
-                self._report(error)
-                self.address = self.address.next_node()
-            await asyncio.sleep(_RETRY_S)
+        # A task group can lose a cancellation that comes with an error, so no error that we outlive may cross this one.
+        async with background(*([self._watch_subscriptions(self._probe_topic)] if self._probe_topic else [])):
+            while True:
+                try:
+                    await self.before_sending()
+                    await self._connect_once()
+                except MqttError as error:
+                    if not (isinstance(error, ConnectionBroke | ConnectRefused) and await self._finds_refused_topic()):
+                        self._report(error)
+                        self.address = self.address.next_node()
+                await asyncio.sleep(_RETRY_S)
 
     async def before_sending(self) -> None:
         """Awaited before each connection, and again on it before anything is sent. An override raises to prevent it."""
@@ -173,14 +193,49 @@ class MqttConnection:
                 return
         raise ConnectRefused("it forbids the subscription")
 
+    async def _watch_subscriptions(self, probe_topic: str) -> None:
+        while True:
+            await self.connected.wait()
+            client = cast(MqttClient, self._client)
+            try:
+                await probes.watch_subscriptions(client, self._subscriptions, probe_topic, self._probe_every_s)
+            except Exception as error:  # It is for the connection to raise, or to outlive.
+                client.abort(error)
+            await self.disconnected.wait()
+
+    async def _finds_refused_topic(self) -> bool:
+        """Whether a character in one of our topics is why the broker has turned us away."""
+        needed = [*self._subscriptions, *([self._will[0]] if self._will else [])]
+        for character in list(self._untested_characters):
+            topics = (*needed, *(message.topic for message in self._in_flight))
+            if (topic := next((topic for topic in topics if character in topic), None)) is None:
+                continue
+            try:
+                is_refused = await probes.refuses_in_topics(self.address, character)
+            except MqttError:
+                return False
+            self._untested_characters.remove(character)
+            if is_refused:
+                cause = f'the broker {self.address} refuses {probes.DOUBTFUL_CHARACTERS[character]} in "{topic}"'
+                if self._strict_topics or topic in needed:
+                    raise StreamsleepError(f"{cause}. Give the device a name without one.")
+                log.warning("%s, so such messages are dropped. Give the device a name without one.", cause)
+                self._refused_characters.add(character)
+                return True
+        return False
+
     async def _send_all(self, client: MqttClient) -> None:
         while True:
             while self._outbox and len(self._in_flight) < _IN_FLIGHT:
                 if (message := self._take()).topic:
                     self._in_flight.append(message)
-            if not self._in_flight:
+            if self._refused_characters:
+                sendable = [m for m in self._in_flight if self._refused_characters.isdisjoint(m.topic)]
+                self.dropped += len(self._in_flight) - len(sendable)
+                self._in_flight = sendable
+            if not self._in_flight and not self._outbox:
                 self._drained.set()
-                await client.wait_for(lambda: self._outbox)
+                await client.wait_for(lambda: not self._drained.is_set())
                 continue
             # A broker that stops acknowledging also stops answering pings, which ends the connection.
             await client.publish_all((message.topic, message.payload, message.retain) for message in self._in_flight)

@@ -184,6 +184,8 @@ _PASSED_ON = {
 def encode_variable_number(value: int) -> bytes:
     if value < 0x80:
         return value.to_bytes()
+    if value < 0x4000:
+        return (0x8000 | (value & 0x7F) << 8 | value >> 7).to_bytes(2)
     digits = bytearray()
     while value > 0x7F:
         digits.append(value & 0x7F | 0x80)

@@ -137,6 +137,11 @@ def new_message(topic: str, payload: bytes, qos: int, retain: bool, properties: 
 def body_span(buffer: bytearray, start: int) -> tuple[int, int] | None:
     """Where the body of the packet at `start` begins and ends; None until its length has come [2.1.4]."""
     length, body, size = 0, start + 1, len(buffer)
+    if body + 1 < size:  # Nearly every length has one or two digits.
+        if (low := buffer[body]) < 0x80:
+            return body + 1, body + 1 + low
+        if (high := buffer[body + 1]) < 0x80:
+            return body + 2, body + 2 + (low & 0x7F | high << 7)
     for shift in (0, 7, 14, 21):
         if body >= size:
             return None
