@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from streamsleep.cues.engine import RuleEngine
 from streamsleep.cues.options import CueOptions
 from streamsleep.messages.commands import CancelAlarm
-from streamsleep.messages.cue_events import AlarmsChanged, Trigger
+from streamsleep.messages.cue_events import AlarmsChanged, Marker, Trigger
 from streamsleep.messages.events import Event
 from streamsleep.messages.payloads import Json
 from streamsleep.stream.clock import Clock
@@ -28,7 +28,7 @@ async def open_cues(
     clock: Clock,
     emit: Callable[[Event], None],
     *,
-    earlier: Sequence[Trigger] = (),
+    earlier: Sequence[Trigger | Marker] = (),
     saved: Json | None = None,
 ) -> AsyncIterator[RuleEngine]:
     """The engine, which is closed when the block ends. What is not asked for is not imported."""

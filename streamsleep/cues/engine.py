@@ -17,7 +17,7 @@ from streamsleep.cues.times import LONGEST_WINDOW_S, local_time
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages import events
 from streamsleep.messages.commands import CancelAlarm, Command, CommandLog, SetAlarm, SnoozeAlarm
-from streamsleep.messages.cue_events import AlarmsChanged, SavedRules, Trigger
+from streamsleep.messages.cue_events import AlarmsChanged, Marker, SavedRules, Trigger
 from streamsleep.messages.events import Event, NightInfo, Sink, State
 from streamsleep.messages.payloads import Json
 from streamsleep.messages.topics import topic_level
@@ -48,7 +48,7 @@ class RuleEngine(Sink):
         clock: Clock,
         emit: Callable[[Event], None],
         *,
-        earlier: Sequence[Trigger] = (),
+        earlier: Sequence[Trigger | Marker] = (),
         saved: Json | None = None,
         player: "Player | None" = None,
         stand_in: bool = True,
@@ -62,7 +62,7 @@ class RuleEngine(Sink):
         self._rings_on: tuple[str, ...] = ()
         self._fired_at_s: dict[tuple[str, str | None, str], list[float]] = defaultdict(list)
         for trigger in earlier:
-            if trigger.at_s is not None:
+            if isinstance(trigger, Trigger) and trigger.at_s is not None:
                 self._fired_at_s[trigger.device, trigger.session, trigger.rule].append(trigger.at_s)
         rang = {trigger.id: trigger.time for trigger in earlier if trigger.kind == "alarm"}
         self._alarms = AlarmSchedule(self._rules, rang, now := clock.time(), stand_in=stand_in)

@@ -2,7 +2,8 @@
 
 from dataclasses import asdict, dataclass, fields
 from datetime import datetime
-from typing import Literal, Self
+from enum import StrEnum
+from typing import Any, Literal, Self
 
 from streamsleep.messages.events import Event, NightInfo
 from streamsleep.messages.payloads import Json, iso_time
@@ -16,9 +17,19 @@ def _with_iso_times(message: Json) -> Json:
     return message | {name: iso_time(message[name]) for name in _TIMES if message.get(name) is not None}
 
 
+def _to_json(event: "Trigger | Marker") -> Json:
+    values = ((item.name, getattr(event, item.name)) for item in fields(event))  # `asdict` is slow: it copies.
+    return _with_iso_times({name: value for name, value in values if value is not None})
+
+
+def _known_fields(kind: "type[Trigger | Marker]", message: Json) -> dict[str, Any]:
+    known = {item.name: message[item.name] for item in fields(kind) if item.name in message}
+    return known | {name: datetime.fromisoformat(known[name]).timestamp() for name in _TIMES if name in known}
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Trigger(Event):
-    """A rule has fired. `time` and `due` are Unix times."""
+    """A rule has fired. `time` and `due` are Unix times. `played` is None if the rule has no sound of its own."""
 
     device: str
     session: str | None = None
@@ -39,18 +50,69 @@ class Trigger(Event):
     seed: int | None = None
     played: bool | None = None
     volume: float | None = None
+    sound: str | None = None
+    participant: str | None = None
 
     def to_json(self) -> Json:
-        values = ((item.name, getattr(self, item.name)) for item in fields(self))  # `asdict` is slow: it copies.
-        return _with_iso_times({name: value for name, value in values if value is not None})
+        return _to_json(self)
 
     @classmethod
     def from_json(cls, message: Json) -> Self:
-        known = {item.name: message[item.name] for item in fields(cls) if item.name in message}
-        known |= {name: datetime.fromisoformat(known[name]).timestamp() for name in _TIMES if name in known}
+        known = _known_fields(cls, message)
         if "stage" in known:
             known["stage"] = Stage(known["stage"])
         return cls(**known)
+
+
+class Action(StrEnum):
+    """What a marker records. All but the last are the experimenter's commands."""
+
+    PAUSE = "pause"
+    RESUME = "resume"
+    LOUDER = "louder"
+    QUIETER = "quieter"
+    CUE = "cue"
+    LIGHTS_OFF = "lights_off"
+    LIGHTS_ON = "lights_on"
+    NOTE = "note"
+    CUE_DROPPED = "cue_dropped"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Marker(Event):
+    """A command that was carried out `at_s` into a session, or word that the trigger with the id `cue` never sounded.
+
+    `text` is the user's own. Without a `rule` it is for all. `time` is a Unix time.
+    """
+
+    device: str
+    session: str | None = None
+    kind: Literal["marker"] = "marker"
+    action: Action
+    time: float
+    id: str
+    at_s: float | None = None
+    text: str | None = None
+    rule: str | None = None
+    cue: str | None = None
+    participant: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The words for an annotation."""
+        return self.text or " ".join(filter(None, [self.action.replace("_", " "), self.rule]))
+
+    def to_json(self) -> Json:
+        return _to_json(self)
+
+    @classmethod
+    def from_json(cls, message: Json) -> Self:
+        return cls(**_known_fields(cls, message) | {"action": Action(message["action"])})
+
+
+def trigger_or_marker(message: Json) -> Trigger | Marker:
+    """The two are stored side by side."""
+    return Marker.from_json(message) if message["kind"] == "marker" else Trigger.from_json(message)
 
 
 @dataclass(frozen=True, slots=True)

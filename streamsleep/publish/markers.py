@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.messages.cue_events import Detection, Trigger
+from streamsleep.messages.cue_events import Detection, Marker, Trigger
 from streamsleep.messages.events import DeviceGone, DeviceStatus, Event, Labels, NightInfo, Sink
 from streamsleep.messages.payloads import Json, label_json
 from streamsleep.stream.clock import Clock
@@ -40,6 +40,8 @@ class MarkerSink(Sink):
                     self._push(label_json(night, label), label.onset_s)
             case Trigger():
                 self._push(event.to_json(), None if event.reason in ("stage", "deadline") else event.at_s)
+            case Marker():
+                self._push(event.to_json(), event.at_s)
             case Detection():
                 self._push(event.to_json(), event.sighting.event.onset_s)
             case DeviceGone(device):

@@ -3,7 +3,7 @@
 import orjson
 
 from streamsleep.messages import payloads
-from streamsleep.messages.cue_events import AlarmsChanged, Detection, Trigger
+from streamsleep.messages.cue_events import AlarmsChanged, Detection, Marker, Trigger
 from streamsleep.messages.events import Contact, DeviceGone, DeviceStatus, Event, Labels, Nowcast, Sink
 from streamsleep.messages.topics import topic
 from streamsleep.transport.mqtt.connection import MqttConnection
@@ -36,6 +36,8 @@ class MqttSink(Sink):
                 self._publish(night.device, "contact", payloads.contact_json(event))
             case Trigger() if is_connected or event.kind == "alarm":
                 self._publish(event.device, "trigger", event.to_json())
+            case Marker():
+                self._publish(event.device, "marker", event.to_json())
             case Detection(night, sighting) if is_connected or sighting.status != "ongoing":
                 self._publish(night.device, "event", event.to_json())
             case AlarmsChanged():

@@ -12,7 +12,7 @@ from datetime import datetime
 from pathlib import Path
 
 from streamsleep.formats.output import replacing
-from streamsleep.messages.cue_events import SavedRules, Trigger
+from streamsleep.messages.cue_events import Marker, SavedRules, Trigger
 from streamsleep.messages.payloads import Json
 from streamsleep.store import locks
 from streamsleep.store.connection import StoreBusy, StoreDamaged, StoreError, StoreFull
@@ -146,7 +146,7 @@ class StoreFolder:
     def _keep_in_reserve(self, records: Sequence[Record]) -> None:
         kept: list[PackedRecord] = []
         for record in records:
-            if isinstance(record, Trigger | SavedRules):
+            if isinstance(record, Trigger | Marker | SavedRules):
                 kept.append(record)
             elif isinstance(record, SavedSession) and (record.labels or record.finished):
                 kept.append(replace(record, samples=()))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 
 import numpy as np
 
-from streamsleep.messages.cue_events import Trigger
+from streamsleep.messages.cue_events import Marker, Trigger, trigger_or_marker
 from streamsleep.messages.events import NightInfo
 from streamsleep.sleep.review import Review
 from streamsleep.stages import SCORED_STAGES, Label, Stage, Status
@@ -135,13 +135,17 @@ def read_review(connection: Connection, night_id: int) -> Review:
 
 def read_triggers(connection: Connection, night_id: int) -> list[dict[str, Any]]:
     """The night's `trigger` messages, in order."""
-    rows = connection.query("SELECT message FROM triggers WHERE night = ? ORDER BY time", [night_id])
-    return _whole_rows(connection, "triggers", rows, lambda message: dict(json.loads(message)))
+    return [message for message in _read_messages(connection, night_id) if message.get("kind") != "marker"]
 
 
-def read_recent_triggers(connection: Connection, since_unix_s: float) -> list[Trigger]:
+def read_markers(connection: Connection, night_id: int) -> list[dict[str, Any]]:
+    """The night's `marker` messages, in order."""
+    return [message for message in _read_messages(connection, night_id) if message.get("kind") == "marker"]
+
+
+def read_recent_triggers(connection: Connection, since_unix_s: float) -> list[Trigger | Marker]:
     rows = connection.query("SELECT message FROM triggers WHERE time > ? ORDER BY time", [since_unix_s])
-    return _whole_rows(connection, "triggers", rows, lambda message: Trigger.from_json(json.loads(message)))
+    return _whole_rows(connection, "triggers", rows, lambda message: trigger_or_marker(json.loads(message)))
 
 
 def read_events(connection: Connection, night_id: int) -> list[dict[str, Any]]:
@@ -150,6 +154,11 @@ def read_events(connection: Connection, night_id: int) -> list[dict[str, Any]]:
         f"SELECT {', '.join(EVENT_COLUMNS)} FROM events WHERE night = ? ORDER BY onset_s, kind", [night_id]
     )
     return [dict(zip(EVENT_COLUMNS, row, strict=True)) for row in rows]
+
+
+def _read_messages(connection: Connection, night_id: int) -> list[dict[str, Any]]:
+    rows = connection.query("SELECT message FROM triggers WHERE night = ? ORDER BY time", [night_id])
+    return _whole_rows(connection, "triggers", rows, lambda message: dict(json.loads(message)))
 
 
 def _stored_night(*row: Any) -> StoredNight:

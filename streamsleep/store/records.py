@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsleep.messages.cue_events import Detection, SavedRules, Trigger
+from streamsleep.messages.cue_events import Detection, Marker, SavedRules, Trigger, trigger_or_marker
 from streamsleep.messages.events import NightInfo
 from streamsleep.stages import Label
 from streamsleep.store.packing import MOST_ARRAY_BYTES, labels_from, night_from, pack, unpacked
@@ -46,14 +46,14 @@ class Published:
     night: NightInfo
 
 
-PackedRecord = SavedSession | Trigger | SavedRules
+PackedRecord = SavedSession | Trigger | Marker | SavedRules
 Record = PackedRecord | Detection | Published
 
 
 def encode(record: PackedRecord) -> Iterator[bytes]:
     """In one piece, unless its samples need more. Each piece is a record of its own."""
     if not isinstance(record, SavedSession):
-        yield pack({"trigger": record.to_json()} if isinstance(record, Trigger) else {"rules": record.state}, {})
+        yield pack({"rules": record.state} if isinstance(record, SavedRules) else {"trigger": record.to_json()}, {})
         return
     values = {"night": record.night, "cursor": record.cursor, "finished": record.finished, "labels": record.labels}
     arrays: dict[str, np.ndarray] = {}
@@ -72,7 +72,7 @@ def encode(record: PackedRecord) -> Iterator[bytes]:
 def decode(payload: bytes) -> PackedRecord:
     with unpacked(payload) as values:
         if "trigger" in values:
-            return Trigger.from_json(values["trigger"])
+            return trigger_or_marker(values["trigger"])
         if "rules" in values:
             return SavedRules(values["rules"])
         night = night_from(values["night"])

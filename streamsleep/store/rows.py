@@ -4,11 +4,12 @@ import json
 from collections.abc import Iterable
 from dataclasses import asdict
 
-from streamsleep.messages.cue_events import Detection, Trigger
+from streamsleep.messages.cue_events import Detection, Marker, Trigger
 from streamsleep.stages import Label
 from streamsleep.store.connection import Connection
 from streamsleep.store.reader import EVENT_COLUMNS, LABEL_COLUMNS, LABEL_FIELDS
 from streamsleep.store.records import SAMPLE_TYPE, Published, Record, SavedSession
+from streamsleep.store.triggers import adopt_triggers, write_trigger
 
 _AS_RECORDED = "device = ? AND session = ? AND rescored_from IS NULL AND merged_from = '[]'"
 _INSERT_LABEL = (
@@ -24,8 +25,8 @@ def write_record(connection: Connection, record: Record, scorer: str) -> None:
         case Published(night):
             query = f"UPDATE nights SET scorer = NULL WHERE {_AS_RECORDED} AND start = ? AND finished = 1"
             connection.query(query, night.key)
-        case Trigger():
-            _write_trigger(connection, record)
+        case Trigger() | Marker():
+            write_trigger(connection, record, _night_of(connection, record.device, record.session))
         case Detection():
             _write_detection(connection, record)
 
@@ -48,6 +49,7 @@ def _write_session(connection: Connection, saved: SavedSession, scorer: str) -> 
             "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             [*night.key, night.rate_hz, json.dumps(night.channels), *progress],
         )
+        adopt_triggers(connection, night, night_id)
     else:
         connection.query(
             "UPDATE nights SET model = ?, drifts = ?, finished = ?, scorer = ?, cursor = ? WHERE id = ?",
@@ -63,16 +65,6 @@ def _write_session(connection: Connection, saved: SavedSession, scorer: str) -> 
             [*where, chunk.samples.astype(SAMPLE_TYPE, copy=False).tobytes()],
         )
     write_labels(connection, night_id, saved.labels)
-
-
-def _write_trigger(connection: Connection, trigger: Trigger) -> None:
-    """An alarm that rang with no headband on belongs to no night."""
-    text, moment = json.dumps(trigger.to_json()), trigger.time
-    # Its time is rounded on the way through JSON.
-    near = connection.query("SELECT message FROM triggers WHERE time BETWEEN ? AND ?", [moment - 1, moment + 1])
-    if not any(f'"{trigger.id}"' in message for (message,) in near):
-        night_id = _night_of(connection, trigger.device, trigger.session)
-        connection.query("INSERT INTO triggers VALUES (?, ?, ?)", [night_id, moment, text])
 
 
 def _write_detection(connection: Connection, detection: Detection) -> None:

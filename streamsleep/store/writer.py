@@ -11,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
-from streamsleep.messages.cue_events import Detection, SavedRules, Trigger
+from streamsleep.messages.cue_events import Detection, Marker, SavedRules, Trigger
 from streamsleep.messages.events import Event, Sink, Tick
 from streamsleep.messages.payloads import Json
 from streamsleep.stages import STAGE_LETTERS, Label, Stage
@@ -59,7 +59,7 @@ class StoreWriter(Journal, Sink):
 
     def handle(self, event: Event) -> None:
         match event:
-            case Trigger() | SavedRules():
+            case Trigger() | Marker() | SavedRules():
                 self.write([event])
             case Detection() if event.sighting.status == "complete":
                 self.write([event])
@@ -101,9 +101,9 @@ class StoreWriter(Journal, Sink):
             (str(name) for (name,) in self._read(lambda database: database.query("SELECT id FROM store"))), None
         )
 
-    def recent_triggers(self) -> list[Trigger]:
-        """So that a restart repeats no cue or alarm."""
-        pending = [record for record in self._pending() if isinstance(record, Trigger)]
+    def recent_triggers(self) -> list[Trigger | Marker]:
+        """And markers, so that a restart repeats no cue or alarm, and ends no pause."""
+        pending = [record for record in self._pending() if isinstance(record, Trigger | Marker)]
         stored = self._read(lambda database: reader.read_recent_triggers(database, self._clock.time() - _RECENT_S))
         return list({trigger.id: trigger for trigger in [*stored, *pending]}.values())
 
