@@ -53,7 +53,7 @@ class Player:
 
     def play(self, sound: str | Path, volume: float, owner: object, due: float | None) -> bool:
         """A rule's sound, at the Unix time `due` or at once. False if the speaker has gone."""
-        return self._speaker is not None and self._speaker.play(self._sounds[sound], volume, owner, due)
+        return self._speaker is not None and bool(self._speaker.play(self._sounds[sound], volume, owner, due))
 
     def hush(self, owner: object) -> None:
         if self._speaker is not None:

@@ -18,8 +18,11 @@ _BLOCK_FRAMES = 512
 
 
 @dataclass(eq=False)
-class _Playing:
+class Playback:
+    """A sound that was handed to the speaker. `played` counts its samples that have gone out."""
+
     samples: np.ndarray
+    peak: float
     owner: object
     due_s: float | None  # On the audio clock. None is at once.
     played: int = 0
@@ -30,6 +33,7 @@ class Speaker:
     """An audio output that stays open, and plays silence between sounds. `name` is its number, or part of its name.
 
     A sound that could only start more than `latest_s` late is dropped, since a cue would land on the wrong phase.
+    Sounds that overlap are turned down together, so that their mix is never louder than the loudest alone.
     """
 
     def __init__(self, name: str | None = None, *, latest_s: float = 0.05) -> None:
@@ -42,7 +46,7 @@ class Speaker:
         except Exception as error:  # Its PortAudioError, which cannot be named when its import fails.
             raise StreamsleepError(f"the sound system does not start: {error}. Check that it is running.") from error
         self._portaudio, self._device = sounddevice, int(name) if name and name.isdecimal() else name
-        self._playing: list[_Playing] = []
+        self._playing: list[Playback] = []
         self._has_audio_clock = True
         self._earliest_s, self._latest_s = 0.0, latest_s
         self._was_active = True
@@ -60,15 +64,15 @@ class Speaker:
         """How long before it is due a sound must be handed over."""
         return self._latency_s + _BLOCK_FRAMES / self._rate_hz
 
-    def play(self, sound: np.ndarray, volume: float, owner: object, due: float | None = None) -> bool:
-        """`due` is a Unix time. Returns at once, with False if the device has gone."""
+    def play(self, sound: np.ndarray, volume: float, owner: object, due: float | None = None) -> Playback | None:
+        """`due` is a Unix time. Returns at once, with None if the device has gone."""
         stream = self._stream
         if not stream.active:
-            return False
+            return None
         due_s = None if due is None else due - time.time() + (stream.time if self._has_audio_clock else time.time())
         samples = np.clip(resample(sound, RATE_HZ, self._rate_hz), -1, 1) * volume
-        self._playing.append(_Playing(samples, owner, due_s))
-        return True
+        self._playing.append(playback := Playback(samples, float(np.abs(samples).max()), owner, due_s))
+        return playback
 
     def hush(self, owner: object) -> None:
         """Fade out what the owner is playing, and drop what it has scheduled."""
@@ -112,16 +116,21 @@ class Speaker:
         self._has_audio_clock = times.outputBufferDacTime > 0
         block_s = times.outputBufferDacTime if self._has_audio_clock else time.time() + self._latency_s
         out.fill(0)
+        peaks = []
         for playing in list(self._playing):
             if not self._mix(playing, out, block_s):
                 self._playing.remove(playing)
+            if playing.played and playing.peak:
+                peaks.append(playing.peak)
+        if len(peaks) > 1:
+            out *= max(peaks) / sum(peaks)
         # A null device takes samples as fast as they come, which would keep a core busy all night.
         now_s = time.monotonic()
         self._earliest_s = max(self._earliest_s, now_s - 0.5) + 0.999 * frames / self._rate_hz
         if self._earliest_s > now_s:
             time.sleep(self._earliest_s - now_s)
 
-    def _mix(self, playing: _Playing, out: np.ndarray, block_s: float) -> bool:
+    def _mix(self, playing: Playback, out: np.ndarray, block_s: float) -> bool:
         """Returns whether there is more to come."""
         first = 0
         if not playing.played:
