@@ -26,7 +26,7 @@ _CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
 
 
 class Graph:
-    """A session with one output. `accelerator` ends up as "cpu" or "cuda": where it really runs."""
+    """A session of ONNX Runtime. `accelerator` ends up as "cpu" or "cuda": where it really runs."""
 
     def __init__(self, graph: bytes, accelerator: str) -> None:
         if accelerator not in ("auto", "cpu", "cuda"):
@@ -36,21 +36,26 @@ class Graph:
         session = None if accelerator == "cpu" else _cuda_session(graph, required=accelerator == "cuda")
         self.accelerator = "cpu" if session is None else "cuda"
         self._session = session or _session(graph, [CPU])
-        self._outputs = [self._session.get_outputs()[0].name]
+        self._outputs = [node.name for node in self._session.get_outputs()]
         self._inputs = {node.name for node in self._session.get_inputs()}
 
     def run(self, **inputs: np.ndarray) -> np.ndarray:
+        """The first output."""
+        return self.run_all(**inputs)[0]
+
+    def run_all(self, **inputs: np.ndarray) -> list[np.ndarray]:
         # An exporter drops an input that the network never reads.
         inputs = {name: array for name, array in inputs.items() if name in self._inputs}
         if self.accelerator == "cpu":
-            return self._session.run(self._outputs, inputs)[0]
+            return self._session.run(self._outputs, inputs)
         # Bound, so that each batch crosses to the device once and the result comes back once.
         binding = self._session.io_binding()
         for name, array in inputs.items():
             binding.bind_cpu_input(name, array)
-        binding.bind_output(self._outputs[0])
+        for name in self._outputs:
+            binding.bind_output(name)
         self._session.run_with_iobinding(binding)
-        return binding.copy_outputs_to_cpu()[0]
+        return binding.copy_outputs_to_cpu()
 
 
 def _session(graph: bytes, providers: list[Any]) -> onnxruntime.InferenceSession:
