@@ -72,8 +72,7 @@ def encode(night: ScoredNight, kind: str, delimiter: str = ",") -> list[bytes]:
     """The export, followed by its sidecar if it has one."""
     labels, review, triggers = night.labels, night.review, trigger_onsets(night)
     if kind == "csv":
-        provisional = [*night.provisional, *(label.stage for label in night.after_signal)]
-        texts = [label_table([*labels, *night.after_signal], provisional, review, delimiter)]
+        texts = [label_table(labels, night.provisional, review, delimiter, night.after_signal)]
     elif kind == "yasa":
         texts = [events.yasa_hypnogram(labels, review)]
     elif kind == "bids":

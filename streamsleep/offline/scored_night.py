@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -13,6 +13,7 @@ import numpy as np
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
 from streamsleep.sleep.events.threshold import SlowWaveThreshold, parse_threshold
+from streamsleep.sleep.night_times import clock_time, night_date
 from streamsleep.sleep.review import Review
 from streamsleep.sleep.summary import Summary, summarise
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
@@ -67,6 +68,11 @@ class ScoredNight:
     after_signal: Sequence[Label] = ()
     warnings: Sequence[SignalWarning] = ()
     slow_wave_threshold: SlowWaveThreshold | None = None  # None leaves the events that were stored live as they are.
+
+    @property
+    def date(self) -> date | None:
+        """That of its evening, also if it began after midnight. None if the start is unknown."""
+        return None if self.start is None else night_date(self.start)
 
     @property
     def stages(self) -> list[Stage]:
@@ -212,8 +218,7 @@ class ScoredNight:
     def _clock(self, onset_s: float) -> str:
         if self.start is None:
             return f"{onset_s / 60:g} min"
-        moment = self.start + timedelta(seconds=onset_s)
-        return f"{moment.astimezone() if moment.tzinfo else moment:%H:%M}"
+        return f"{clock_time(self.start, onset_s):%H:%M}"
 
     def _checked(self, epoch: int) -> int:
         if not 0 <= operator.index(epoch) < len(self.labels):

@@ -12,6 +12,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.messages.payloads import iso_time
 from streamsleep.offline.night import Night
 from streamsleep.offline.scored_night import NO_END, by_epoch
+from streamsleep.sleep.night_times import night_date
 from streamsleep.sleep.review import Review
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import STAGE_LETTERS
@@ -60,7 +61,7 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
         device = re.sub(r"\W+", "-", info.device)[:40].strip("-") or "device"  # Safe on every system.
         return Night(
             name=info.device,
-            file_stem=f"{start:%Y-%m-%d}_{device}_night{stored.id}",
+            file_stem=f"{night_date(start)}_{device}_night{stored.id}",
             start=start,
             rate_hz=info.rate_hz,
             channels=info.channels,
@@ -109,6 +110,7 @@ def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
         "lights_off_s": review.lights_off_s,
         "lights_on_s": review.lights_on_s,
         "hypnogram": review.corrected(hypnogram),
+        "date": night_date(datetime.fromtimestamp(night.start)).isoformat(),
     }
 
 

@@ -17,11 +17,16 @@ REVIEW_COLUMNS = ("model_stage", "corrected", "in_bed")
 LABEL_TABLE = own_files.label_table(COLUMNS + REVIEW_COLUMNS, corrected_column="corrected")
 
 
-def label_rows(labels: Sequence[Label], provisional: Sequence[Stage], review: Review) -> list[dict[str, Any]]:
-    """`labels` are the model's newest, one for each epoch. The keys are COLUMNS and REVIEW_COLUMNS."""
+def label_rows(
+    labels: Sequence[Label], provisional: Sequence[Stage], review: Review, after_signal: Sequence[Label] = ()
+) -> list[dict[str, Any]]:
+    """`labels` are the model's newest, one for each epoch. The keys are COLUMNS and REVIEW_COLUMNS.
+
+    The epochs `after_signal`, when the headband had stopped, get rows too but are no time in bed.
+    """
     in_bed = review.in_bed(len(labels))
     rows = []
-    for label, first in zip(labels, provisional, strict=True):
+    for label, first in [*zip(labels, provisional, strict=True), *((label, label.stage) for label in after_signal)]:
         epoch, shares = label.epoch, (label.confidence, *label.probabilities.values())
         cells = (epoch, epoch * EPOCH_S, review.stage_of(label).value, first.value, *shares, label.quality)
         more = (label.channel, label.stage.value, epoch in review.corrections, epoch in in_bed)
@@ -29,9 +34,15 @@ def label_rows(labels: Sequence[Label], provisional: Sequence[Stage], review: Re
     return rows
 
 
-def label_table(labels: Sequence[Label], provisional: Sequence[Stage], review: Review, delimiter: str = ",") -> str:
+def label_table(
+    labels: Sequence[Label],
+    provisional: Sequence[Stage],
+    review: Review,
+    delimiter: str = ",",
+    after_signal: Sequence[Label] = (),
+) -> str:
     """The columns of a review are there only if the night has one."""
-    rows = label_rows(labels, provisional, review)
+    rows = label_rows(labels, provisional, review, after_signal)
     for row in rows:
         row |= {column: f"{row[column]:.4f}" for column in _SHARES}
     return encode_table(COLUMNS + REVIEW_COLUMNS if review else COLUMNS, rows, delimiter)

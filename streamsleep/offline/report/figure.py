@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +14,7 @@ from streamsleep.offline.report import waves as wave_panels
 from streamsleep.offline.report.spectra import Spectra
 from streamsleep.offline.report.waves import Waves
 from streamsleep.offline.scored_night import ScoredNight
+from streamsleep.sleep.night_times import clock_time
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, Stage
 
 # From Okabe and Ito's palette, which the colour-blind can tell apart. In the order of the hypnogram's rows.
@@ -187,9 +188,7 @@ def _time_axis(axes: Axes, start: datetime | None, end_min: float, most_ticks: i
         texts = [f"{int(tick // 60)}:{int(tick % 60):02}" for tick in ticks_min]
         axes.set_xlabel("hours from the start", fontsize=9)
     else:
-        moments = [start + timedelta(minutes=tick, seconds=1) for tick in ticks_min]
-        # A stored night knows its zone, so its clock follows a change to or from summer time.
-        moments = [moment.astimezone() if moment.tzinfo else moment for moment in moments]
+        moments = [clock_time(start, 60 * tick + 1) for tick in ticks_min]
         texts = [moment.strftime("%H:%M" if step_min < 720 else "%d %b\n%H:%M") for moment in moments]
     axes.set_xticks(ticks_min, texts)
     axes.set_xlim(0, end_min)

@@ -16,6 +16,7 @@ from streamsleep.offline.report.spectra import measure_spectra
 from streamsleep.offline.report.templates import data_url, render_page
 from streamsleep.offline.report.waves import measure_waves
 from streamsleep.offline.scored_night import ScoredNight
+from streamsleep.sleep.night_times import clock_time
 from streamsleep.sleep.summary import summarise
 from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS
 from streamsleep.store.archive import refuse_to_overwrite_a_store
@@ -61,6 +62,7 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
         Path(__file__).with_name("report.html"),
         {"minutes": _minutes, "hours": _hours},
         night=night,
+        start=night.start and clock_time(night.start),
         comparison=comparison,
         summaries=summaries,
         pictures=pictures,
