@@ -1,4 +1,4 @@
-"""Simulates many short nights with faults, and checks what must stay true: `simulated_nights.py [NIGHTS] [FIRST_SEED]`."""
+"""Checks what must stay true in many short nights with faults: `simulated_nights.py [NIGHTS] [FIRST_SEED]`."""
 
 import sys
 import tempfile

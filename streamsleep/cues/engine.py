@@ -26,6 +26,7 @@ from streamsleep.stream.clock import Clock
 
 if TYPE_CHECKING:
     from streamsleep.cues.audio.player import Player
+    from streamsleep.cues.waves import WaveTracker
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +59,7 @@ class RuleEngine(Sink):
         self._rules = [rule for rule in options.rules if rule is not self._own] + [self._own]
         self._wave_rules = [rule for rule in self._rules if rule.needs_samples]
         self._sessions: dict[str, SessionRules] = {}
+        self._waves: dict[str, WaveTracker] = {}
         self._commands = CommandLog()
         self._rings_on: tuple[str, ...] = ()
         self._fired_at_s: dict[tuple[str, str | None, str], list[float]] = defaultdict(list)
@@ -82,8 +84,9 @@ class RuleEngine(Sink):
     def handle(self, event: Event) -> None:
         match event:
             case events.Samples():
-                if self.wants_samples(event.night.device) and (waves := self._session(event.night).waves):
-                    waves.push(event)
+                if self.wants_samples(event.night.device):
+                    self._session(event.night)
+                    self._waves[event.night.device].push(event)
             case events.Tick():
                 self._tick()
             case events.Labels() if self._follows(event):
@@ -103,6 +106,7 @@ class RuleEngine(Sink):
             case events.DeviceGone():
                 self._stop_waves(event.device, for_good=True)
                 self._sessions.pop(event.device, None)
+                self._waves.pop(event.device, None)
                 self._alarms.remove_device(event.device)
 
     def execute(self, command: Command) -> None:
@@ -155,6 +159,7 @@ class RuleEngine(Sink):
     def release(self, device: str) -> None:
         """Drop a device and its alarms without a word, because another scorer has them now."""
         self._sessions.pop(device, None)
+        self._waves.pop(device, None)
         self._alarms.release(device)
 
     def _is_current(self, night: NightInfo) -> bool:
@@ -186,12 +191,12 @@ class RuleEngine(Sink):
         if self.wants_samples(night.device):
             from streamsleep.cues.waves import WaveTracker
 
-            session.waves = WaveTracker(session, self._options)
+            self._waves[night.device] = WaveTracker(session, self._options)
         return session
 
     def _stop_waves(self, device: str, *, for_good: bool) -> None:
-        if (session := self._sessions.get(device)) is not None and session.waves is not None:
-            session.waves.stop(for_good=for_good)
+        if device in self._waves:
+            self._waves[device].stop(for_good=for_good)
 
     def _read_labels(self, labels: events.Labels) -> None:
         provisional = [label for label in labels.labels if label.status == "provisional"]
@@ -199,11 +204,11 @@ class RuleEngine(Sink):
             session = self._session(labels.night)
             session.hypnogram = labels.hypnogram
             reading = Reading(label.onset_s + EPOCH_S, label.stage, label.confidence, labels.late_s)
-            if session.waves is not None:
-                session.waves.close_epoch(reading)
+            if waves := self._waves.get(labels.night.device):
+                waves.close_epoch(reading)
             self._read(session, reading, is_newest=label is provisional[-1])
-            if session.waves is not None:
-                session.waves.catch_up()
+            if waves:
+                waves.catch_up()
 
     def _read(self, session: SessionRules, reading: Reading, *, is_newest: bool = True) -> None:
         alarms = self._alarms.of(session.night.device)

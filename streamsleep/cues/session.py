@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from streamsleep.cues.alarms import Alarm
 from streamsleep.cues.cue import Cue
@@ -12,9 +12,6 @@ from streamsleep.messages.cue_events import Trigger
 from streamsleep.messages.events import Event, NightInfo
 from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.clock import Clock
-
-if TYPE_CHECKING:
-    from streamsleep.cues.waves import WaveTracker
 
 _MINUTE_OF_SLEEP = re.compile("[123R]{2}")  # In a hypnogram. One epoch alone is often drowsy wake.
 
@@ -28,7 +25,6 @@ class SessionRules:
         self.night, self.clock, self.emit = night, clock, emit
         self.conditions = conditions
         self.cues = [condition for condition in conditions if isinstance(condition, Cue)]
-        self.waves: WaveTracker | None = None
         self.hypnogram = ""
         self._for_alarms = {condition.rule.name: condition for condition in conditions if condition.rule.alarm}
         self._reading = Reading(0, Stage.UNS, 0)

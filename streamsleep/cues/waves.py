@@ -1,12 +1,12 @@
 """One night's waveform, followed sample by sample: its events, and the cues that depend on it."""
 
 from collections import deque
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamsleep.cues.options import CueOptions
 from streamsleep.cues.rules import Reading
+from streamsleep.cues.session import SessionRules
 from streamsleep.cues.timing import CueTimer
 from streamsleep.dsp.kernel_loading import loading_kernels
 from streamsleep.messages.cue_events import Detection
@@ -16,9 +16,6 @@ from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, Sighting
 from streamsleep.sleep.events.phase import PhasePredictor
 from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
-
-if TYPE_CHECKING:
-    from streamsleep.cues.session import SessionRules
 
 _LATEST_S = 0.25  # Samples that were held up for longer say too little about the present.
 _REPLAY_STEP_S = 1 / 16
@@ -35,7 +32,7 @@ def load_detectors() -> None:
 class WaveTracker:
     """Runs the detectors over a session's samples, fires its timed cues, and backs its cues off at a disturbance."""
 
-    def __init__(self, session: "SessionRules", options: CueOptions) -> None:
+    def __init__(self, session: SessionRules, options: CueOptions) -> None:
         self._session, self._reports_events = session, options.events
         rate_hz, threshold = session.night.rate_hz, options.slow_wave_threshold
         self._detector = EventDetector(rate_hz, invert=options.invert, slow_wave_threshold=threshold)

@@ -17,7 +17,7 @@ from streamsleep.stages import EPOCH_S, SCORED_STAGES, STAGE_LETTERS, Label, Sta
 from streamsleep.store import reader
 from streamsleep.store.connection import Connection, StoreDamaged, StoreError, StoreFull
 from streamsleep.store.database import FILE_NAME, connect, folder_of
-from streamsleep.store.reader import StoredNight
+from streamsleep.store.reader import IS_WHOLE_LABEL, StoredNight
 from streamsleep.store.reserve import recover_reserves, using_spare_room
 from streamsleep.store.rows import write_labels
 from streamsleep.store.sqlite import SqliteConnection
@@ -78,14 +78,14 @@ class Archive:
         """How many epochs there are without the hours after the last sample, as in the live summary."""
         sampled = math.ceil((reader.read_samples_end(self.connection, stored) - 1) / stored.night.rate_hz / EPOCH_S)
         [(last,)] = self.connection.query(
-            "SELECT max(epoch) FROM labels WHERE night = ? AND (epoch < ? OR quality <> ?)",
+            f"SELECT max(epoch) FROM labels WHERE night = ? AND {IS_WHOLE_LABEL} AND (epoch < ? OR quality <> ?)",
             [stored.id, sampled, MISSING],
         )
         return 0 if last is None else last + 1
 
     def hypnogram(self, stored: StoredNight) -> str:
         """The model's stages of the epochs that were heard. Much quicker than `labels`."""
-        query = "SELECT epoch, stage FROM labels WHERE night = ? ORDER BY epoch, revision"
+        query = f"SELECT epoch, stage FROM labels WHERE night = ? AND {IS_WHOLE_LABEL} ORDER BY epoch, revision"
         newest = {row[0]: row[1] for row in self.connection.query(query, [stored.id])}
         return "".join(STAGE_LETTERS[newest.get(epoch, Stage.UNS)] for epoch in range(self.heard_epochs(stored)))
 

@@ -29,6 +29,8 @@ EVENT_COLUMNS = ("kind", "onset_s", "duration_s", "amplitude_uv", "frequency_hz"
 _STAGE_NAMES, _STATUSES = tuple(stage.value for stage in SCORED_STAGES), get_args(Status)
 _ROWS_AT_ONCE = 64
 _MOST_EPOCHS = 10_000_000  # Nine years. A higher number would fill the memory with missing epochs.
+# For queries that skip `read_labels`, and must pass over the same damage.
+IS_WHOLE_LABEL = f"epoch BETWEEN 0 AND {_MOST_EPOCHS - 1} AND stage IN {tuple(stage.value for stage in Stage)}"
 
 
 @dataclass(frozen=True)

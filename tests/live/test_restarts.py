@@ -64,14 +64,17 @@ def test_what_the_broker_kept_after_yesterdays_stop_is_no_night_of_today(mosquit
 
 
 def test_an_open_epoch_is_saved_in_pieces_whose_place_the_whole_epoch_takes(mosquitto, tmp_path):
-    with Client(mosquitto.port) as client, run(mosquitto, "--mqtt", "--store", tmp_path).says("ready"):
-        with closing(SqliteConnection(tmp_path, "read")) as database:
-            for part, packet in enumerate(packets(eeg(1)), 1):
-                client.publish("band", [packet])
-                wait_until(
-                    lambda end=part * 10 * RATE: end in [read_samples_end(database, x) for x in read_nights(database)]
-                )
-            assert database.query("SELECT position, length(microvolts) FROM samples") == [(0, 4 * EPOCH)]
+    with (
+        Client(mosquitto.port) as client,
+        run(mosquitto, "--mqtt", "--store", tmp_path).says("ready"),
+        closing(SqliteConnection(tmp_path, "read")) as database,
+    ):
+        for part, packet in enumerate(packets(eeg(1)), 1):
+            client.publish("band", [packet])
+            wait_until(
+                lambda end=part * 10 * RATE: end in [read_samples_end(database, x) for x in read_nights(database)]
+            )
+        assert database.query("SELECT position, length(microvolts) FROM samples") == [(0, 4 * EPOCH)]
 
 
 def test_wills_are_withdrawn_at_whichever_moment_of_connecting(mosquitto):
