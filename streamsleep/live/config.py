@@ -6,6 +6,7 @@ from pathlib import Path
 from streamsleep.cues.options import CueOptions
 from streamsleep.messages.topics import topic_level
 from streamsleep.phone.https import Https
+from streamsleep.sources.delivery import BlockingSource
 from streamsleep.transport.address import BrokerAddress
 
 
@@ -42,6 +43,7 @@ class LiveConfig:
     """
 
     lsl: LslOptions | None = None
+    source: BlockingSource | None = None  # In place of `lsl`: the bridge that `tonight` started.
     mqtt: bool = False
     device: str | None = None
     channels: tuple[str, ...] = ()
@@ -65,4 +67,4 @@ class LiveConfig:
         if device is not None:
             level = topic_level(device)
             # An MQTT device is known only by its level of the topic.
-            object.__setattr__(self, "device", level if self.lsl is None else device)
+            object.__setattr__(self, "device", device if self.lsl or self.source else level)

@@ -1,6 +1,8 @@
 """What a live source hands to the run loop."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -24,3 +26,11 @@ class Delivery:
     clock_offset_s: float = 0.0
     end: bool = False
     montage: Montage | None = None
+
+
+class BlockingSource(Protocol):
+    """One device's samples, for a thread to read. `stop` is called from another thread, and ends `deliveries`."""
+
+    def deliveries(self) -> Iterator[Delivery]: ...
+
+    def stop(self) -> None: ...
