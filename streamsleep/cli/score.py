@@ -62,9 +62,12 @@ def score(
     workers: cluster.WorkersOption = None,
 ) -> None:
     """Score recordings, with the labels that a live run would have given."""
+    from streamsleep.offline.batch.finding import find_recordings, is_cohort
+
     target = None if out in (None, "-") else Path(out)
-    several = len(recordings) > 1 or recordings[0].is_dir()
+    several = len(recordings) > 1 or is_cohort(recordings[0])
     into_folder = target is not None and (target.is_dir() or str(out).endswith(("/", os.sep)))
+    into_folder |= target is not None and recordings[0].is_dir() and not target.suffix
     suffix = target.suffix.lower() if target and not into_folder else ""
     if several and (suffix in (".csv", ".tsv", ".edf", ".bdf") or (target is None and (kind or not summary))):
         advice = "several recordings need a folder for their files. For one table of statistics, give --summary."
@@ -78,7 +81,6 @@ def score(
     from streamsleep.cli.progress import progress_bar
     from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.formats.output import Output
-    from streamsleep.offline.batch.finding import find_recordings
     from streamsleep.offline.batch.summary import SUMMARY_TABLE, summary_row, write_summary
     from streamsleep.offline.exports import Export, encode, tell_of_review
 

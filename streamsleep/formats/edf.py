@@ -51,6 +51,7 @@ class EdfSignal:
     samples_per_record: int
     offset_bytes: int
     width_bytes: int
+    prefiltering: str = ""
 
     @property
     def holds_annotations(self) -> bool:
@@ -192,6 +193,7 @@ class EdfFile:
                 samples_per_record=samples,
                 offset_bytes=offset_bytes,
                 width_bytes=samples * self._sample_bytes,
+                prefiltering=decode_field(field["prefiltering"]),
             )
             signals.append(signal)
             offset_bytes += signal.width_bytes

@@ -19,7 +19,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import Moment
 from streamsleep.formats.limits import check_channel_count, check_duration
 from streamsleep.formats.packed import ZIP_MARK, check_member, explaining_damage
-from streamsleep.formats.recordings.recording import Block, Signal
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
 from streamsleep.stages import EPOCH_S
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ class _Channel:
     column: int | str = 0
 
 
-class ArrayRecording:
+class ArrayRecording(Recording):
     def __init__(self, path: Path, rate_hz: float | None) -> None:
         self._path = path
         self.start: Moment | None = None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsleep.formats.limits import MAX_LINE_CHARACTERS, check_duration
-from streamsleep.formats.recordings.recording import Block, Signal
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
 from streamsleep.formats.recordings.sample_times import Timeline
 from streamsleep.formats.text import text_blocks
 
@@ -36,7 +36,7 @@ def cyton_channel_count(path: Path) -> int:
     return 0
 
 
-class CytonCardRecording:
+class CytonCardRecording(Recording):
     """The card has no clock, so the night has no start."""
 
     def __init__(self, path: Path, channel_count: int, rate_hz: float | None) -> None:

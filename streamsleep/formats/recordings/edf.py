@@ -10,7 +10,7 @@ from pathlib import Path
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.edf import EdfFile, EdfSignal
 from streamsleep.formats.limits import MAX_SAMPLES_PER_RECORD, check_duration
-from streamsleep.formats.recordings.recording import Block, Signal
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ class _Stretch:
     record_count: int = 0
 
 
-class EdfRecording:
+class EdfRecording(Recording):
     def __init__(self, path: Path) -> None:
         self._file = file = EdfFile(path)
         self._stored = [signal for signal in file.signals if signal.samples_per_record and not signal.holds_annotations]
@@ -71,7 +71,7 @@ class EdfRecording:
             fault = f"has more than the limit of {MAX_SAMPLES_PER_RECORD:,} samples in a record"
         # Rounded, since 30 samples in 0.3 s must be 100 Hz and not 100.00000000000001.
         rate_hz = round(signal.samples_per_record / self._file.record_s, 10)
-        return Signal(signal.label, rate_hz, signal.unit, fault=fault)
+        return Signal(signal.label, rate_hz, signal.unit, fault=fault, prefiltering=signal.prefiltering)
 
     def _find_stretches(self) -> list[_Stretch]:
         file = self._file

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import seconds_into_day
 from streamsleep.formats.recordings.edf import EdfRecording
-from streamsleep.formats.recordings.recording import Block
+from streamsleep.formats.recordings.recording import Block, Recording
 from streamsleep.formats.sensor_files import sensor_files
 
 _BLOCK_S = 240
 
 
-class FolderRecording:
+class FolderRecording(Recording):
     """It lasts as long as its longest file. A sensor that starts later or ends earlier has missing samples there."""
 
     def __init__(self, folder: Path) -> None:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
@@ -25,7 +26,7 @@ from streamsleep.formats.limits import (
     check_duration,
     check_size,
 )
-from streamsleep.formats.recordings.recording import Block, Signal
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
 from streamsleep.formats.recordings.sample_times import Timeline
 from streamsleep.formats.text import line_blocks
 
@@ -41,7 +42,7 @@ _MNE_VOLTAGES = ("eeg", "eog", "emg", "ecg", "seeg", "ecog", "dbs", "bio")
 _SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d{1,15}),[^,]*,[^,]*,(\d{20})")
 
 
-class MneRecording:
+class MneRecording(Recording):
     def __init__(self, path: Path, content: Content) -> None:
         self._path = path
         self._format, reader, suffixes = _MNE_FORMATS[content]
@@ -67,8 +68,9 @@ class MneRecording:
         good = any(
             kind == "eeg" and name not in raw.info["bads"] for name, kind in zip(raw.ch_names, kinds, strict=True)
         )
+        signal = partial(Signal, prefiltering=f"HP:{raw.info['highpass']:g}Hz LP:{raw.info['lowpass']:g}Hz")
         self.signals = [
-            Signal(name, rate_hz, "uV" * (kind in _MNE_VOLTAGES), _kind(kind, good, name in raw.info["bads"], content))
+            signal(name, rate_hz, "uV" * (kind in _MNE_VOLTAGES), _kind(kind, good, name in raw.info["bads"], content))
             for name, kind in zip(raw.ch_names, kinds, strict=True)
         ]
 
@@ -109,7 +111,7 @@ def _pauses(path: Path, rate_hz: float, count: int) -> list[tuple[int, int]]:
     return holes
 
 
-class WfdbRecording:
+class WfdbRecording(Recording):
     def __init__(self, path: Path) -> None:
         self._path, self._wfdb = path, _library("wfdb", path, "WFDB")
         self._record = str(path.absolute().with_suffix(""))

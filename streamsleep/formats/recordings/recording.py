@@ -22,6 +22,8 @@ class Signal:
     """Why this signal cannot be read, if it cannot."""
     stream: str = ""
     """Signals of different streams have different clocks, and cannot be read together."""
+    prefiltering: str = ""
+    """The filters that it has been through, as EDF words them: `HP:0.3Hz LP:35Hz`."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Recording(Protocol):
     start: Moment | None
     duration_s: float
     """From the first sample to the last, holes included."""
+    cropped_s: float = 0.0
+    """How much was cut off its start, where the file remembers that."""
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
         """Read these signals in order of time, in bounded memory."""

@@ -33,7 +33,7 @@ _WILD_S = 0.5
 _VOTE_EVERY_S, _MOST_VOTERS, _FEWEST_VOTERS = 0.5, 301, 7
 _CLOCK_CHANGE_S = 3600
 _RATE_TOLERANCE = 0.001
-_USUAL_RATES_HZ = (64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000)
+USUAL_RATES_HZ = (64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000)
 _SLOWEST_PLACED_HZ, _FASTEST_PLACED_HZ = 2, 100_000
 
 
@@ -139,7 +139,7 @@ def _measured_hz(stamps: Stamps) -> tuple[float, bool]:
 def _settled_hz(measured_hz: float, stated_hz: float | None, duration_s: float) -> float:
     """The stated or whole rate where the stamps agree with it; else the measured one, so that epochs keep time."""
     tolerance = max(_RATE_TOLERANCE, min(0.02, STALL_S / duration_s))
-    usual_hz = min(_USUAL_RATES_HZ, key=lambda rate_hz: abs(rate_hz - measured_hz))
+    usual_hz = min(USUAL_RATES_HZ, key=lambda rate_hz: abs(rate_hz - measured_hz))
     for rate_hz in (stated_hz, usual_hz, round(measured_hz)):
         if rate_hz and math.isclose(measured_hz, rate_hz, rel_tol=tolerance):
             return float(rate_hz)

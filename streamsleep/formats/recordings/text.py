@@ -16,8 +16,8 @@ from streamsleep.formats.clock_times import DAY_S, ClockReader, Moment, moments
 from streamsleep.formats.limits import MAX_CHANNELS, MAX_LINE_CHARACTERS, check_duration
 from streamsleep.formats.recordings import text_rows
 from streamsleep.formats.recordings.packet_log import sniff_packet_log
-from streamsleep.formats.recordings.recording import Block, Signal
-from streamsleep.formats.recordings.sample_times import Timeline, read_timeline
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
+from streamsleep.formats.recordings.sample_times import USUAL_RATES_HZ, Timeline, read_timeline
 from streamsleep.formats.recordings.text_layout import MISSING, sniff_layout
 from streamsleep.formats.table import heading_key, is_content
 from streamsleep.formats.text import byte_blocks, decode_line, line_blocks
@@ -37,7 +37,7 @@ _TOTALS = re.compile(r"\W*(total|sum|mean|average)", re.IGNORECASE)
 _LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n)?")
 
 
-class TextRecording:
+class TextRecording(Recording):
     """Read twice, in bounded memory: once for the times, and once for the samples."""
 
     def __init__(self, path: Path, rate_hz: float | None) -> None:
@@ -107,6 +107,12 @@ class TextRecording:
             )
             raise StreamsleepError(f"{self._path} has {timeline.rate_hz:.2g} rows a second, too few for EEG. {advice}")
         if advances and (not stated_hz or math.isclose(timeline.rate_hz, stated_hz, rel_tol=_RATES_AGREE)):
+            return timeline
+        # A title is easily copied from another device, and a clock hardly gives a usual rate by chance.
+        if not given_hz and time and time.tells_the_date and timeline.rate_hz in USUAL_RATES_HZ:
+            log.warning(
+                "%s states %g Hz, but runs at %g Hz by its times; using that", self._path, stated_hz, timeline.rate_hz
+            )
             return timeline
         if not stated_hz:
             raise StreamsleepError(f"the times in {self._path} do not advance. Give the sampling rate with --rate.")

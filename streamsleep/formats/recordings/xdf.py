@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.clock_times import Moment, iso_datetime
 from streamsleep.formats.limits import MAX_XDF_CHUNK_BYTES, check_channel_count, check_duration
-from streamsleep.formats.recordings.recording import Block, Signal
+from streamsleep.formats.recordings.recording import Block, Recording, Signal
 from streamsleep.formats.recordings.sample_times import Timeline, read_timeline
 from streamsleep.formats.text import decode_field
 
@@ -54,7 +54,7 @@ class _Stream:
         return f'"{self.name}" ({self.kind}, {self.stated_hz:g} Hz{"" if self.has_samples else ", empty"})'
 
 
-class XdfRecording:
+class XdfRecording(Recording):
     """The file's EEG stream. Where there are several, each label ends in its stream's number: `AF7@2`."""
 
     def __init__(self, path: Path) -> None:

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 from recording_files import edf_bytes, noise
+from typer.testing import CliRunner
 
+from streamsleep.cli.main import build_app
 from streamsleep.errors import StreamsleepError
 from streamsleep.offline.batch.finding import find_recordings, is_cohort
 from streamsleep.offline.batch.results import stamp_of
@@ -62,3 +64,17 @@ def test_a_folder_is_scored_again_when_a_sensors_file_changes_and_not_for_a_note
     assert stamp_of(tmp_path, "") == before
     save(tmp_path / "EEG L.edf", "EEG L", RIGHT)
     assert stamp_of(tmp_path, "") != before
+
+
+def test_score_writes_such_a_night_to_a_file_or_a_folder_and_never_over_a_sensor(tmp_path):
+    def command(*arguments):
+        return CliRunner().invoke(build_app("score"), list(map(str, arguments)))
+
+    anna = night(tmp_path / "anna")
+    assert len(command("score", anna).stdout.splitlines()) == 11
+    command("score", anna, "--out", tmp_path / "one.csv")
+    command("score", anna, "--out", tmp_path / "scored")
+    assert (tmp_path / "one.csv").read_text() == (tmp_path / "scored" / "anna.csv").read_text()
+    before = (anna / "EEG L.edf").read_bytes()
+    command("score", anna, "--out", anna / "EEG L.edf", "--overwrite")
+    assert (anna / "EEG L.edf").read_bytes() == before

@@ -415,3 +415,10 @@ def test_a_wild_first_packet_does_not_move_the_start(read, wild):
     source, samples = read("timestamps,AF7\n" + "".join(rows))
     assert source.start.timestamp() == pytest.approx(1.7e9, abs=0.1)
     np.testing.assert_array_equal(samples[0], values)
+
+
+def test_a_clock_overrules_a_wrong_rate_in_the_title_but_not_one_that_the_user_gives(read, caplog):
+    rows = "".join(f"{1710459600 + n / 256:.4f},{value}\n" for n, value in enumerate(noise(2560)))
+    assert read(f"Sample rate: 128\ntimestamp,Fp1\n{rows}")[0].rate_hz == 256
+    assert "states 128 Hz, but runs at 256 Hz" in caplog.text
+    assert read(f"timestamp,Fp1\n{rows}", rate_hz=128)[0].rate_hz == 128
