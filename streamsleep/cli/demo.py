@@ -35,6 +35,7 @@ def demo(
     https: page.HttpsOption = False,
     https_cert: page.HttpsCertOption = None,
     https_key: page.HttpsKeyOption = None,
+    allow_origin: page.AllowOriginOption = None,
     store: Annotated[
         Path | None,
         typer.Option(
@@ -58,6 +59,7 @@ def demo(
     from streamsleep.live.app import run_live
     from streamsleep.live.config import LiveConfig, OutputOptions
     from streamsleep.live.replay import open_playable, play
+    from streamsleep.phone.origins import allowed_origins
     from streamsleep.publish.output import non_blocking_output
     from streamsleep.sources.simulator import simulated_night
     from streamsleep.transport.address import BrokerAddress, parse_broker
@@ -92,7 +94,11 @@ def demo(
         store=store,
         cues=CueOptions.parse(rules, events=events, slow_wave_threshold=slow_wave_threshold),
         outputs=OutputOptions(
-            web=web, web_port=web_port, https=page.https_from(https, https_cert, https_key), control=True
+            web=web,
+            web_port=web_port,
+            https=page.https_from(https, https_cert, https_key),
+            origins=allowed_origins(allow_origin),
+            control=True,
         ),
         exit_when_idle_s=exit_when_idle,
         exit_with_night=not lingers and exit_when_idle is None,

@@ -28,6 +28,15 @@ def phone(
             "--device-token", rich_help_panel=_TOKENS, help="Print the password that headbands need with --lan."
         ),
     ] = False,
+    read_token: Annotated[
+        str | None,
+        typer.Option(
+            "--read-token",
+            metavar="DEVICE",
+            rich_help_panel=_TOKENS,
+            help="Print a token for an app or a page that may only read, and only this device.",
+        ),
+    ] = None,
     new_tokens: Annotated[
         bool,
         typer.Option(
@@ -36,11 +45,18 @@ def phone(
     ] = False,
 ) -> None:
     """Show the address and QR code of the page that the scorer serves."""
+    from streamsleep.messages.topics import topic_level
     from streamsleep.phone.invitation import latest_site, show_address
     from streamsleep.transport.tokens import load_tokens
 
+    if read_token is not None:
+        if control or device_token:
+            raise typer.BadParameter("ask for one token at a time.", param_hint="--read-token")
+        topic_level(read_token)  # Which refuses a name that no device can have.
     tokens = load_tokens(renew=new_tokens)
-    if device_token:
+    if read_token is not None:
+        print(tokens.limited_to(read_token))
+    elif device_token:
         print(tokens.device)
     elif not new_tokens:
         show_address(latest_site(), tokens.control if control else tokens.viewer, sys.stdout)

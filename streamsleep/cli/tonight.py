@@ -84,6 +84,7 @@ def tonight(
     https: page.HttpsOption = False,
     https_cert: page.HttpsCertOption = None,
     https_key: page.HttpsKeyOption = None,
+    allow_origin: page.AllowOriginOption = None,
     web_port: live.WebPortOption = None,
     channel: options.ChannelOption = None,
     fallback: options.FallbackOption = None,

@@ -33,6 +33,11 @@ def view(
     https: page.HttpsOption = False,
     https_cert: page.HttpsCertOption = None,
     https_key: page.HttpsKeyOption = None,
+    allow_origin: page.AllowOriginOption = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="A fleet's MQTT broker, to show its devices' status too.")
+    ] = None,
+    ca_file: options.CaFileOption = None,
     channel: options.ChannelOption = None,
     fallback: options.FallbackOption = None,
     unit: options.UnitOption = None,
@@ -45,9 +50,12 @@ def view(
     from streamsleep.offline.stored import load_night
     from streamsleep.phone.https import load_certificate
     from streamsleep.phone.library import Library
+    from streamsleep.phone.origins import allowed_origins
     from streamsleep.phone.site_config import SiteConfig
+    from streamsleep.transport.address import parse_broker
     from streamsleep.transport.tokens import tokens_for_tonight
 
+    origins, address = allowed_origins(allow_origin), None if broker is None else parse_broker(broker, ca_file)
     wanted = page.https_from(https, https_cert, https_key)
     certificate = None if wanted is None else load_certificate(wanted, lan=lan)
     store, stored, paths = _sort_out(nights or [], store)
@@ -69,7 +77,8 @@ def view(
         library, first = Library(store), None if stored is None else str(load_night(stored, store).number)
         if first is None and not library.nights():  # Which also finds an unreadable store before a browser does.
             log.warning("no nights are stored yet; record one with `streamsleep tonight`, or check --store")
-    serve_until_interrupted(web_port, SiteConfig(tokens_for_tonight(), lan, certificate, library=library), first)
+    site = SiteConfig(tokens_for_tonight(), lan, certificate, address, library=library, origins=origins)
+    serve_until_interrupted(web_port, site, first)
 
 
 def serve_until_interrupted(port: int | None, site: "SiteConfig", night: str | None) -> None:

@@ -28,6 +28,7 @@ class OutputOptions:
     web: bool = False
     web_port: int | None = None
     https: Https | None = None
+    origins: tuple[str, ...] = ()
     control: bool = False  # Whether the address that is printed may set the alarm.
     lsl_markers: bool = False
     home_assistant: bool = False

@@ -53,6 +53,8 @@ async def open_outputs(
             sinks.append(eeg := EegSink())
             certificate = None if options.https is None else load_certificate(options.https, lan=config.lan)
             library = None if config.store is None else Library(config.store)
-            site = SiteConfig(tokens, config.lan, certificate, connection.address, eeg, rules, library)
+            site = SiteConfig(
+                tokens, config.lan, certificate, connection.address, eeg, rules, library, origins=options.origins
+            )
             invite(await stack.enter_async_context(serve_page(options.web_port, site)), site, control=options.control)
         yield

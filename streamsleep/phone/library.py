@@ -34,6 +34,14 @@ class Library:
         self._open: dict[str, Night] = {}
         self._changing, self._drawing = threading.RLock(), threading.Lock()
 
+    @property
+    def store(self) -> Path | str | None:
+        return self._store
+
+    @property
+    def is_of_store(self) -> bool:
+        return not self._recordings
+
     def nights(self) -> list[Json]:
         from streamsleep.offline.stored import list_nights
 

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 # A broker marks a message as retained only when it hands it to a new subscriber.
 _RETAINED = ("/stage", "/hypnogram", "/summary", "/status", "/alarm")
 _CATCH_UP_WITHIN_S = 1.0
+_BROKER_WAIT_S = 3.0
 _MOST_DEVICES = 10_000
 
 
@@ -58,6 +59,10 @@ class Mirror:
                 self.ready.clear()
                 self.router.clear()
                 self.latest.clear()
+
+    async def becomes_ready(self) -> bool:
+        """The first visitor starts the mirror, and must wait a moment for it."""
+        return await within(_BROKER_WAIT_S, self.ready.wait())
 
     async def drain(self) -> None:
         await within(_CATCH_UP_WITHIN_S, self._catch_up())

@@ -7,6 +7,7 @@ import socket
 
 from aiohttp import web
 
+from streamsleep.phone.api.routes import api_routes, refusals_as_json
 from streamsleep.phone.mirror import Mirror
 from streamsleep.phone.routes.alarm import alarm_routes
 from streamsleep.phone.routes.answers import answer, explain_errors
@@ -49,9 +50,10 @@ def _application(config: SiteConfig, mirror: Mirror | None) -> web.Application:
             {name: part is not None for name, part in parts.items()} | {"control": guard.has_control(request)}
         )
 
-    middlewares = [guard.refuse_foreigners, guard.require_token, explain_errors]
+    middlewares = [refusals_as_json, guard.refuse_foreigners, guard.require_token, explain_errors]
     application = web.Application(middlewares=middlewares, client_max_size=_LARGEST_BODY_BYTES)
-    application.add_routes([web.get("/api/site", describe)])
+    application.on_response_prepare.append(guard.let_app_read)
+    application.add_routes([web.get("/api/site", describe), *api_routes(mirror, config.library, guard)])
     if mirror is not None:
         application.add_routes(mqtt_routes(mirror, guard.admit))
     if config.eeg is not None:
@@ -59,6 +61,6 @@ def _application(config: SiteConfig, mirror: Mirror | None) -> web.Application:
     if config.alarms is not None:
         application.add_routes(alarm_routes(config.alarms))
     if config.library is not None:
-        application.add_routes(night_routes(config.library) + review_routes(config.library, guard))
+        application.add_routes(night_routes(config.library, guard) + review_routes(config.library, guard))
     application.add_routes(file_routes())
     return application

@@ -21,3 +21,4 @@ class SiteConfig:
     eeg: EegSink | None = None
     alarms: RuleEngine | None = None
     library: Library | None = None
+    origins: tuple[str, ...] = ()  # Of apps that may ask from a web view, as `normal_origin` gives them.

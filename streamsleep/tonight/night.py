@@ -14,6 +14,7 @@ from streamsleep.live.config import LiveConfig, LslOptions, OutputOptions
 from streamsleep.messages.events import Event, SessionStarted, Sink
 from streamsleep.phone.https import Https
 from streamsleep.phone.invitation import latest_site, show_address
+from streamsleep.phone.origins import allowed_origins
 from streamsleep.publish.output import non_blocking_output
 from streamsleep.tasks import background, within
 from streamsleep.tonight.bridge import Bridge
@@ -101,6 +102,7 @@ def _live_config(
             web=True,
             web_port=options.web_port,
             https=Https(options.https_cert, options.https_key) if options.https or options.https_cert else None,
+            origins=allowed_origins(options.allow_origin),
             control=True,
             lsl_markers=options.lsl_markers,
             home_assistant=options.home_assistant,

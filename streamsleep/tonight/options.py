@@ -43,6 +43,7 @@ class TonightOptions:
     https: bool = False
     https_cert: Path | None = None
     https_key: Path | None = None
+    allow_origin: tuple[str, ...] = ()
     web_port: int | None = None
     broker: str | None = field(default=None, repr=False)
     ca_file: Path | None = None

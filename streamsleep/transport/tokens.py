@@ -1,8 +1,10 @@
 """The tokens. They last, so that a bookmarked page and a flashed headband work on the next night too."""
 
+import hmac
 import logging
 import re
 import secrets
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,10 +12,12 @@ from filelock import FileLock
 
 from streamsleep.formats.folders import default_folder
 from streamsleep.formats.output import replacing
+from streamsleep.messages.topics import LONGEST_NAME
 
 log = logging.getLogger(__name__)
 
 _TOKEN = re.compile(r"[\w-]{22,}", re.ASCII)
+_LIMITED = re.compile(rb"((?:[0-9a-f]{2})+)\.[0-9a-f]{32}")
 
 
 def _new_token() -> str:
@@ -27,6 +31,28 @@ class Tokens:
     viewer: str = field(default_factory=_new_token, repr=False)
     device: str = field(default_factory=_new_token, repr=False)
     control: str = field(default_factory=_new_token, repr=False)
+
+    def limited_to(self, device: str) -> str:
+        """A viewer's token for one device: its name, signed with the viewer's token.
+
+        So no list of them is kept, a running scorer knows a new one at once, and they end with the viewer's token.
+        """
+        name = device.encode(errors="replace")
+        return f"{name.hex()}.{hmac.new(self.viewer.encode(), name, 'sha256').hexdigest()[:32]}"
+
+    def limit_of(self, password: bytes) -> str | None:
+        """The device, if the password is a true token from `limited_to`."""
+        device = claimed_limit(password)
+        return device if device is not None and is_token(password, self.limited_to(device)) else None
+
+
+def claimed_limit(password: bytes) -> str | None:
+    """The device that a password in the form of a limited token names. Its signature is not checked."""
+    if match := _LIMITED.fullmatch(password):
+        with suppress(UnicodeDecodeError):
+            if len(device := bytes.fromhex(match[1].decode()).decode()) <= LONGEST_NAME:
+                return device
+    return None
 
 
 def token_path(holder: str) -> Path:

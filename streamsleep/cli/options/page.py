@@ -48,6 +48,16 @@ HttpsKeyOption = Annotated[
         help="The certificate's private key, if it is in a file of its own.",
     ),
 ]
+AllowOriginOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allow-origin",
+        envvar="STREAMSLEEP_ALLOW_ORIGIN",
+        metavar="ORIGIN",
+        rich_help_panel=_PHONE,
+        help="Let a web app at this origin, such as capacitor://localhost, use the API with a token. Can be repeated.",
+    ),
+]
 
 
 def https_from(https: bool, certificate: Path | None, key: Path | None) -> "Https | None":

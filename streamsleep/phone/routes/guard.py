@@ -1,4 +1,4 @@
-"""Decides who is asking: refuses other sites, and tells a viewer from a holder of the control token."""
+"""Decides who is asking: refuses other sites, and tells the holders of the tokens apart."""
 
 from fnmatch import fnmatchcase
 from urllib.parse import urlsplit
@@ -6,15 +6,30 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from streamsleep.messages.topics import topic_level
 from streamsleep.phone.https import own_names
+from streamsleep.phone.origins import normal_origin
 from streamsleep.phone.site_config import SiteConfig
-from streamsleep.transport.mqtt.broker.access import Role
+from streamsleep.transport.mqtt.broker.access import Role, limited_role
 from streamsleep.transport.tokens import is_token
+
+API = "/api/v1"
+
+# Those that keep to one device. A token that is limited to one may use no other route, so a new route is closed to it.
+_FOR_ONE_DEVICE = ("/api/site", "/api/nights", "/api/trends", "/api/trace", "/api/spectrogram")
+# Starscream, a WebSocket library for iOS, sends the socket's own address. No browser's page has such an origin.
+_OWN_SCHEMES = ("http", "https", "ws", "wss")
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, POST",
+    "Access-Control-Allow-Headers": "Authorization, Content-Type",
+    "Access-Control-Allow-Private-Network": "true",
+    "Access-Control-Max-Age": "600",
+}
 
 
 class Guard:
     def __init__(self, config: SiteConfig) -> None:
-        self._tokens = config.tokens
+        self._tokens, self._origins = config.tokens, config.origins
         self._names = own_names(lan=config.lan) | (config.certificate.names if config.certificate else set())
 
     @web.middleware
@@ -26,10 +41,24 @@ class Guard:
             name = urlsplit(f"//{host}").hostname or ""
         except ValueError:
             name = ""
-        is_ours = "@" not in host and any(fnmatchcase(name, ours) for ours in (reached, *self._names))
-        if not is_ours or (origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}")):
-            raise web.HTTPForbidden(text="Foreign Host or Origin. Use the address that `streamsleep phone` prints.\n")
+        if "@" in host or not any(fnmatchcase(name, ours) for ours in (reached, *self._names)):
+            raise web.HTTPForbidden(text="Foreign Host. Use the address that `streamsleep phone` prints.\n")
+        if self._is_from_allowed_app(request):
+            if request.method == "OPTIONS":  # A browser asks this first, and without the token.
+                return web.Response(status=204, headers=_PREFLIGHT)
+        elif origin is not None:
+            own = {normal_origin(f"{scheme}://{host}") for scheme in _OWN_SCHEMES} - {None}
+            if normal_origin(origin) not in own:
+                raise web.HTTPForbidden(text="Foreign Origin. If it is your app's, name it with --allow-origin.\n")
         return await handler(request)
+
+    async def let_app_read(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Without this header a browser hides the answer, or the refusal, from an app."""
+        if self._is_from_allowed_app(request):
+            response.headers.update({"Access-Control-Allow-Origin": request.headers["Origin"], "Vary": "Origin"})
+
+    def _is_from_allowed_app(self, request: web.Request) -> bool:
+        return normal_origin(request.headers.get("Origin", "")) in self._origins
 
     @web.middleware
     async def require_token(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -38,10 +67,14 @@ class Guard:
         It travels in a header and never in a cookie, so a browser cannot add it to another site's request.
         """
         if request.path.startswith("/api/"):
-            if self.admit(_bearer(request)) is None:
+            if (role := self.admit(_bearer(request))) is None:
                 raise web.HTTPUnauthorized(text="The token was refused.", headers={"WWW-Authenticate": "Bearer"})
             if request.method != "GET":
                 self.require_control(request)
+            if role.device is not None:
+                keeps_to_one = request.path in _FOR_ONE_DEVICE or request.path.startswith(f"{API}/")
+                if not keeps_to_one or set(request.query.getall("device", [])) - {role.device}:
+                    raise web.HTTPForbidden(text=f'This token only reads the device "{role.device}".')
         return await handler(request)
 
     def require_control(self, request: web.Request) -> None:
@@ -51,11 +84,22 @@ class Guard:
     def has_control(self, request: web.Request) -> bool:
         return is_token(_bearer(request), self._tokens.control)
 
+    def limit_of(self, request: web.Request) -> str | None:
+        """The device that the request's token is limited to."""
+        return self._tokens.limit_of(_bearer(request))
+
+    def device_for(self, request: web.Request) -> str | None:
+        """The one device that the answer may tell of, by the token or by `?device=`. None is all of them."""
+        if device := self.limit_of(request) or request.query.get("device") or None:
+            topic_level(device)  # Which refuses a name that no device can have.
+        return device
+
     def admit(self, password: bytes) -> Role | None:
         """Over MQTT the control token only reads too."""
         is_known = is_token(password, self._tokens.viewer) or is_token(password, self._tokens.control)
-        return Role.VIEWER if is_known else None
+        return Role.VIEWER if is_known else limited_role(self._tokens.limit_of(password))
 
 
 def _bearer(request: web.Request) -> bytes:
-    return request.headers.get("Authorization", "").removeprefix("Bearer ").encode(errors="replace")
+    scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+    return (token.strip() if scheme.lower() == "bearer" else scheme).encode(errors="replace")

@@ -16,20 +16,23 @@ _REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; 
 _USUAL_DAYS, _MOST_DAYS = 28, 3660
 
 
-def night_routes(library: Library) -> list[web.RouteDef]:
+def night_routes(library: Library, guard: Guard) -> list[web.RouteDef]:
     # A link cannot carry a header. Its ticket opens one report until we stop, so no token enters a browser's history.
     secret = secrets.token_bytes()
 
     def ticket_for(key: object) -> str:
         return hmac.new(secret, str(key).encode(), "sha256").hexdigest()[:32]
 
-    async def nights(_: web.Request) -> web.Response:
-        rows = await to_thread(library.nights)
+    async def nights(request: web.Request) -> web.Response:
+        device = guard.device_for(request)
+        rows = [row for row in await to_thread(library.nights) if device in (None, row["device"])]
         return answer([row | {"report": f"reports/{row['night']}?ticket={ticket_for(row['night'])}"} for row in rows])
 
     async def trends(request: web.Request) -> web.Response:
         days = min(number_in(request, "days") or _USUAL_DAYS, _MOST_DAYS)
-        return answer(await to_thread(library.trends, request.query.get("device"), days))
+        limit = guard.limit_of(request)
+        found = await to_thread(library.trends, limit or request.query.get("device"), days)
+        return answer(found | {"devices": [name for name in found["devices"] if limit in (None, name)]})
 
     async def report(request: web.Request) -> web.Response:
         key = request.match_info["night"]

@@ -7,13 +7,12 @@ from collections.abc import Callable
 from aiohttp import WSMsgType, web
 
 from streamsleep.phone.mirror import Mirror
-from streamsleep.tasks import background, within
+from streamsleep.tasks import background
 from streamsleep.transport.mqtt.broker.access import Role
 from streamsleep.transport.mqtt.broker.handler import LARGEST_VIEWER_PACKET_BYTES, ClientHandler
 from streamsleep.transport.mqtt.broker.router import Router
 
 _MOST_SOCKETS = 200
-_BROKER_WAIT_S = 3.0
 
 
 class _WebSocketTransport:
@@ -44,7 +43,7 @@ def mqtt_routes(mirror: Mirror, admit: Callable[[bytes], Role | None]) -> list[w
 
     async def mqtt(request: web.Request) -> web.WebSocketResponse:
         nonlocal sockets
-        if not await within(_BROKER_WAIT_S, mirror.ready.wait()) or sockets >= _MOST_SOCKETS:
+        if not await mirror.becomes_ready() or sockets >= _MOST_SOCKETS:
             raise web.HTTPServiceUnavailable
         websocket = web.WebSocketResponse(
             protocols=["mqtt", "mqttv3.1"], max_msg_size=2 * LARGEST_VIEWER_PACKET_BYTES, compress=False, timeout=1

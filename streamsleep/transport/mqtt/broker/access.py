@@ -1,8 +1,9 @@
 """Who may read and write which topics."""
 
-from enum import Enum, auto
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from streamsleep.messages.topics import ROOT
+from streamsleep.messages.topics import ROOT, device_of, topic_level
 
 VIEWED_LEAVES = (
     "stage",
@@ -15,20 +16,25 @@ VIEWED_LEAVES = (
     "alarm",
     "contact",
     "event",
+    "marker",
 )
 
 
-class Role(Enum):
-    """The kind of client that a password or an address shows."""
+@dataclass(frozen=True)
+class Role:
+    """The kind of client that a password or an address shows. A viewer may be limited to one `device`."""
 
-    SCORER = auto()  # This process.
-    LOCAL = auto()  # Any program on this machine.
-    DEVICE = auto()
-    VIEWER = auto()
+    kind: str
+    device: str | None = None
+
+    SCORER: ClassVar["Role"]  # This process.
+    LOCAL: ClassVar["Role"]  # Any program on this machine.
+    DEVICE: ClassVar["Role"]
+    VIEWER: ClassVar["Role"]
 
     @property
     def is_trusted(self) -> bool:
-        return self in (Role.SCORER, Role.LOCAL)
+        return self is Role.SCORER or self is Role.LOCAL
 
     def may_publish(self, topic: str) -> bool:
         return self.is_trusted or (self is Role.DEVICE and carries_samples(topic))
@@ -37,11 +43,22 @@ class Role(Enum):
         if self.is_trusted:
             return True
         leaves = _below_device(topic)
-        return (len(leaves) == 1 and leaves[0] in VIEWED_LEAVES) or topic.startswith("homeassistant/")
+        is_viewed = len(leaves) == 1 and leaves[0] in VIEWED_LEAVES
+        if self.device is not None:
+            return is_viewed and device_of(topic) == topic_level(self.device)
+        return is_viewed or topic.startswith("homeassistant/")
 
     def may_subscribe(self, pattern: str) -> bool:
         """A wildcard is granted, and brings only what `may_read` allows."""
         return self.is_trusted or not carries_samples(pattern)
+
+
+Role.SCORER, Role.LOCAL, Role.DEVICE, Role.VIEWER = map(Role, ("scorer", "local", "device", "viewer"))
+
+
+def limited_role(device: str | None) -> Role | None:
+    """That of a viewer of one device, if there is one."""
+    return None if device is None else replace(Role.VIEWER, device=device)
 
 
 def carries_samples(topic: str) -> bool:

@@ -101,7 +101,7 @@ class ClientHandler:
 
     @property
     def _largest_packet_bytes(self) -> int:
-        may_send_samples = self._session is not None and self._session.role is not Role.VIEWER
+        may_send_samples = self._session is not None and self._session.role.kind != Role.VIEWER.kind
         return LARGEST_PACKET_BYTES if may_send_samples else LARGEST_VIEWER_PACKET_BYTES
 
     def _check_header(self, kind: int, length: int) -> None:

@@ -11,11 +11,11 @@ from typing import cast
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.transport.address import BrokerAddress
-from streamsleep.transport.mqtt.broker.access import Role
+from streamsleep.transport.mqtt.broker.access import Role, limited_role
 from streamsleep.transport.mqtt.broker.handler import ClientHandler
 from streamsleep.transport.mqtt.broker.router import Router
 from streamsleep.transport.network import listen
-from streamsleep.transport.tokens import Tokens, is_token
+from streamsleep.transport.tokens import Tokens, claimed_limit, is_token
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +69,9 @@ async def embedded_broker(port: int, lan_tokens: Tokens | None = None) -> AsyncI
         for token, role in roles.items():
             if is_token(password, token):
                 return role
+        # Without tokens only this machine connects, and may read all. An app that asks for less still gets less.
+        if limited := limited_role(claimed_limit(password) if lan_tokens is None else lan_tokens.limit_of(password)):
+            return limited
         # With tokens in use, a mistyped one must not open more than the right one would.
         is_anonymous = lan_tokens is None or not password
         return Role.LOCAL if is_anonymous and ipaddress.ip_address(host).is_loopback else None
