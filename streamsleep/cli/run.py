@@ -78,6 +78,7 @@ def run(
     https: page.HttpsOption = False,
     https_cert: page.HttpsCertOption = None,
     https_key: page.HttpsKeyOption = None,
+    allow_origin: page.AllowOriginOption = None,
     store: live.StoreOption = None,
     no_store: live.NoStoreOption = False,
     hop: live.HopOption = None,
@@ -103,6 +104,7 @@ def run(
     from streamsleep.live.app import run_live
     from streamsleep.live.awake import staying_awake
     from streamsleep.live.config import LiveConfig, LslOptions, OutputOptions
+    from streamsleep.phone.origins import allowed_origins
     from streamsleep.publish.output import non_blocking_output
     from streamsleep.transport.address import parse_broker
 
@@ -132,6 +134,7 @@ def run(
             web=web,
             web_port=web_port,
             https=page.https_from(https, https_cert, https_key),
+            origins=allowed_origins(allow_origin),
             lsl_markers=lsl_markers,
             home_assistant=home_assistant,
             metrics=None if metrics_port is None else (metrics_host, metrics_port),

@@ -192,6 +192,7 @@ def test_the_status_is_unknown_while_the_broker_is_away(mosquitto):
 def test_an_app_follows_a_live_night_and_its_alarm(cli, tmp_path):
     port, web_port, alarm = unused_port(), unused_port(), time.strftime("%H:%M", time.localtime(time.time() + 7200))
     arguments = ["--port", port, "--web-port", web_port, "--store", tmp_path, "--alarm", alarm, "--no-ring", "--json"]
+    arguments += ["--allow-origin", APP]
     with Command("run", "--mqtt", *arguments).says("page:"), Client(port) as client:
         app = partial(ask, web_port, cli("phone", "--read-token", "band").stdout.strip())
         wait_until(lambda: client.on("alarm"), what="the scorer")
@@ -204,6 +205,7 @@ def test_an_app_follows_a_live_night_and_its_alarm(cli, tmp_path):
         [night] = app("nights")["nights"]
         assert (night["state"], night["stages"]) == ("recording", band["hypnogram"]["stages"])
         assert app(f"nights/{night['night']}")["final"] == 0
+        assert request(web_port, "/api/v1/status", None, "OPTIONS", Origin=APP)[0].status == 204
 
 
 def test_view_serves_a_fleets_store_and_broker(postgres_url, mosquitto, free_port):
