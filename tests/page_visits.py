@@ -1,6 +1,7 @@
 """Tells the phone page what a scorer would, and visits it."""
 
 import json
+import re
 import time
 
 import pytest
@@ -42,6 +43,16 @@ def tell_alarm(servers, device, *, in_s, rang=None):
 
 def visit(page, servers, token=TOKENS.viewer, path=""):
     page.goto(f"{servers.site}{path}#token={token}")
+
+
+def review(page, servers, epoch=0, night=1):
+    visit(page, servers, TOKENS.control, f"review.html?night={night}&epoch={epoch}")
+    expect(page.locator("#wave")).to_have_attribute("aria-label", re.compile(f"EEG of epoch {epoch}"))
+
+
+def press(page, *keys):
+    for key in keys:
+        page.keyboard.press(key)
 
 
 def fits_the_screen(page):

@@ -1,6 +1,8 @@
 """`streamsleep view`"""
 
 import logging
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +14,10 @@ from streamsleep.cli.options.store import StoreOption
 from streamsleep.errors import StreamsleepError
 
 if TYPE_CHECKING:
+    from streamsleep.offline.night import Night
     from streamsleep.phone.site_config import SiteConfig
+    from streamsleep.scoring.model import Model
+    from streamsleep.sources.recording import RecordingSource
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -24,7 +29,8 @@ def view(
         list[str] | None,
         typer.Argument(
             metavar="[NIGHT | FILE]...",
-            help="Recordings to score and review, or one stored night's number, or last. Default: all stored nights.",
+            help="Recordings, or folders that hold them, to score and review; or one stored night's number, or last. "
+            "Default: all stored nights.",
         ),
     ] = None,
     store: StoreOption = None,
@@ -60,16 +66,11 @@ def view(
     certificate = None if wanted is None else load_certificate(wanted, lan=lan)
     store, stored, paths = _sort_out(nights or [], store)
     if paths:
-        from streamsleep.cli.progress import progress_bar
-        from streamsleep.offline.recording import score_recording
         from streamsleep.scoring.model import Model
         from streamsleep.sources.recording import RecordingSource
 
-        loaded, recordings = Model(model, accelerator), []
-        for path in paths:
-            source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
-            with progress_bar(path.name, source.duration_s) as advance:
-                recordings.append(score_recording(source, loaded, thinned=thinned, on_progress=advance))
+        reading = partial(RecordingSource, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
+        recordings = _score_all(paths, reading, Model(model, accelerator), thinned=thinned)
         library, first = Library(None, recordings), "file1" if len(recordings) == 1 else None
     else:
         if channel or fallback or model:
@@ -99,6 +100,33 @@ def serve_until_interrupted(port: int | None, site: "SiteConfig", night: str | N
     forget_view()
 
 
+def _score_all(
+    paths: list[Path], reading: Callable[[Path], "RecordingSource"], model: "Model", *, thinned: bool
+) -> list["Night"]:
+    """Of several recordings, one that cannot be scored is named and left out."""
+    from streamsleep.cli.progress import progress_bar
+    from streamsleep.offline.batch.finding import find_recordings
+    from streamsleep.offline.recording import naming, score_recording
+
+    nights, recordings = [], find_recordings(paths)
+    for found in recordings:
+        try:
+            with naming(found.path):
+                source = reading(found.path)
+                with progress_bar(found.path.name, source.duration_s) as advance:
+                    night = score_recording(source, model, thinned=thinned, on_progress=advance)
+        except StreamsleepError as error:
+            if len(recordings) == 1:
+                raise
+            log.log(logging.INFO if found.doubtful else logging.WARNING, "passed over: %s", error)
+        else:
+            night.name = found.place.as_posix()  # Each subject's folder may hold a night.edf.
+            nights.append(night)
+    if not nights:
+        raise StreamsleepError("none of those files could be scored. Name the folder that holds the EEG.")
+    return nights
+
+
 def _sort_out(names: list[str], store: str | None) -> tuple[str | None, str | None, list[Path]]:
     """The store, the stored night and the recordings that the arguments name."""
     from streamsleep.store.database import FILE_NAME, folder_of
@@ -111,8 +139,6 @@ def _sort_out(names: list[str], store: str | None) -> tuple[str | None, str | No
             if len(names) > 1:
                 raise typer.BadParameter("give recordings, or else one stored night.")
             return (name, None, []) if is_store else (store, name, [])
-        if path.is_dir():
-            raise StreamsleepError(f"{path} holds no stored nights. Name the recordings in it, as in {path / '*.edf'}.")
         paths.append(path)
     return store, None, paths
 

@@ -39,7 +39,7 @@ def read_review(recording: Path) -> Review:
         review = _parse(content)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise StreamsleepError(f"cannot read the corrections in {path} ({error}). Repair or remove it.") from error
-    if content.get("recording") not in (None, _fingerprint(recording)):
+    if content.get("recording") not in (None, fingerprint(recording)):
         raise StreamsleepError(
             f"{path} was made for another recording of that name. Remove it, or, if the signal is the same, delete its "
             '"recording" line.'
@@ -51,7 +51,7 @@ def write_review(recording: Path, review: Review) -> None:
     content = {
         "format": _MARK,
         "version": _VERSION,
-        "recording": _fingerprint(recording),
+        "recording": fingerprint(recording),
         "lights_off_s": review.lights_off_s,
         "lights_on_s": review.lights_on_s,
         "corrections": dict(sorted(review.corrections.items())),
@@ -73,7 +73,7 @@ def _parse(content: dict[str, Any]) -> Review:
     return Review(corrections, off_s, on_s)
 
 
-def _fingerprint(recording: Path) -> str:
+def fingerprint(recording: Path) -> str:
     """Of the middle and the end of the samples, which is quick, and stays the same when a header is anonymised."""
     samples = max((path for path in (recording, *companions(recording)) if path.is_file()), key=_size)
     with samples.open("rb") as file:

@@ -2,20 +2,19 @@
 
 import threading
 from collections.abc import Sequence
-from dataclasses import asdict
+from copy import copy
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.events import NightInfo
-from streamsleep.phone import waveform
 from streamsleep.phone.eeg import EegBuffer
-from streamsleep.stages import EPOCH_S, SCORED_STAGES, STAGE_LETTERS
+from streamsleep.stages import EPOCH_S
 
 if TYPE_CHECKING:
     from streamsleep.offline.night import Night
+    from streamsleep.sleep.review import Review
 
 Json = dict[str, Any]
 
@@ -31,8 +30,8 @@ class Library:
     def __init__(self, store: Path | str | None, recordings: Sequence["Night"] = ()) -> None:
         self._store = store
         self._recordings = {f"file{number}": night for number, night in enumerate(recordings, 1)}
-        self._open: dict[str, Night] = {}
-        self._changing, self._drawing = threading.RLock(), threading.Lock()
+        self._open: dict[str, tuple[object, Night]] = {}
+        self._opening, self._drawing = threading.Lock(), threading.Lock()
 
     @property
     def store(self) -> Path | str | None:
@@ -47,12 +46,7 @@ class Library:
 
         if not self._recordings:
             return sorted(list_nights(self._store), key=lambda row: row["start"])
-        return [
-            {"night": key, "file": True, "device": night.name, "start": _start_of(night), "epochs": len(night.labels)}
-            | {"corrected_epochs": len(night.corrections)}
-            | asdict(night.summary)
-            for key, night in reversed(self._recordings.items())
-        ]
+        return [_row_of(key, night) for key, night in reversed(self._recordings.items())]
 
     def trends(self, device: str | None, days: int) -> Json:
         from streamsleep.offline.trends import trends
@@ -63,89 +57,60 @@ class Library:
         from streamsleep.offline.report.page import render_report
 
         with self._drawing:  # Matplotlib draws one figure at a time.
-            return render_report(self._night(key, afresh=True))
+            return render_report(self.night(key, afresh=True))
 
     def spectra(self, info: NightInfo, epochs: int) -> dict[int, bytes]:
         """The spectrogram of the first `epochs` of a night that is being recorded."""
         buffer, end = EegBuffer(info), int(epochs * EPOCH_S * info.rate_hz)
         for row in self.nights():
             if (row["device"], row["session"]) == (info.device, info.session):
-                for chunk in self._night(str(row["night"]), afresh=True).scored_chunks(0, end):
+                for chunk in self.night(str(row["night"]), afresh=True).scored_chunks(0, end):
                     buffer.push(chunk)
                     buffer.measure()
         buffer.finish()
         return buffer.spectra
 
-    def review(self, key: str) -> Json:
-        """All that the review page needs but the waveform."""
-        night = self._night(key, afresh=True)
-        labels = night.labels
-        return _corrections_of(night) | {
-            "name": night.name,
-            "number": night.number,
-            "start": _start_of(night),
-            "has_samples": night.has_samples,
-            "unit_known": night.unit_known,
-            "model_stages": "".join(STAGE_LETTERS[label.stage] for label in labels),
-            "probabilities": [[label.probabilities[stage] for stage in SCORED_STAGES] for label in labels],
-            "confidence": [label.confidence for label in labels],
-            "quality": [label.quality for label in labels],
-            "channel": [label.channel or night.channels[0] for label in labels],
-        }
+    def night(self, key: str, *, afresh: bool = False) -> "Night":
+        """As it is now: with the epochs that a scorer has added, and the review as any program has left it."""
+        if key not in self._recordings and (self._recordings or not key.isdecimal()):
+            raise StreamsleepError("there is no such night. Choose one from the list.")
+        with self._opening:
+            version, review = self._look_up(key)
+            known, night = self._open.pop(key, (None, None))
+            if night is None or afresh or known != version:
+                night = self._load(key)
+            night.review = review
+            self._open = dict([*self._open.items(), (key, (version, night))][-_MOST_OPEN:])
+            return night
 
-    def epoch(self, key: str, epoch: int) -> Json:
-        night = self._night(key)
-        if not 0 <= epoch < len(night.labels):
-            raise StreamsleepError(f"this night has the epochs 0 to {len(night.labels) - 1}, and no epoch {epoch}.")
-        # The neighbours settle the filter, unless they were scored from other electrodes.
-        around = [
-            index
-            for index in range(max(0, epoch - 1), min(len(night.labels), epoch + 2))
-            if night.labels[index].channel == night.labels[epoch].channel
-        ]
-        filtered = waveform.trace(np.concatenate([night.epoch_samples(index) for index in around]), night.rate_hz)
-        count = EPOCH_S * waveform.TRACE_RATE_HZ
-        shown = filtered[around.index(epoch) * count :][:count]
-        return {"rate_hz": waveform.TRACE_RATE_HZ, "samples_uv": shown.round(1)}
-
-    def events(self, key: str) -> list[Json]:
-        events = self._night(key).events
-        return [{"kind": event.kind, "onset_s": event.onset_s, "duration_s": event.duration_s} for event in events]
-
-    def correct(self, key: str, epoch: int, stage: str | None) -> Json:
-        with self._changing:
-            (night := self._night(key)).correct(epoch, stage)
-            return _corrections_of(night)
-
-    def set_lights(self, key: str, off_s: float | None, on_s: float | None) -> Json:
-        with self._changing:
-            (night := self._night(key)).set_lights(off_s, on_s)
-            return _corrections_of(night)
-
-    def _night(self, key: str, *, afresh: bool = False) -> "Night":
-        from streamsleep.offline.stored import load_night
+    def _look_up(self, key: str) -> tuple[object, "Review"]:
+        """A value that changes when the night's labels do, and its review. Much quicker than loading it."""
+        from streamsleep.store import reader
+        from streamsleep.store.archive import open_archive
 
         if key in self._recordings:
-            return self._recordings[key]
-        if self._recordings or not key.isdecimal():
-            raise StreamsleepError("there is no such night. Choose one from the list.")
-        with self._changing:
-            if afresh or key not in self._open:
-                self._open.pop(key, None)
-                self._open[key] = load_night(key, self._store)
-                self._open = dict(list(self._open.items())[-_MOST_OPEN:])
-            return self._open[key]
+            return None, _review_beside(self._recordings[key])
+        with open_archive(self._store) as archive:
+            stored = archive.find(key)
+            version = stored.night.key, stored.finished, archive.hypnogram(stored)
+            return version, reader.read_review(archive.connection, stored.id)
+
+    def _load(self, key: str) -> "Night":
+        from streamsleep.offline.stored import load_night
+
+        if (recording := self._recordings.get(key)) is None:
+            return load_night(key, self._store)
+        # An origin holds on to the samples that it has read. Those of a copy go when the night is closed.
+        return replace(recording, origin=copy(recording.origin))
 
 
-def _start_of(night: "Night") -> str | None:
-    return None if night.start is None else night.start.isoformat()
+def _row_of(key: str, recording: "Night") -> Json:
+    night = replace(recording, review=_review_beside(recording))
+    about = {"night": key, "file": True, "device": night.name, "start": night.start and night.start.isoformat()}
+    return about | {"epochs": len(night.labels), "corrected_epochs": len(night.corrections)} | asdict(night.summary)
 
 
-def _corrections_of(night: "Night") -> Json:
-    return {
-        "stages": night.hypnogram,
-        "corrections": {epoch: stage.value for epoch, stage in night.corrections.items()},
-        "lights_off_s": night.lights_off_s,
-        "lights_on_s": night.lights_on_s,
-        "summary": asdict(night.summary),
-    }
+def _review_beside(recording: "Night") -> "Review":
+    from streamsleep.formats.review import read_review
+
+    return read_review(recording.origin.files[0])

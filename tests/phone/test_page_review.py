@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from audience import TOKENS, Servers
 from live_runs import Command, eeg, write_edf
-from page_visits import expect, fits_the_screen, visit
+from page_visits import expect, fits_the_screen, press, review, visit
 from PIL import Image
 from stored_nights import store_night
 
@@ -37,16 +37,6 @@ def store(scored, tmp_path):
 def servers(store):
     with Servers(library=Library(store), live=False) as running:
         yield running
-
-
-def review(page, servers, epoch=0):
-    visit(page, servers, TOKENS.control, f"review.html?night=1&epoch={epoch}")
-    expect(page.locator("#wave")).to_have_attribute("aria-label", re.compile(f"EEG of epoch {epoch}"))
-
-
-def press(page, *keys):
-    for key in keys:
-        page.keyboard.press(key)
 
 
 def test_a_viewer_sees_past_nights_trends_and_reports_but_no_review(page, servers):
@@ -90,6 +80,7 @@ def test_keys_correct_stages_and_mark_the_lights_and_the_models_labels_stay(page
     press(page, "ArrowLeft", "Backspace", "End", "ArrowLeft", "]")
     expect(page.locator("#lights-on")).to_have_attribute("aria-pressed", "true")
     expect(page.locator("#summary-title")).to_contain_text("with 2 corrected")
+    expect(page.locator("#saved")).to_have_text("Saved")
     after = streamsleep.load_night(1, store)
     assert (after.corrections, after.lights_off_s, after.lights_on_s) == ({2: "N3", 3: "REM"}, 60, 570)
     assert after.labels == before.labels
@@ -134,17 +125,6 @@ def test_spindles_and_slow_waves_are_marked_where_the_detectors_found_them(page,
         assert (is_marked & is_event).sum() > 0.8 * (is_marked | is_event).sum()
 
 
-def test_a_change_that_was_not_saved_is_not_shown_as_saved(page, servers):
-    review(page, servers, 5)
-    press(page, "[", "Home", "]")
-    expect(page.locator("#problem")).to_contain_text("was not saved")
-    servers.stop()
-    press(page, "3")
-    expect(page.locator("#problem")).to_contain_text("cannot be reached")
-    expect(page.locator("#epoch")).to_have_value("0")
-    expect(page.locator("#verdict")).not_to_contain_text("You")
-
-
 def test_view_reviews_a_recording_and_leaves_it_as_it_was(page, tmp_path):
     recording = write_edf(tmp_path / "night.edf", eeg(EPOCHS))
     content = recording.read_bytes()
@@ -161,3 +141,16 @@ def test_view_reviews_a_recording_and_leaves_it_as_it_was(page, tmp_path):
     assert token not in view.stderr
     assert streamsleep.score(recording).corrections == {0: "N1"}
     assert recording.read_bytes() == content
+
+
+def test_view_takes_a_folder_and_names_what_it_cannot_score(page, tmp_path):
+    for subject in ("anna", "ben"):
+        (tmp_path / "study" / subject).mkdir(parents=True)
+        write_edf(tmp_path / "study" / subject / "night.edf", eeg(2))
+    (tmp_path / "study" / "broken.edf").write_bytes(b"0" * 300)
+    with Command("view", tmp_path / "study", "--web-port", 0) as view:
+        view.says("ready")
+        page.goto(f"{latest_site()}#token={token_path('control').read_text().strip()}")
+        expect(page.locator("#night-list li")).to_contain_text(["anna/night.edf", "ben/night.edf"])
+        assert view.stop() == 0
+    assert re.search("passed over: .*broken.edf", view.stderr)

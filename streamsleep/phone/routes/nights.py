@@ -3,12 +3,17 @@
 import hmac
 import secrets
 from asyncio import to_thread
+from collections.abc import Callable
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
+from streamsleep.messages.commands import StaleCommandError
 from streamsleep.phone.library import Library
+from streamsleep.phone.reviews import EditReview, Reviews
 from streamsleep.phone.routes.answers import PRIVATE, answer, fields_of, number_in
 from streamsleep.phone.routes.guard import Guard
+from streamsleep.sleep.review import ImpossibleReviewError
 from streamsleep.transport.tokens import is_token
 
 _NIGHT = r"{night:[a-z0-9]{1,12}}"
@@ -46,32 +51,48 @@ def night_routes(library: Library, guard: Guard) -> list[web.RouteDef]:
 
 
 def review_routes(library: Library, guard: Guard) -> list[web.RouteDef]:
+    reviews = Reviews(library)
+
     def key_of(request: web.Request) -> str:
         guard.require_control(request)  # Also to read: these give a whole night's EEG.
         return request.match_info["night"]
 
-    async def review(request: web.Request) -> web.Response:
-        return answer(await to_thread(library.review, key_of(request)))
+    def reader(read: Callable[..., object]) -> Handler:
+        async def handle(request: web.Request) -> web.Response:
+            epoch = [int(request.match_info["epoch"])] if "epoch" in request.match_info else []
+            return answer(await to_thread(read, key_of(request), request.query.get("identity"), *epoch))
 
-    async def epoch(request: web.Request) -> web.Response:
-        return answer(await to_thread(library.epoch, key_of(request), int(request.match_info["epoch"])))
+        return handle
 
-    async def events(request: web.Request) -> web.Response:
-        return answer(await to_thread(library.events, key_of(request)))
+    async def edit(request: web.Request) -> web.Response:
+        """409 and 422 are final. After any other failure the page keeps the change, and tries again."""
+        command_id, seen, *values = await fields_of(
+            request, command=str, seen=str, identity=str, place=int | str, value=str | int | float | None
+        )
+        try:
+            command = EditReview(*values, id=command_id, seen=seen)
+            return answer(await to_thread(reviews.execute, key_of(request), command))
+        except StaleCommandError as error:
+            raise web.HTTPConflict(text=str(error), headers=PRIVATE) from error
+        except ImpossibleReviewError as error:
+            raise web.HTTPUnprocessableEntity(text=str(error), headers=PRIVATE) from error
 
     async def correct(request: web.Request) -> web.Response:
         correction = await fields_of(request, epoch=int, stage=str | None)
-        return answer(await to_thread(library.correct, key_of(request), *correction))
+        return answer(await to_thread(reviews.correct, key_of(request), *correction))
 
     async def lights(request: web.Request) -> web.Response:
         times_s = await fields_of(request, off_s=int | float | None, on_s=int | float | None)
-        return answer(await to_thread(library.set_lights, key_of(request), *times_s))
+        return answer(await to_thread(reviews.set_lights, key_of(request), *times_s))
 
     night = f"/api/nights/{_NIGHT}"
     return [
-        web.get(night, review),
-        web.get(night + r"/epochs/{epoch:[0-9]{1,8}}", epoch),
-        web.get(f"{night}/events", events),
+        web.get(night, reader(reviews.describe)),
+        web.get(f"{night}/review", reader(reviews.state)),
+        web.get(night + r"/epochs/{epoch:[0-9]{1,8}}", reader(reviews.epoch)),
+        web.get(f"{night}/events", reader(reviews.events)),
+        web.post(f"{night}/review", edit),
+        # For programs that were written before there were commands.
         web.post(f"{night}/correction", correct),
         web.post(f"{night}/lights", lights),
     ]

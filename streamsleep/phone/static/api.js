@@ -31,6 +31,9 @@ export async function ask(path, body, patienceMs = PATIENCE_MS) {
   return JSON.parse(text);
 }
 
+// For a command. Not `randomUUID`, which plain HTTP lacks.
+export const newId = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
+
 // What the server has (live, eeg, alarm, nights), and whether our token may change it (control).
 export const site = recall("site") ?? { live: true };
 

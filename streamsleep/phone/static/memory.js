@@ -17,3 +17,20 @@ export function remember(key, value) {
     fallback.set(key, value);
   }
 }
+
+export function forget(key) {
+  fallback.delete(key);
+  try {
+    localStorage.removeItem(key);
+  } catch {
+    // Then it was never there.
+  }
+}
+
+export function recallAll(prefix) {
+  try {
+    return Object.keys(localStorage).filter((key) => key.startsWith(prefix)).map(recall);
+  } catch {
+    return [];
+  }
+}

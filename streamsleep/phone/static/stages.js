@@ -5,6 +5,7 @@ import { duration } from "./time.js";
 export const EPOCH_S = 30;
 export const SCORED = ["W", "N1", "N2", "N3", "REM"];
 export const STAGE_OF = { W: "W", R: "REM", 1: "N1", 2: "N2", 3: "N3", U: "UNS" };
+export const LETTER_OF = Object.fromEntries(Object.entries(STAGE_OF).map(([letter, stage]) => [stage, letter]));
 export const NAMES = { W: "Awake", N1: "Drowsy", N2: "Light sleep", N3: "Deep sleep", REM: "REM sleep", UNS: "Not scored" };
 
 export const percent = (share) => `${Math.round(100 * share)}%`;

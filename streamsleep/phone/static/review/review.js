@@ -3,15 +3,18 @@
 import { ask, token } from "../api.js";
 import { byId, listFigures, say } from "../dom.js";
 import { EPOCH_S, figuresOf, percent, SCORED, STAGE_OF } from "../stages.js";
+import { Edits } from "./edits.js";
 import { drawOverview, epochUnder } from "./overview.js";
+import { showSaving } from "./saving.js";
 import { drawWave } from "./wave.js";
 
-const HALF_HEIGHTS_UV = [10, 25, 50, 75, 100, 150, 250, 500, 1000, 5000], MOST_WAVES = 50;
+const HALF_HEIGHTS_UV = [10, 25, 50, 75, 100, 150, 250, 500, 1000, 5000], MOST_WAVES = 50, RETRY_MS = 2000;
 const query = new URLSearchParams(location.search), path = `nights/${encodeURIComponent(query.get("night"))}`;
 const stageButtons = [...byId("stages").children];
 
-const waves = new Map(), undoable = [], doubted = [];
-let night = null, events = [], epoch = 0, zoom = HALF_HEIGHTS_UV.indexOf(150), saving = Promise.resolve(), unsaved = 0;
+const waves = new Map(), doubted = [];
+let edits = null, night = null, epoch = 0, zoom = HALF_HEIGHTS_UV.indexOf(150);
+let events = [], searchedEpochs = 0, failedEpoch = null, loading = null;
 
 const count = () => night.stages.length;
 const complain = (what) => (refusal) => say("problem", `${what} ${refusal.message}`);
@@ -19,7 +22,7 @@ const complain = (what) => (refusal) => say("problem", `${what} ${refusal.messag
 function waveOf(index) {
   if (!waves.has(index)) {
     const entry = { wave: null };
-    entry.ready = ask(`${path}/epochs/${index}`).then((wave) => (entry.wave = wave));
+    entry.ready = edits.read(`/epochs/${index}`).then((wave) => (entry.wave = wave));
     entry.ready.catch(() => waves.delete(index));
     waves.set(index, entry);
     if (waves.size > MOST_WAVES) waves.delete(waves.keys().next().value);
@@ -33,7 +36,7 @@ function showWave() {
   const inside = events
     .map((event) => ({ ...event, onset_s: event.onset_s - startS }))
     .filter((event) => event.onset_s < EPOCH_S && event.onset_s + event.duration_s > 0);
-  drawWave(canvas, wave, inside, HALF_HEIGHTS_UV[zoom]);
+  drawWave(canvas, wave, inside, HALF_HEIGHTS_UV[zoom], failedEpoch === epoch);
   const spindles = inside.filter((event) => event.kind === "spindle").length;
   canvas.ariaLabel = wave ? `EEG of epoch ${epoch}. Spindles: ${spindles}. Slow waves: ${inside.length - spindles}.` : "Loading";
   const unit = night.unit_known ? "µV" : "µV (unit guessed)";
@@ -46,6 +49,8 @@ function timeOfEpoch() {
 }
 
 function show() {
+  night = edits.night;
+  showSaving(edits);
   const models = STAGE_OF[night.model_stages[epoch]], yours = night.corrections[epoch];
   const why = models === "UNS" ? ` (${night.quality[epoch].replace("_", " ")})` : `, ${percent(night.confidence[epoch])}`;
   say("verdict", `${yours ? `You: ${yours} · ` : ""}Model: ${models}${why}`);
@@ -58,9 +63,9 @@ function show() {
   }
   byId("lights-off").ariaPressed = night.lights_off_s === epoch * EPOCH_S;
   byId("lights-on").ariaPressed = night.lights_on_s === (epoch + 1) * EPOCH_S;
-  // A change that is still on its way can be taken back too.
-  byId("restore").disabled = !yours && !unsaved;
-  byId("undo").disabled = !undoable.length && !unsaved;
+  byId("restore").disabled = !yours;
+  byId("undo").disabled = !edits.undoable.length;
+  byId("redo").disabled = !edits.redoable.length;
   const corrected = Object.keys(night.corrections).length, lit = night.lights_off_s !== null || night.lights_on_s !== null;
   say("summary-title", `${lit ? "Lights off to on" : "Whole night"}${corrected ? `, with ${corrected} corrected` : ""}`);
   listFigures("summary", figuresOf(night.summary));
@@ -68,61 +73,57 @@ function show() {
   showWave();
 }
 
-let settling = null;
+async function loadWave() {
+  const wanted = epoch;
+  if (wanted + 1 < count()) waveOf(wanted + 1);
+  const isLoaded = await waveOf(wanted).ready.then(() => true, () => false);
+  if (wanted !== epoch) return;
+  failedEpoch = isLoaded ? null : wanted;
+  showWave();
+  if (isLoaded) loadEvents();
+  else loading = setTimeout(loadWave, RETRY_MS);
+}
 
-function goTo(index) {
-  const wanted = (epoch = Math.max(0, Math.min(count() - 1, index)));
+// Again when the user reaches epochs that a running scorer has added.
+async function loadEvents() {
+  if (!night.has_samples || epoch < searchedEpochs) return;
+  searchedEpochs = count();
+  try {
+    events = await edits.read("/events");
+    say("problem", "");
+    showWave();
+  } catch (refusal) {
+    searchedEpochs = 0;
+    if (refusal.status) complain("Spindles and slow waves cannot be marked.")(refusal);
+  }
+}
+
+function goTo(index = epoch) {
+  epoch = Math.max(0, Math.min(count() - 1, index));
+  if (failedEpoch !== epoch) failedEpoch = null;
   show();
   // Not for each epoch that a held key or a finger sweeps past.
-  clearTimeout(settling);
-  settling = setTimeout(() => {
-    waveOf(wanted).ready.then(() => wanted === epoch && showWave(), complain("The waveform cannot be shown."));
-    if (wanted + 1 < count()) waveOf(wanted + 1);
-    query.set("epoch", wanted);
+  clearTimeout(loading);
+  loading = setTimeout(() => {
+    loadWave();
+    query.set("epoch", epoch);
     history.replaceState(null, "", `?${query}${location.hash}`);
   }, 15);
 }
 
-// One after another, in the order of the keys. `request` gives the body, and the body that would undo it.
-function save(leaf, at, request, { isUndo = false } = {}) {
-  unsaved++;
-  say("saved", "Saving…");
-  show();
-  saving = saving.then(async () => {
-    const [body, before] = request();
-    try {
-      Object.assign(night, await ask(`${path}/${leaf}`, body));
-      if (!isUndo) undoable.push({ leaf, at, before });
-      if (!--unsaved) say("saved", "Saved");
-      show();
-    } catch (refusal) {
-      unsaved--;
-      say("saved", "");
-      complain(`The change to epoch ${at} was not saved.`)(refusal);
-      goTo(at);
-    }
+// It always moves on, so that quick keys fall on their own epochs whatever fails. But a stage needs its waveform.
+function score(stage) {
+  edits.make(epoch, stage, epoch, async () => {
+    const isShown = failedEpoch !== epoch && (await waveOf(epoch).ready.catch(() => false));
+    if (!isShown) throw new Error("The EEG could not be shown.");
   });
-}
-
-function correct(stage) {
-  const at = epoch;
-  save("correction", at, () => [{ epoch: at, stage }, { epoch: at, stage: night.corrections[at] ?? null }]);
+  goTo(epoch + 1);
 }
 
 // Lights go off as the epoch begins, and on as it ends. The same key again takes the mark away.
 function markLights(name, atS) {
-  save("lights", epoch, () => {
-    const before = { off_s: night.lights_off_s, on_s: night.lights_on_s };
-    return [{ ...before, [name]: before[name] === atS ? null : atS }, before];
-  });
-}
-
-async function undo() {
-  await saving;
-  const last = undoable.pop();
-  if (!last) return;
-  goTo(last.at);
-  save(last.leaf, last.at, () => [last.before], { isUndo: true });
+  edits.make(name, night[name] === atS ? null : atS, epoch);
+  show();
 }
 
 // The least certain epoch in bed that has been neither corrected nor shown by this key.
@@ -130,7 +131,7 @@ function goToDoubtful() {
   const isInBed = (index) => index * EPOCH_S >= (night.lights_off_s ?? 0) && index * EPOCH_S < (night.lights_on_s ?? Infinity);
   const isOpen = (index) => night.model_stages[index] !== "U" && !night.corrections[index] && !doubted.includes(index);
   const open = [...night.confidence.keys()].filter((index) => isInBed(index) && isOpen(index));
-  if (!open.length) return say("saved", "No epoch is left to check");
+  if (!open.length) return say("verdict", "No epoch is left to check");
   doubted.push(open.reduce((least, index) => (night.confidence[index] < night.confidence[least] ? index : least)));
   goTo(doubted.at(-1));
 }
@@ -153,8 +154,8 @@ function setZoom(step) {
 
 function onKey(event) {
   const key = event.key.toLowerCase(), isAltGr = event.getModifierState("AltGraph") || "[]".includes(key);
-  if (event.target === byId("epoch") || (!isAltGr && (event.ctrlKey || event.metaKey || event.altKey) && key !== "z")) return;
-  const shifted = event.shiftKey && { arrowleft: () => goToChange(-1), arrowright: () => goToChange(1) }[key];
+  if (event.target === byId("epoch") || (!isAltGr && (event.ctrlKey || event.metaKey || event.altKey) && !"zy".includes(key))) return;
+  const shifted = event.shiftKey && { arrowleft: () => goToChange(-1), arrowright: () => goToChange(1), z: () => byId("redo").click() }[key];
   const button = [...document.querySelectorAll("[data-keys]")].find(({ dataset }) => dataset.keys.split(" ").includes(key));
   const action = shifted || { p: goBackToDoubtful, home: () => goTo(0), end: () => goTo(Infinity) }[key] || (button && (() => button.click()));
   if (!action) return;
@@ -167,21 +168,24 @@ function listen() {
     previous: () => goTo(epoch - 1),
     next: () => goTo(epoch + 1),
     doubtful: goToDoubtful,
-    "lights-off": () => markLights("off_s", epoch * EPOCH_S),
-    "lights-on": () => markLights("on_s", (epoch + 1) * EPOCH_S),
-    undo,
-    restore: () => correct(null),
+    "lights-off": () => markLights("lights_off_s", epoch * EPOCH_S),
+    "lights-on": () => markLights("lights_on_s", (epoch + 1) * EPOCH_S),
+    undo: () => goTo(edits.undo()),
+    redo: () => goTo(edits.redo()),
+    restore: () => {
+      edits.make(epoch, null, epoch);
+      show();
+    },
+    discard: () => edits.discard(),
+    dismiss: () => {
+      edits.refused = [];
+      show();
+    },
     smaller: () => setZoom(1),
     larger: () => setZoom(-1),
   };
   for (const [id, action] of Object.entries(actions)) byId(id).onclick = action;
-  for (const button of stageButtons) {
-    button.onclick = () => {
-      correct(button.dataset.stage);
-      goTo(epoch + 1);
-    };
-  }
-  document.querySelector("main").addEventListener("click", () => unsaved || say("problem", ""), { capture: true });
+  for (const button of stageButtons) button.onclick = () => score(button.dataset.stage);
   byId("epoch").onchange = ({ target }) => {
     target.blur();
     goTo(Math.round(Number(target.value)));
@@ -190,23 +194,19 @@ function listen() {
   overview.onpointerdown = overview.onpointermove = (event) => event.buttons && goTo(epochUnder(event, overview, count()));
   addEventListener("keydown", onKey);
   addEventListener("resize", show);
-  addEventListener("beforeunload", (event) => unsaved && event.preventDefault());
+  addEventListener("beforeunload", (event) => edits.waiting.length && event.preventDefault());
 }
 
 async function start() {
   byId("back").hash = location.hash;
   if (!token) return say("problem", "This page needs its token. Open the address that `streamsleep view` prints.");
   night = await ask(path);
-  if (!count()) return say("problem", "This night is shorter than one epoch.");
-  const date = night.start && new Date(night.start).toLocaleDateString([], { day: "numeric", month: "short", year: "numeric" });
+  edits = new Edits(path, night, show);
+  const date = night.date && new Date(`${night.date}T12:00`).toLocaleDateString([], { day: "numeric", month: "short", year: "numeric" });
   say("title", night.number === null ? night.name : `Night ${night.number}, ${date}`);
   document.querySelector("main").hidden = false;
   listen();
   goTo(Math.round(Number(query.get("epoch"))) || 0);
-  if (!night.has_samples) return;
-  await waveOf(epoch).ready.catch(() => {});
-  events = await ask(`${path}/events`).catch((refusal) => complain("Spindles and slow waves cannot be marked.")(refusal) ?? []);
-  showWave();
 }
 
 start().catch(complain("The night cannot be opened."));

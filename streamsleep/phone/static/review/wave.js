@@ -37,16 +37,14 @@ function drawRow(pen, { top, width, height, fromS, spanS }, { samples_uv: sample
 }
 
 // The events' onsets count from the epoch's start.
-export function drawWave(canvas, wave, events, halfHeightUv) {
+export function drawWave(canvas, wave, events, halfHeightUv, hasFailed) {
   const { pen, width, height } = freshPen(canvas), rows = width / EPOCH_S < LEAST_PIXELS_PER_S ? 3 : 1, gap = rows > 1 ? 6 : 0;
+  const write = (words) => Object.assign(pen, { textAlign: "center", fillStyle: colour("text") }).fillText(words, width / 2, height / 2);
+  if (hasFailed) write("The EEG cannot be shown, so this epoch cannot be scored.");
   if (!wave) return;
   for (let row = 0; row < rows; row++) {
     const spanS = EPOCH_S / rows, box = { top: (row * height) / rows, width, height: height / rows - gap, fromS: row * spanS, spanS };
     drawRow(pen, box, wave, events, halfHeightUv);
   }
-  if (wave.samples_uv.every((sample) => sample === null)) {
-    pen.textAlign = "center";
-    pen.fillStyle = colour("text");
-    pen.fillText("No samples were kept for this epoch.", width / 2, height / 2);
-  }
+  if (wave.samples_uv.every((sample) => sample === null)) write("No samples were kept for this epoch.");
 }

@@ -1,6 +1,6 @@
 // Sends commands to the scorer. Each has an id, so it is safe to send again, and names the state that the page saw.
 
-import { ask, site } from "../api.js";
+import { ask, newId, site } from "../api.js";
 import { recall, remember } from "../memory.js";
 
 const ANSWER_MS = 8000, RETRY_ANSWER_MS = 4000;
@@ -8,9 +8,6 @@ const KEPT_MS = 2 * 3600e3; // A scorer that comes back rings up to an hour late
 const REFUSALS = [400, 403, 409]; // Any other failure may pass.
 
 let isSending = false;
-
-// Not `randomUUID`, which plain HTTP lacks.
-const newId = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
 
 export const mayCommand = () => Boolean(site.control && site.alarm);
 
