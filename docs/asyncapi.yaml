@@ -70,6 +70,11 @@ channels:
     description: A rule fired. Not retained.
     parameters: {device: {$ref: "#/components/parameters/device"}}
     messages: {trigger: {payload: {$ref: schemas/trigger.schema.json}}}
+  marker:
+    address: streamsleep/v1/{device}/marker
+    description: An experimenter's command or note, or a cue that never sounded. Not retained.
+    parameters: {device: {$ref: "#/components/parameters/device"}}
+    messages: {marker: {payload: {$ref: schemas/marker.schema.json}}}
   alarm:
     address: streamsleep/v1/{device}/alarm
     description: The alarms that are set. Retained.
@@ -87,6 +92,7 @@ operations:
   contact: {action: send, channel: {$ref: "#/channels/contact"}, bindings: {mqtt: {qos: 1, retain: false}}}
   event: {action: send, channel: {$ref: "#/channels/event"}, bindings: {mqtt: {qos: 1, retain: false}}}
   trigger: {action: send, channel: {$ref: "#/channels/trigger"}, bindings: {mqtt: {qos: 1, retain: false}}}
+  marker: {action: send, channel: {$ref: "#/channels/marker"}, bindings: {mqtt: {qos: 1, retain: false}}}
   alarm: {action: send, channel: {$ref: "#/channels/alarm"}, bindings: {mqtt: {qos: 1, retain: true}}}
 
 components:

@@ -51,11 +51,23 @@ async def open_cues(
             from streamsleep.cues.audio.player import Player
 
             player = stack.enter_context(contextlib.closing(Player(options)))
+            _announce_sounds(options)
         engine = RuleEngine(options, clock, on_event, earlier=earlier, saved=saved, player=player)
         if options.ring:
             await stack.enter_async_context(background(_stop_on_enter(engine, alarms_changed)))
         stack.push(lambda _, error, __: engine.close(crashed=error is not None))
         yield engine
+
+
+def _announce_sounds(options: CueOptions) -> None:
+    whose = f' for "{options.participant}"' if options.participant else ""
+    for name, items in options.sounds.items():
+        if len(items) > 1:
+            log.info('the rule "%s" cues %d of %d sounds%s', name, sum(item.cued for item in items), len(items), whose)
+    if not options.participant and any(isinstance(rule.cued, float) and rule.cued < 1 for rule in options.rules):
+        log.warning("without --participant, the seed picks the same sounds for everybody")
+    if options.is_silent:
+        log.warning("with --speaker none, this machine plays no cue and rings no alarm")
 
 
 async def _stop_on_enter(engine: RuleEngine, alarms_changed: asyncio.Event) -> None:

@@ -2,21 +2,22 @@
 
 import logging
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from streamsleep.cues.alarms import NO_DEVICE, Alarm, AlarmSchedule
+from streamsleep.cues.controls import Controls
 from streamsleep.cues.cue import Cue
+from streamsleep.cues.history import History
 from streamsleep.cues.options import CueOptions
-from streamsleep.cues.rules import OWN_ALARM, Condition, Reading, own_alarm
+from streamsleep.cues.rules import OWN_ALARM, Condition, Reading, Rule, own_alarm
 from streamsleep.cues.saved_alarms import restore_alarms, save_alarms
 from streamsleep.cues.session import SessionRules
 from streamsleep.cues.times import LONGEST_WINDOW_S, local_time
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages import events
-from streamsleep.messages.commands import CancelAlarm, Command, CommandLog, SetAlarm, SnoozeAlarm
+from streamsleep.messages.commands import CancelAlarm, Command, CommandLog, Control, SetAlarm, SnoozeAlarm
 from streamsleep.messages.cue_events import AlarmsChanged, Marker, SavedRules, Trigger
 from streamsleep.messages.events import Event, NightInfo, Sink, State
 from streamsleep.messages.payloads import Json
@@ -54,7 +55,7 @@ class RuleEngine(Sink):
         player: "Player | None" = None,
         stand_in: bool = True,
     ) -> None:
-        self._options, self._clock, self._emit, self._player = options, clock, emit, player
+        self.options, self._clock, self._emit, self.player = options, clock, emit, player
         self._own = next((rule for rule in options.rules if rule.alarm and rule.name == OWN_ALARM), own_alarm())
         self._rules = [rule for rule in options.rules if rule is not self._own] + [self._own]
         self._wave_rules = [rule for rule in self._rules if rule.needs_samples]
@@ -62,10 +63,10 @@ class RuleEngine(Sink):
         self._waves: dict[str, WaveTracker] = {}
         self._commands = CommandLog()
         self._rings_on: tuple[str, ...] = ()
-        self._fired_at_s: dict[tuple[str, str | None, str], list[float]] = defaultdict(list)
-        for trigger in earlier:
-            if isinstance(trigger, Trigger) and trigger.at_s is not None:
-                self._fired_at_s[trigger.device, trigger.session, trigger.rule].append(trigger.at_s)
+        self._history = History(earlier, options.participant)
+        self.controls = Controls(options, clock, emit, earlier)
+        self._expected: dict[str, None] = {}  # Devices that have had no session yet.
+        self._has_sounds = any(rule.sound is not None for rule in options.rules)
         rang = {trigger.id: trigger.time for trigger in earlier if trigger.kind == "alarm"}
         self._alarms = AlarmSchedule(self._rules, rang, now := clock.time(), stand_in=stand_in)
         if saved is not None:
@@ -79,14 +80,16 @@ class RuleEngine(Sink):
             load_detectors()
 
     def wants_samples(self, device: str) -> bool:
-        return self._options.events or any(rule.applies_to(device) for rule in self._wave_rules)
+        return self.options.events or any(rule.applies_to(device) for rule in self._wave_rules)
 
     def handle(self, event: Event) -> None:
         match event:
             case events.Samples():
                 if self.wants_samples(event.night.device):
-                    self._session(event.night)
+                    self._session(event.night).hear(event)
                     self._waves[event.night.device].push(event)
+                elif self._is_current(event.night):
+                    self._sessions[event.night.device].hear(event)
             case events.Tick():
                 self._tick()
             case events.Labels() if self._follows(event):
@@ -99,12 +102,19 @@ class RuleEngine(Sink):
             case events.SessionEnded() if self._is_current(event.night):
                 self._stop_waves(event.night.device, for_good=True)
             case events.DeviceStatus():
+                if event.night is not None and self._is_current(event.night):
+                    session = self._sessions[event.device]
+                    session.has_signal = event.state is State.SCORING
+                    session.has_ended = event.state in (State.WAITING, State.OFFLINE)
                 if event.night is None:
+                    self._expected[event.device] = None
                     self._alarms.add_device(event.device, None, self._clock.time())
                 if event.state is not State.SCORING and (event.night is None or self._is_current(event.night)):
                     self._stop_waves(event.device, for_good=event.state is not State.NO_SIGNAL)
             case events.DeviceGone():
                 self._stop_waves(event.device, for_good=True)
+                self.controls.forget(event.device)
+                self._expected.pop(event.device, None)
                 self._sessions.pop(event.device, None)
                 self._waves.pop(event.device, None)
                 self._alarms.remove_device(event.device)
@@ -120,8 +130,21 @@ class RuleEngine(Sink):
                 self._snooze(command)
             case CancelAlarm():
                 self._put(replace(self._alarm_of(command), stopped=True))
+            case Control():
+                device = self._device_of(command)
+                self.controls.execute(command, device, self.session_of(device))
         self._commands.add(command)
         self._tick()
+
+    @property
+    def devices(self) -> list[str]:
+        """Those that are there or expected."""
+        return list(self._sessions | self._expected)
+
+    def session_of(self, device: str) -> SessionRules | None:
+        """None unless a night is going on."""
+        session = self._sessions.get(device)
+        return None if session is None or session.has_ended else session
 
     @property
     def ringing(self) -> list[Alarm]:
@@ -130,7 +153,8 @@ class RuleEngine(Sink):
 
     def close(self, *, crashed: bool = False) -> None:
         """After a crash, the next run keeps cancellations and still rings an alarm that came due meanwhile."""
-        self._emit(SavedRules(save_alarms(self._alarms, running=crashed, alarm_off=self._options.alarm_off)))
+        self._note_dropped(closing=True)
+        self._emit(SavedRules(save_alarms(self._alarms, running=crashed, alarm_off=self.options.alarm_off)))
         for name, due in sorted({(a.rule.name, local_time(a.deadline)) for a in self._alarms if a.is_pending}):
             log.warning('the alarm "%s" is not due until %s; only a page that stays open will ring it', name, due)
 
@@ -161,6 +185,7 @@ class RuleEngine(Sink):
         self._sessions.pop(device, None)
         self._waves.pop(device, None)
         self._alarms.release(device)
+        self.controls.forget(device)
 
     def _is_current(self, night: NightInfo) -> bool:
         return night.device in self._sessions and self._sessions[night.device].night.key == night.key
@@ -180,19 +205,35 @@ class RuleEngine(Sink):
 
     def _start_session(self, night: NightInfo) -> SessionRules:
         """Its rules go on counting where an earlier run of the same session stopped."""
-        conditions = [
-            Condition(rule)
-            if rule.alarm
-            else Cue(rule, self._fired_at_s.get((night.device, night.session, rule.name), ()), night, self._player)
-            for rule in self._rules
-            if rule.applies_to(night.device)
-        ]
-        session = SessionRules(night, conditions, self._clock, self._emit)
+        rules = [rule for rule in self._rules if rule.applies_to(night.device)]
+        conditions = [Condition(rule) if rule.alarm else self._start_cue(rule, night) for rule in rules]
+        paused = self.controls.paused(night.device, night) if self.options.rules else ()
+        session = SessionRules(night, conditions, self._clock, self._emit, paused, self.options.participant)
         if self.wants_samples(night.device):
             from streamsleep.cues.waves import WaveTracker
 
-            self._waves[night.device] = WaveTracker(session, self._options)
+            self._waves[night.device] = WaveTracker(session, self.options)
         return session
+
+    def _start_cue(self, rule: Rule, night: NightInfo) -> Cue:
+        cue = Cue(rule, self._history.fired_at_s(night, rule.name), night, self.options, self.player)
+        cue.go_on_from(self._history.of_sleep(night))
+        return cue
+
+    def _device_of(self, command: Control) -> str:
+        devices = self.devices
+        if command.device is None and len(devices) == 1:
+            return devices[0]
+        if command.device in devices:
+            return str(command.device)
+        if not devices:
+            raise StreamsleepError("no headband has connected yet. Try again when one sends samples.")
+        raise StreamsleepError(f"name one of these as the device: {', '.join(devices[:12])}.")
+
+    def _note_dropped(self, *, closing: bool = False) -> None:
+        if self._has_sounds and self.player is not None and (dropped := self.player.take_dropped(closing=closing)):
+            for session in self._sessions.values():
+                session.note_dropped(dropped)
 
     def _stop_waves(self, device: str, *, for_good: bool) -> None:
         if device in self._waves:
@@ -224,23 +265,24 @@ class RuleEngine(Sink):
         self._emit(Trigger(rule=alarm.rule.name, kind="alarm", time=now, id=alarm.id, count=1, **details))
 
     def _tick(self) -> None:
+        self._note_dropped()
         for alarm in self._alarms.overdue(self._clock.time()):
             self._ring(alarm, reason="deadline")
-        able = {"machine": self._player is not None and self._player.can_ring, "webhook": self._options.webhook}
+        able = {"machine": self.player is not None and self.player.can_ring, "webhook": self.options.webhook}
         if (rings_on := tuple(place for place, can in able.items() if can)) != self._rings_on:
             self._rings_on = rings_on
             self._alarms.changed |= {alarm.device for alarm in self._alarms}
         if self._alarms.changed:
             self._announce_alarms()
-        if self._player is not None:
-            self._player.ring(bool(self.ringing))
+        if self.player is not None:
+            self.player.ring(bool(self.ringing))
 
     def _announce_alarms(self) -> None:
         changed, self._alarms.changed = self._alarms.changed, set()
         self._rung = [alarm for alarm in self._alarms if alarm.rang is not None and not alarm.stopped]
-        if self._player is not None and any(self._alarms):
-            self._player.prepare_to_ring()
-        self._emit(SavedRules(save_alarms(self._alarms, running=True, alarm_off=self._options.alarm_off)))
+        if self.player is not None and any(self._alarms):
+            self.player.prepare_to_ring()
+        self._emit(SavedRules(save_alarms(self._alarms, running=True, alarm_off=self.options.alarm_off)))
         # Those without alarms go first: a stand-in can have the same topic as the device that took its place.
         for device in sorted(changed, key=lambda device: (bool(self._alarms.of(device)), device)):
             # A cancelled alarm is left out, since a page rings at any deadline that it knows of.

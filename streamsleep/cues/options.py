@@ -1,17 +1,20 @@
 """What the user asks of the rule engine."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
 from streamsleep.cues.rules import OWN_ALARM, Rule, own_alarm
 from streamsleep.cues.rules_file import read_rules
+from streamsleep.cues.sound_list import Item, read_items
 from streamsleep.cues.times import parse_window
 from streamsleep.errors import StreamsleepError
 from streamsleep.sleep.events.threshold import AASM_UV, SlowWaveThreshold, parse_threshold
 
 OFF = "off"
+NO_SPEAKER = "none"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +29,21 @@ class CueOptions:
     events: bool = False
     invert: bool = False
     slow_wave_threshold: SlowWaveThreshold = AASM_UV
+    participant: str | None = None
 
     def __post_init__(self) -> None:
         if self.webhook is not None:
             check_webhook(self.webhook)
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether all is to run as usual, but without a sound."""
+        return self.speaker is not None and self.speaker.strip().casefold() == NO_SPEAKER
+
+    @cached_property
+    def sounds(self) -> dict[str, tuple[Item, ...]]:
+        """Those of each rule that has any, by its name. Raises StreamsleepError."""
+        return {rule.name: read_items(rule, self.participant) for rule in self.rules if rule.sound is not None}
 
     @classmethod
     def parse(

@@ -17,6 +17,8 @@ _NEVER_S = -1e9  # JSON has no infinity.
 PINK = "pink"
 OWN_ALARM = "alarm"  # The name of the alarm that needs no rules file.
 
+Source = str | Path  # PINK, or a file or folder.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
@@ -44,7 +46,8 @@ class Rule:
     after_end: bool = False  # Whether the delay counts from a spindle's end, and not from its announcement.
     latency_s: float = 0.0
     backoff_s: float = 30.0
-    sound: str | Path | None = None
+    sound: Source | tuple[Source, ...] | None = None
+    cued: float | str | None = None  # The share of its sounds that is cued, or the column that marks them.
     volume: float = 0.1
     max_volume: float = 0.3
     sham: float | None = None
@@ -99,7 +102,7 @@ class Condition:
     def __init__(self, rule: Rule, fired_at_s: Sequence[float] = ()) -> None:
         self.rule = rule
         self.count = len(fired_at_s)
-        self._last_fired_s = max(fired_at_s, default=_NEVER_S)
+        self.last_fired_s = max(fired_at_s, default=_NEVER_S)
         self.read_s = self._held_since_s = _NEVER_S
         self._holds = self._is_fresh = False
 
@@ -121,28 +124,32 @@ class Condition:
     @property
     def holds(self) -> bool:
         """Whether the newest reading is news, and the stage has lasted long enough."""
-        return self._holds and self._is_fresh and self.read_s - self._held_since_s >= self.rule.held_s
+        return self._holds and self._is_fresh and self.held_s >= self.rule.held_s
+
+    @property
+    def held_s(self) -> float:
+        return self.read_s - self._held_since_s
 
     def is_due(self, now: float, at_s: float | None = None) -> bool:
         """Whether the rule may fire `at_s` into the session: by default, at the newest reading."""
         rule, at_s = self.rule, self.read_s if at_s is None else at_s
         return (
             self.holds
-            and at_s > self._last_fired_s
-            and at_s - self._last_fired_s >= rule.cooldown_s
+            and at_s > self.last_fired_s
+            and at_s - self.last_fired_s >= rule.cooldown_s
             and self.count < rule.max_count
             and rule.is_open(at_s, now)
         )
 
     def fire(self, at_s: float | None = None) -> None:
         self.count += 1
-        self._last_fired_s = self.read_s if at_s is None else at_s
+        self.last_fired_s = self.read_s if at_s is None else at_s
 
     def save(self) -> list[float]:
         """What `restore` needs, as JSON values."""
-        return [self.count, self._last_fired_s, self.read_s, self._held_since_s, self._holds]
+        return [self.count, self.last_fired_s, self.read_s, self._held_since_s, self._holds]
 
     def restore(self, saved: Sequence[float]) -> None:
         if saved[0] >= self.count:
-            self.count, self._last_fired_s = int(saved[0]), saved[1]
+            self.count, self.last_fired_s = int(saved[0]), saved[1]
         self.read_s, self._held_since_s, self._holds = saved[2], saved[3], bool(saved[4])

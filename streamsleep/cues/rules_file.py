@@ -11,7 +11,7 @@ from datetime import time
 from pathlib import Path
 from typing import Any
 
-from streamsleep.cues.rules import PINK, Rule
+from streamsleep.cues.rules import PINK, Rule, Source
 from streamsleep.cues.times import parse_time
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.limits import check_size
@@ -65,10 +65,26 @@ def _one_of(meanings: dict[str, Any]) -> Callable[[Any], Any]:
     return read
 
 
-def _sound(value: Any) -> str | Path:
-    if not isinstance(value, str) or not value.strip() or not value.isprintable():
-        raise ValueError('"pink" or the name of a WAV file, in single quotes if it has backslashes')
-    return PINK if value.strip().lower() == PINK else Path(value.strip())
+def _sounds(value: Any) -> list[str]:
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(isinstance(name, str) and name.strip() and name.isprintable() for name in names):
+        raise ValueError(
+            '"pink", a WAV file, a folder, a CSV file or a list of them, in single quotes if it has backslashes'
+        )
+    return [name.strip() for name in names]
+
+
+def _source(name: str, folder: Path) -> Source:
+    # Path's own expanduser raises on an unknown user.
+    return PINK if name.lower() == PINK else folder / os.path.expanduser(name)  # noqa: PTH111
+
+
+def _cued(value: Any) -> float | str:
+    if type(value) in (int, float) and 0 < value <= 1:
+        return float(value)
+    if isinstance(value, str) and value.strip():
+        return value.strip()
+    raise ValueError("a share above 0 and up to 1, such as 0.5, or the name of a column in quotes")
 
 
 def _flag(value: Any) -> bool:
@@ -106,7 +122,8 @@ _KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "delay_from": ("after_end", _one_of({"detection": False, "end": True})),
     "latency_ms": ("latency_s", _number(500, 0.001)),
     "backoff_s": ("backoff_s", _number(_LONGEST_MIN * 60)),
-    "sound": ("sound", _sound),
+    "sound": ("sound", _sounds),
+    "cued": ("cued", _cued),
     "volume": ("volume", _number(1, least=0.001)),
     "max_volume": ("max_volume", _number(1, least=0.001)),
     "sham": ("sham", _number(1)),
@@ -117,9 +134,10 @@ _KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 _NEEDS: list[tuple[tuple[str, ...], str, Callable[[Rule], bool]]] = [
     (("phase_deg", "invert"), 'on = "slow_wave"', lambda rule: rule.on == "slow_wave"),
     (("delay_s", "delay_from"), 'on = "spindle"', lambda rule: rule.on == "spindle"),
-    (("latency_ms",), "the key on", lambda rule: rule.on is not None),
-    (("volume", "max_volume"), "a sound", lambda rule: rule.sound is not None),
-    (("block_cues", "seed"), "a sham share", lambda rule: rule.sham is not None),
+    (("latency_ms",), "on or a sound", lambda rule: rule.on is not None or rule.sound is not None),
+    (("volume", "max_volume", "cued"), "a sound", lambda rule: rule.sound is not None),
+    (("block_cues",), "a sham share", lambda rule: rule.sham is not None),
+    (("seed",), "a sham share or several sounds", lambda rule: rule.sham is not None or rule.sound not in (None, PINK)),
     (("backoff_s",), "on, sound or sham", lambda rule: rule.needs_samples),
 ]
 _ON_A_WAVE: dict[str, Any] = {"stages": frozenset([Stage.N2, Stage.N3]), "cooldown_s": 2.5}
@@ -181,8 +199,8 @@ def _read_rule(table: dict[str, Any], folder: Path) -> Rule:
     for key in ("name", "stage"):
         if _KEYS[key][0] not in values:
             raise ValueError(f"it has no {key}. Add one")
-    if isinstance(sound := values.get("sound"), Path):
-        values["sound"] = folder / os.path.expanduser(sound)  # noqa: PTH111 (Path's raises on an unknown user)
+    if sources := tuple(_source(name, folder) for name in values.get("sound", ())):
+        values["sound"] = sources if len(sources) > 1 else sources[0]
     values.setdefault("volume", min(Rule.volume, values.get("max_volume", 1)))
     rule = Rule(**values)
     _check_window(rule, table)
@@ -201,6 +219,8 @@ def _check_cue(rule: Rule, table: dict[str, Any]) -> None:
         raise ValueError('spindles and slow waves are found only in N2 and N3. Make stage "N2", "N3" or both')
     if rule.on is not None and rule.cooldown_s < _SHORTEST_COOLDOWN_S:
         raise ValueError(f"it could cue one wave twice. Make cooldown_s at least {_SHORTEST_COOLDOWN_S}")
+    if isinstance(rule.cued, float) and rule.cued < 1 and rule.seed is None:
+        raise ValueError("a share of cued sounds needs a seed, so that they can be picked again. Add seed = 1")
     if rule.volume > rule.max_volume:
         raise ValueError(f"its volume is above its ceiling of {rule.max_volume:g}. Lower it, or raise max_volume")
 

@@ -13,6 +13,7 @@ from streamsleep.messages.cue_events import Detection
 from streamsleep.messages.events import Samples
 from streamsleep.sleep.events.detector import EventDetector
 from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, Sighting
+from streamsleep.sleep.events.frames import USABLE
 from streamsleep.sleep.events.phase import PhasePredictor
 from streamsleep.stages import EPOCH_S, Stage
 from streamsleep.stream.chunk import Chunk
@@ -43,10 +44,9 @@ class WaveTracker:
             if cue.rule.on is not None
         }
         self._waiting: deque[Samples] = deque()
-        self._channel, self._is_live, self._disturbed_s = "", False, 0.0
+        self._channel, self._disturbed_s = "", 0.0
 
     def push(self, samples: Samples) -> None:
-        self._is_live |= samples.late_s > 0
         self._waiting.append(samples)
         self.catch_up()
 
@@ -59,7 +59,7 @@ class WaveTracker:
     def stop(self, *, for_good: bool) -> None:
         """The signal has gone."""
         for cue in self._session.cues:
-            cue.back_off(self._detector.frames.position / self._session.night.rate_hz)
+            cue.back_off(self._detector.frames.position / self._session.night.rate_hz, "no signal")
         if for_good:
             self._report(self._detector.finish())
 
@@ -69,7 +69,7 @@ class WaveTracker:
             samples = self._waiting.popleft()
             chunk, self._channel = samples.chunk, samples.channel
             # Live, only the end of a chunk is the present. A replay has no present, so each step of it is.
-            is_stepped = not self._is_live and any(cue.holds for cue in self._timers)
+            is_stepped = not self._session.is_live and any(cue.holds for cue in self._timers)
             step = round(_REPLAY_STEP_S * chunk.rate_hz) if is_stepped else max(1, chunk.end - chunk.index)
             for start in range(0, chunk.end - chunk.index, step):
                 piece = Chunk(chunk.samples[:, start : start + step], chunk.rate_hz, chunk.index + start)
@@ -79,28 +79,32 @@ class WaveTracker:
     def _follow(self, piece: Chunk, samples: Samples) -> None:
         sightings = self._detector.push(piece, samples.channel, samples.unit_known)
         self._back_off_if_disturbed()
-        now, end_s = self._session.clock.time(), piece.end / piece.rate_hz
-        late_s = samples.late_s + (now - samples.arrived) if self._is_live else 0.0  # They may have waited since.
+        session = self._session
+        now, end_s = session.clock.time(), piece.end / piece.rate_hz
+        late_s = samples.late_s + (now - samples.arrived) if session.is_live else 0.0  # They may have waited since.
+        session.is_late = not -_LATEST_S < late_s < _LATEST_S
         span_s = (piece.end - piece.index) / piece.rate_hz  # About as long as the next chunk will take to come.
-        for cue, timer in self._timers.items():
+        for timer in self._timers.values():
             for sighting in sightings:
                 timer.notice(sighting)
-            if not cue.holds or end_s < cue.paused_until_s or not -_LATEST_S < late_s < _LATEST_S:
+        for cue in session.in_turn() if self._timers and not session.is_late else ():
+            if cue not in self._timers or not cue.holds or end_s < cue.backoff_until_s:
                 continue
             rule = cue.rule
-            at_s = timer.next_at(end_s + late_s + cue.notice_s + rule.latency_s, span_s)
-            if at_s is not None and cue.is_due(now, at_s):
+            at_s = self._timers[cue].next_at(end_s + late_s + cue.notice_s + rule.latency_s, span_s)
+            if at_s is not None and cue.is_due(now, at_s) and session.is_quiet_for(cue, at_s):
                 due_s = at_s - rule.latency_s
                 aim = {"reason": rule.on, "phase_deg": rule.phase_deg if rule.on == SLOW_WAVE else None}
-                self._session.fire(cue, at_s, now - late_s + due_s - end_s, due_s=round(due_s, 3), **aim)
+                session.fire(cue, at_s, now - late_s + due_s - end_s, due_s=round(due_s, 3), **aim)
         self._report(sightings)
 
     def _back_off_if_disturbed(self) -> None:
         if self._detector.disturbed_s > self._disturbed_s:
             self._disturbed_s = self._detector.disturbed_s
+            cause = "arousal" if self._detector.frames.newest(1)[:, USABLE].all() else "bad signal"
             for cue in self._session.cues:
                 if Stage.W not in cue.rule.stages:  # Such a rule does not mind an arousal.
-                    cue.back_off(self._disturbed_s)
+                    cue.back_off(self._disturbed_s, cause)
 
     def _report(self, sightings: list[Sighting]) -> None:
         for sighting in sightings if self._reports_events else ():

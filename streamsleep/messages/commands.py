@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from streamsleep.errors import StreamsleepError
+from streamsleep.messages.cue_events import Action
 
 _LONGEST_ID = 128
 _REMEMBERED = 1000
@@ -61,6 +62,21 @@ class CancelAlarm(Command):
     """Stop an alarm that rings, or call off one that has not rung. Its state is the id, until it is stopped."""
 
     alarm: str
+
+
+@dataclass(frozen=True)
+class Control(Command):
+    """An experimenter's command, which is recorded as a marker. Without a `rule` it is for all of the device's.
+
+    `device` may be left out while there is only one. A note has a `text`, and may name an earlier place `at_s`.
+    Its state is the id of the device's last marker that paused, resumed or changed a volume, or "".
+    """
+
+    action: Action
+    device: str | None = None
+    rule: str | None = None
+    text: str | None = None
+    at_s: float | None = None
 
 
 class CommandLog:

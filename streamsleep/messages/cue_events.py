@@ -95,6 +95,7 @@ class Marker(Event):
     text: str | None = None
     rule: str | None = None
     cue: str | None = None
+    volume: float | None = None  # The level that louder or quieter has set.
     participant: str | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""Labels, triggers and events as LSL markers, one outlet for each device."""
+"""Labels, triggers, commands and events as LSL markers, one outlet for each device."""
 
 import asyncio
 import logging
@@ -39,7 +39,8 @@ class MarkerSink(Sink):
                 for label in labels:
                     self._push(label_json(night, label), label.onset_s)
             case Trigger():
-                self._push(event.to_json(), None if event.reason in ("stage", "deadline") else event.at_s)
+                is_placed = event.sound is not None or event.reason not in ("stage", "deadline")
+                self._push(event.to_json(), event.at_s if is_placed else None)
             case Marker():
                 self._push(event.to_json(), event.at_s)
             case Detection():

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import orjson
 
 from streamsleep.errors import printable
-from streamsleep.messages.cue_events import Trigger
+from streamsleep.messages.cue_events import Action, Marker, Trigger
 from streamsleep.messages.events import DeviceGone, DeviceStatus, Event, Labels, NightInfo, Sink, State
 from streamsleep.messages.payloads import label_json
 from streamsleep.stages import Label, Stage
@@ -52,13 +52,15 @@ class Lines(Sink):
 
 
 class TriggerNotices(Sink):
-    """Logs the rules that fire."""
+    """Logs the rules that fire and the experimenter's commands, and nothing that tells sham from real."""
 
     def __init__(self) -> None:
         self._logged_at: dict[str, float] = {}
 
     def handle(self, event: Event) -> None:
-        if not isinstance(event, Trigger):
+        if isinstance(event, Marker) and event.action is not Action.CUE_DROPPED:
+            log.info('marker for "%s": %s', event.device, event.label)
+        if not isinstance(event, Trigger) or event.reason == "manual":
             return
         why = event.stage or "its deadline"
         if event.kind == "alarm":

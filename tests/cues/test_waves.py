@@ -41,6 +41,9 @@ class FakePlayer:
         self.played.append((volume, due))
         return True
 
+    def duration_s(self, sound):
+        return 0.05
+
     def hush(self, owner):
         self.hushed += 1
 

@@ -8,16 +8,18 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import wave
 from collections.abc import Iterator
-from itertools import count, takewhile
+from itertools import chain, count, takewhile
 from pathlib import Path
 
 import numpy as np
 
-from streamsleep.cues.audio.sounds import RATE_HZ, chime, pink_noise, read_sound
-from streamsleep.cues.audio.speaker import Speaker
+from streamsleep.cues.audio.sounds import RATE_HZ, chime, load_sounds
+from streamsleep.cues.audio.speaker import Playback, Speaker
 from streamsleep.cues.options import CueOptions
+from streamsleep.cues.rules import Source
 from streamsleep.errors import StreamsleepError
 
 log = logging.getLogger(__name__)
@@ -26,6 +28,7 @@ _SYSTEM_PLAYERS = ("afplay", "pw-play", "paplay", "aplay")
 _CHIMES_TO_SWELL = 20
 _CHECK_EVERY_S = 10.0
 _CLOSING_S = 0.5
+_STARTS_WITHIN_S = 1.0
 
 
 class Player:
@@ -37,9 +40,10 @@ class Player:
 
     def __init__(self, options: CueOptions) -> None:
         self._options = options
-        sounds = {rule.sound for rule in options.rules if rule.sound is not None}
-        self._sounds = {sound: read_sound(sound) if isinstance(sound, Path) else pink_noise() for sound in sounds}
-        self._speaker = Speaker(options.speaker) if sounds else None
+        self._sounds = load_sounds(chain.from_iterable(options.sounds.values()))
+        self.is_silent, self._rings = options.is_silent, options.ring and not options.is_silent
+        self._speaker = Speaker(options.speaker) if self._sounds and not self.is_silent else None
+        self._unconfirmed: list[tuple[Playback, float]] = []  # With the monotonic time by which each must start.
         self.can_ring: bool | None = None  # Unknown until it has been tried.
         self._has_alarm = self._is_ringing = self._is_closed = False
         self._changed = threading.Event()
@@ -51,9 +55,31 @@ class Player:
         """How long before it is due a cue must be handed over."""
         return 0.0 if self._speaker is None else self._speaker.notice_s
 
-    def play(self, sound: str | Path, volume: float, owner: object, due: float | None) -> bool:
-        """A rule's sound, at the Unix time `due` or at once. False if the speaker has gone."""
-        return self._speaker is not None and bool(self._speaker.play(self._sounds[sound], volume, owner, due))
+    @property
+    def has_speaker(self) -> bool:
+        """Whether cues can be heard at this moment."""
+        return self._speaker is not None and self._speaker.is_open
+
+    def duration_s(self, sound: Source) -> float:
+        return len(self._sounds[sound]) / RATE_HZ
+
+    def play(self, sound: Source, volume: float, owner: object, due: float | None) -> bool:
+        """A rule's sound, at the Unix time `due` or at once. False if there is no speaker."""
+        if self._speaker is None or (playback := self._speaker.play(self._sounds[sound], volume, owner, due)) is None:
+            return False
+        wait_s = 0.0 if due is None else max(0.0, due - time.time())
+        self._unconfirmed.append((playback, time.monotonic() + wait_s + _STARTS_WITHIN_S))
+        return True
+
+    def take_dropped(self, *, closing: bool = False) -> list[object]:
+        """The owners of sounds that were handed over and never began: too late, hushed, or lost with the speaker."""
+        now_s = time.monotonic()
+        waiting = [(playback, by_s) for playback, by_s in self._unconfirmed if not playback.played]
+        self._unconfirmed = [(playback, by_s) for playback, by_s in waiting if now_s < by_s and not closing]
+        dropped = [playback.owner for playback, by_s in waiting if now_s >= by_s or closing]
+        for owner in dropped:
+            self.hush(owner)
+        return dropped
 
     def hush(self, owner: object) -> None:
         if self._speaker is not None:
@@ -61,7 +87,7 @@ class Player:
 
     def prepare_to_ring(self) -> None:
         """Try the sound system with silence, and warn if it fails, while the user is still awake."""
-        if self._options.ring and not self._has_alarm:
+        if self._rings and not self._has_alarm:
             # Here and not in the thread: its import turns stderr off for a moment, which would swallow our notices.
             with contextlib.suppress(Exception):  # The thread tries again, and has other ways.
                 importlib.import_module("sounddevice")
@@ -69,7 +95,7 @@ class Player:
             self._changed.set()
 
     def ring(self, on: bool) -> None:
-        if self._options.ring and on != self._is_ringing:
+        if self._rings and on != self._is_ringing:
             self._is_ringing = on
             self._changed.set()
 

@@ -1,14 +1,18 @@
 """The sounds: pink noise, the alarm's chime, and the user's own files. All are mono, and peak at 1."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
+from streamsleep.cues.rules import Source
+from streamsleep.cues.sound_list import Item
 from streamsleep.errors import StreamsleepError
 
 RATE_HZ = 48_000
 INSTALL = "Install it with: pip install 'streamsleep[sound]'"
 _LONGEST_S = 60
+_MOST_KEPT_MIN = 30  # 350 MB.
 _RAMP_S = 0.005
 
 
@@ -28,6 +32,19 @@ def chime() -> np.ndarray:
     ages_s = np.maximum(0, times_s - np.array([[0.0], [0.2], [0.4]]))
     notes = np.sin(2 * np.pi * np.array([[660], [880], [1100]]) * ages_s)
     return _to_full_scale((notes * np.minimum(1, ages_s / 0.02) * np.exp(-10 * ages_s)).sum(axis=0))
+
+
+def load_sounds(items: Iterable[Item]) -> dict[Source, np.ndarray]:
+    """Reads them all, so that a bad file is found with the first participant, and keeps those that are cued."""
+    sounds, kept = dict[Source, np.ndarray](), 0
+    for item in items:
+        if item.source not in sounds:
+            sound = read_sound(item.source) if isinstance(item.source, Path) else pink_noise()
+            if item.cued:
+                sounds[item.source], kept = sound, kept + len(sound)
+        if kept > _MOST_KEPT_MIN * 60 * RATE_HZ:
+            raise StreamsleepError(f"the cued sounds last over {_MOST_KEPT_MIN} minutes in all. Shorten them.")
+    return sounds
 
 
 def read_sound(path: Path) -> np.ndarray:

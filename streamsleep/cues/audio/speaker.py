@@ -80,6 +80,10 @@ class Speaker:
             playing.is_hushed |= playing.owner is owner
 
     @property
+    def is_open(self) -> bool:
+        return bool(self._stream.active)
+
+    @property
     def is_busy(self) -> bool:
         return bool(self._playing) and self._stream.active
 
