@@ -35,7 +35,8 @@ class GraphBuilder:
     def node(self, operator: str, *inputs: Operand, output: str = "", **attributes: Any) -> "Tensor":
         names = [(each if isinstance(each, Tensor) else self.constant(each)).name for each in inputs]
         output = output or f"t{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+        # ONNX Runtime 1.21 names the nodes that it fuses after these, and refuses a graph in which two are alike.
+        self.nodes.append(helper.make_node(operator, names, [output], f"n{len(self.nodes)}", **attributes))
         return Tensor(self, output)
 
     def inline(self, graph: onnx.GraphProto, prefix: str, **inputs: "Tensor") -> "Tensor":
