@@ -11,12 +11,14 @@ from servers import wait_until
 import streamsleep
 from streamsleep.cues.engine import RuleEngine
 from streamsleep.cues.options import CueOptions
+from streamsleep.messages.cue_events import AlarmsChanged
 from streamsleep.phone.eeg import EegSink
 from streamsleep.stream.clock import Clock
 from streamsleep.transport.address import BrokerAddress
 
 BAND = "streamsleep/v1/band"
 APP = Path(streamsleep.__file__).parent / "phone" / "static"
+EVENTS = []
 UPGRADE = {
     "Upgrade": "websocket",
     "Connection": "Upgrade",
@@ -28,7 +30,7 @@ UPGRADE = {
 
 @pytest.fixture(scope="module")
 def servers():
-    alarms = RuleEngine(CueOptions(), Clock(), lambda _event: None)
+    alarms = RuleEngine(CueOptions(), Clock(), EVENTS.append)
     with Servers(alarms=alarms, eeg=EegSink()) as running:
         yield running
 
@@ -95,7 +97,10 @@ def test_a_foreign_host_or_origin_is_refused(servers, headers):
 
 
 def test_only_the_control_token_on_our_own_page_changes_the_alarm(servers):
-    alarms, moment = servers.offered["alarms"].alarms, time.time() + 600
+    def deadlines():
+        return {alarm.deadline for event in EVENTS if isinstance(event, AlarmsChanged) for alarm in event.alarms}
+
+    moment = time.time() + 600
     body = json.dumps({"device": None, "opens": moment, "deadline": moment, "id": "any"})
     for path in ("/api/alarm/set", "/api/alarm/snooze", "/api/alarm/cancel"):
         tokens = ["", "wrong", TOKENS.device, TOKENS.viewer]
@@ -103,9 +108,9 @@ def test_only_the_control_token_on_our_own_page_changes_the_alarm(servers):
         for foreign in ({"Origin": "http://other.example"}, {"Origin": "null"}, {"Host": "other.example"}):
             assert post(servers, path, body, TOKENS.control, foreign) == 403
         assert get(servers, path, {"Authorization": f"Bearer {TOKENS.control}"})[0] == 404
-    assert not list(alarms)
+    assert not deadlines()
     assert post(servers, "/api/alarm/set", body, TOKENS.control) == 200
-    assert [alarm.deadline for alarm in alarms] == [moment]
+    assert deadlines() == {moment}
 
 
 @pytest.mark.parametrize(
