@@ -28,6 +28,7 @@ Figures = Iterator[tuple[str, str]]
 _RATES_HZ = (100, 128, 250, 256, 500)
 _NOISE_EPOCHS = 40
 _TIMED_EPOCHS = 300
+_MOST_IN_A_CPU_CALL = 1000  # A call takes half a megabyte for each stream, and a larger one is no faster.
 
 
 @cache
@@ -99,10 +100,14 @@ def batches(arguments: argparse.Namespace) -> Figures:
 def _portable_step(scorer: PortableScorer, batch: int) -> Callable[[np.ndarray], int]:
     state = np.zeros((batch, scorer.state_size), np.float32)
 
+    size = _MOST_IN_A_CPU_CALL if scorer.graph.accelerator == "cpu" else batch
+
     def step(samples: np.ndarray) -> int:
-        nonlocal state
-        _, quality, state = scorer.graph.run_all(samples=samples, state=state)
-        return int((quality == 0).sum())
+        good = 0
+        for part in (slice(start, start + size) for start in range(0, batch, size)):
+            _, quality, state[part] = scorer.graph.run_all(samples=samples[part], state=state[part])
+            good += int((quality == 0).sum())
+        return good
 
     return step
 
