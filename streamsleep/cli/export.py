@@ -1,5 +1,6 @@
 """`streamsleep export`: a checkpoint to a model bundle, or a model to a portable file."""
 
+import importlib.util
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,6 +9,7 @@ import typer
 
 from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
 from streamsleep.cli.options.training import ScoresOption, require_train_extra
+from streamsleep.errors import StreamsleepError
 
 if TYPE_CHECKING:
     from streamsleep.scoring.bundle import Bundle
@@ -79,6 +81,7 @@ def _export_bundle(checkpoint: Path, out: Path, scores: Path | None, overwrite: 
 
 
 def _bundle_of(checkpoint: Path, name: str) -> "tuple[Bundle, float]":
+    require_train_extra()
     from streamsleep.train.export import export_checkpoint
     from streamsleep.train.fitting.checkpoint import load_checkpoint
 
@@ -92,7 +95,8 @@ def _bundle_of(checkpoint: Path, name: str) -> "tuple[Bundle, float]":
 def _export_portable(
     source: Path, out: Path, rate_hz: float, recording: Path | None, channel: str | None, overwrite: bool
 ) -> None:
-    require_train_extra()
+    if importlib.util.find_spec("onnx") is None:
+        raise StreamsleepError("--portable needs onnx. Install the extra: pip install 'streamsleep[portable]'.")
     from streamsleep.formats.output import Output
     from streamsleep.formats.own_files import CHECKPOINT
     from streamsleep.scoring.bundle import bundle_path, load_bundle
