@@ -1,5 +1,6 @@
 """The engine without a loop: its store is written, and its sinks are told, before each call returns."""
 
+import uuid
 from contextlib import closing
 from pathlib import Path
 
@@ -39,14 +40,16 @@ class _RowWriter(Journal):
     takes_open_epochs = True
 
     def __init__(self, url):
-        self._url = url
+        self._connection, self._scorer = connect(url), uuid.uuid4().hex
+        self._connection.hold(self._scorer)
 
     def write(self, records, then=None):
-        if records:
-            write_records(self._url, *records)
+        for record in records:
+            write_record(self._connection, record, self._scorer)
         super().write(records, then)
 
-    def close(self): ...
+    def close(self):
+        self._connection.close()
 
 
 def open_store(location, clock=None):

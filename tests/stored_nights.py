@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 from engines import new_engine, open_store
@@ -12,9 +13,11 @@ from streamsleep.scoring.model import shared_model
 from streamsleep.sources.delivery import Delivery
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
+from streamsleep.stream.layout import choose_layout
 from streamsleep.stream.montage import choose_montage
 
 MUSE = ("TP9", "AF7", "AF8", "TP10")
+PSG = ("EOG left", *MUSE, "Chin", "ACC_X")
 
 
 class _Witness(Sink):
@@ -42,6 +45,12 @@ def muse(epochs):
     return np.array([eeg(epochs, seed) for seed in range(len(MUSE))])
 
 
+def psg(epochs):
+    """Simulated [7, n] for the channels of PSG."""
+    eog, chin, motion = (eeg(epochs, seed) for seed in (7, 8, 9))
+    return np.vstack([eog, muse(epochs), chin, motion / 1000]).astype("f4")
+
+
 def store_night(
     folder,
     samples,
@@ -63,14 +72,19 @@ def store_night(
     """
     witness, clock, samples = _Witness(), _SteppedClock(start or time.time()), np.atleast_2d(samples)
     engine = new_engine(shared_model(model, "cpu"), [witness], store := open_store(folder, clock), clock, **config)
-    montage = choose_montage(channels) if channels == MUSE else None
+    montage = choose_montage(channels) if len(channels) >= len(MUSE) else None
+    layout = montage and choose_layout(channels, montage)
     for index in range(0, samples.shape[1], size := round(rate)):
         piece = samples[:, index : index + size]
         clock.moment += size / rate if start else 0
         if not np.isnan(piece).any():
             stamps = None if session else clock.moment + np.arange(piece.shape[1]) / rate
             chunk = Chunk(piece.copy(), rate, first + index)
-            engine.accept(Delivery(device, chunk, channels, session, stamps, montage=montage))
+            delivery = Delivery(device, chunk, channels, session, stamps, montage=montage, layout=layout)
+            if layout and layout.others:
+                chunk = replace(chunk, samples=piece[list(montage.rows)])
+                delivery = replace(delivery, chunk=chunk, channels=montage.electrodes, others=layout.other_rows(piece))
+            engine.accept(delivery)
     engine.flush()
     if not finish:
         engine.save(then=lambda: None)

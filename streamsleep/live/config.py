@@ -47,6 +47,7 @@ class LiveConfig:
     source: BlockingSource | None = None  # In place of `lsl`: the bridge that `tonight` started.
     mqtt: bool = False
     device: str | None = None
+    participant: str | None = None
     channels: tuple[str, ...] = ()
     fallbacks: tuple[str, ...] = ()
     unit: str | None = None

@@ -13,6 +13,7 @@ from streamsleep.dsp.contact_watch import ContactWatch
 from streamsleep.dsp.epocher import Epoch
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
+from streamsleep.live.other_channels import OtherChannels
 from streamsleep.messages.events import DeviceStatus, Labels, NightInfo, Samples, State
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.stream_state import StreamState, rebuild_cache
@@ -26,7 +27,7 @@ from streamsleep.stream.counted_timeline import CountedTimeline
 from streamsleep.stream.montage import Montage
 from streamsleep.stream.stamped_timeline import StampedTimeline
 from streamsleep.stream.timeline import LONGEST_JUMP_S, Timeline
-from streamsleep.stream.units import MICROVOLTS_PER
+from streamsleep.stream.units import MICROVOLTS_PER, UnitGuess
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +35,21 @@ RESUME_WITHIN_S = 12 * 3600  # After this long it is another night, whatever the
 _NO_SIGNAL_S = 5.0
 _DRIFT_STEP_S = 0.25
 _STATUS_EVERY_S = 1.0
+_EARLIEST_START = 473_385_600  # 1985. A device whose clock was never set counts from 1970.
+_MOST_AHEAD_S = 86_400
 
 
 def saved_montage(saved: SavedSession) -> Montage:
-    kept, cursor = saved.night.channels, saved.cursor
+    kept, cursor = saved.night.electrodes, saved.cursor
     return Montage.again(kept, cursor["channels"], cursor["fallbacks"]) if "channels" in cursor else Montage.plain(kept)
 
 
 class Session:
     """One night of one device, from its `first` delivery on. `broker` is where its labels are published."""
 
-    def __init__(self, model: Model, first: Delivery, clock: Clock, broker: str = "") -> None:
+    def __init__(
+        self, model: Model, first: Delivery, clock: Clock, broker: str = "", participant: str | None = None
+    ) -> None:
         chunk, self._model, self._clock, self._broker = first.chunk, model, clock, broker
         self._use(first.montage or Montage.plain(first.channels), chunk.rate_hz)
         self._rows = len(chunk.samples)  # Of each delivery.
@@ -55,7 +60,12 @@ class Session:
         before_s = chunk.end / chunk.rate_hz if chunk.index / chunk.rate_hz <= LONGEST_JUMP_S else 0.0
         start = clock.unix(self.last_heard - before_s)
         session = first.session or uuid.uuid4().hex[:12]
-        self.night = NightInfo(first.device, session, start, chunk.rate_hz, first.channels, model.name)
+        night = NightInfo(
+            first.device, session, start, chunk.rate_hz, first.channels, model.name, participant=participant
+        )
+        if (layout := first.layout) is not None:
+            night = replace(night, channels=layout.names, kinds=layout.kinds, units=layout.units)
+        self.night, self._others = night, OtherChannels(night)
         self.state, self._status_at = State.WAITING, self.last_heard
         self.end: int | None = None  # The sender's last index, once it has named it.
         self.newest_epoch: Epoch | None = None  # For nowcasts.
@@ -70,6 +80,10 @@ class Session:
         self._late: list[Chunk] = []
         self._newest = 0  # Just after the newest sample that came; the epocher may have given up on later ones.
         self._clock_offset_s = 0.0
+        # It only dates the stored night. Alarms and messages keep to our clock, so a wrong one cannot harm them.
+        self._stated_start: float | None = None
+        self._offered_start: float | None = None  # Until the timeline has placed a sample.
+        self._has_heard_start = False
 
     def takes(self, delivery: Delivery) -> bool:
         night, chunk = self.night, delivery.chunk
@@ -81,25 +95,34 @@ class Session:
         self.last_heard, self._clock_offset_s, chunk = now, delivery.clock_offset_s, delivery.chunk
         if self._stored is not None:
             chunk = replace(chunk, samples=derive(chunk.samples, self._stored))
+        chunk = self._others.attach(chunk, delivery)
         placed = self.timeline.place(chunk, delivery.stamps, now) if chunk.samples.size else []
+        if delivery.start is not None and not self._has_heard_start:
+            self._offered_start, self._has_heard_start = delivery.start, True
         self.epocher.measured_rate = self.timeline.measured_rate
         return placed
 
     def push(self, chunk: Chunk) -> list[Epoch]:
+        """Take a chunk that `place` or the timeline has given."""
         epocher, self.has_unsaved_samples = self.epocher, True
+        electrodes, open_start = self._others.electrodes(chunk), epocher.open_start
+        if self._offered_start is not None:
+            self._take_start(self._offered_start)
         if self.first_own_epoch == math.inf:
             self.first_own_epoch = chunk.index // (EPOCH_S * chunk.rate_hz)
         if self.contact_watch is not None:
-            self.contact_watch.push(chunk)
+            self.contact_watch.push(electrodes)
         if chunk.index < self._saved_end:
             self._saved_end = 0  # It may fill a hole in what was saved.
         if chunk.end > self._newest:
-            if chunk.index < epocher.open_start and chunk.unit is not None:
+            if chunk.index < open_start and chunk.unit is not None:
                 # Silence closed its epoch. The label stands, but the samples are kept for rescoring.
-                samples = chunk.samples[:, : epocher.open_start - chunk.index] * MICROVOLTS_PER[chunk.unit]
+                samples = self._others.in_units(chunk, MICROVOLTS_PER[chunk.unit])[:, : open_start - chunk.index]
                 self._late.append(Chunk(samples, chunk.rate_hz, chunk.index))
             self._newest = chunk.end
-        return epocher.push(chunk)
+        epochs = epocher.push(electrodes)
+        self._others.push(chunk, open_start)
+        return epochs
 
     def is_silent(self, now: float) -> bool:
         return now - self.last_heard > _NO_SIGNAL_S + self.timeline.pace.interval_s
@@ -145,7 +168,9 @@ class Session:
         epocher = self.epocher
         unit_known = epocher.unit_known and chunk.unit is not None
         arrival = self._clock.unix(self.last_heard), self.late_s(chunk.end / chunk.rate_hz)
-        return Samples(self.night, epocher.scored_signal(chunk), epocher.derivation[0].name, unit_known, *arrival)
+        scored, name = epocher.scored_signal(self._others.electrodes(chunk)), epocher.derivation[0].name
+        signals = self._others.in_units(chunk, MICROVOLTS_PER[chunk.unit] if chunk.unit else self._guessed_gain())
+        return Samples(self.night, scored, name, unit_known, *arrival, signals)
 
     def save(
         self, epochs: Sequence[Epoch] = (), labels: Sequence[Label] = (), *, finished: bool = False
@@ -153,6 +178,10 @@ class Session:
         """These epochs and labels, and all else that is new. The open epoch counts only if the night has `finished`."""
         rate_hz, first_sample = self.night.rate_hz, self.epocher.first_sample
         samples = [Chunk(epoch.raw, rate_hz, first_sample(epoch.index)) for epoch in epochs if epoch.raw is not None]
+        if epochs:
+            gain = self._guessed_gain()
+            samples = [self._others.joined(chunk, gain) for chunk in samples]
+            self._others.forget_before(epochs[-1].index + 1)
         samples, self._late = samples + self._late + (self._unsaved_input() if finished else []), []
         cursor: dict[str, Any] = {
             "broker": self._broker,
@@ -166,6 +195,8 @@ class Session:
             "unit_known": self.epocher.unit_known,
             "warnings": list(map(list, self._warnings.values())),
         }
+        if self._stated_start is not None:
+            cursor["start"] = self._stated_start
         return SavedSession(self.night, cursor, finished, labels, samples)
 
     def save_open_epoch(self) -> SavedSession:
@@ -176,6 +207,9 @@ class Session:
     def with_snapshot(self, saved: SavedSession) -> SavedSession:
         """Adds all that later labels depend on. No closed epoch may be waiting to be scored."""
         ledger, snapshot = self.stream.ledger, self.epocher.snapshot() | self.stream.snapshot()
+        if "open_input" in snapshot:
+            electrodes = Chunk(snapshot["open_input"], self.night.rate_hz, self.epocher.open_start)
+            snapshot["open_input"] = self._others.joined(electrodes).samples
         final = ledger.hypnogram[: ledger.final]
         return replace(saved, final_hypnogram=final, open_labels=ledger.open_labels(), snapshot=snapshot)
 
@@ -184,17 +218,22 @@ class Session:
         night, cursor, now = saved.night, saved.cursor, self._clock.now()
         away_s = max(0.0, self._clock.unix(now) - saved.heard)
         same_stream = (cursor["stamped"], night.rate_hz) == (first.stamps is not None, first.chunk.rate_hz)
-        if not same_stream or away_s > RESUME_WITHIN_S:
+        participants = {night.participant, self.night.participant} - {None}
+        if not same_stream or away_s > RESUME_WITHIN_S or len(participants) > 1:
             return False
         timeline = type(self.timeline)(night.rate_hz)
         timeline.resume(cursor["timeline"], now - away_s)
         if saved.finished and not timeline.continues(first.chunk):
             return False
-        if len(night.channels) != len(first.channels) and not self._narrow_to(saved, first):
+        if set(first.channels) <= set(night.channels) <= set(self.night.channels):
+            night = replace(night, electrodes=first.channels)  # Another --channel may have picked others of a cap.
+        elif len(night.electrodes) != len(first.channels) and not self._narrow_to(saved, first):
             return False
-        self.night, self.timeline = replace(night, model=self._model.name), timeline
+        self.night = replace(night, model=self._model.name, participant=min(participants, key=str, default=None))
+        self.timeline, self._others = timeline, OtherChannels(self.night)
         self.gap_s, self.confirmed, self._newest = float(cursor["gap_s"]), cursor["confirmed"], int(timeline.position)
         self._warnings = {kind: SignalWarning(kind, message) for kind, message in cursor.get("warnings", ())}
+        self._stated_start, self._has_heard_start = cursor.get("start"), "start" in cursor
         self.epocher.unit_known = cursor.get("unit_known", True)
         self.stream.ledger.restore(saved.final_hypnogram, saved.open_labels)
         return True
@@ -206,11 +245,13 @@ class Session:
         def absorb(epochs: list[Epoch]) -> None:
             if known := [epoch for epoch in epochs if epoch.index < labelled]:
                 rebuild_cache(self._model, self.stream, known)
+                self._others.forget_before(known[-1].index + 1)
             unlabelled.extend(epochs[len(known) :])
 
         if saved.snapshot is not None:
             self._restore(labelled, saved.snapshot)
-        for epochs in self.epocher.batches(saved.samples):
+        electrodes = (self._others.take_back(chunk, self.epocher.open_start) for chunk in saved.samples)
+        for epochs in self.epocher.batches(electrodes):
             absorb(epochs)
         absorb(self.epocher.skip_to(self.epocher.first_sample(labelled)))
         return unlabelled
@@ -233,7 +274,22 @@ class Session:
         if (whole := self.epocher.open_input()) is None or whole.end <= self._saved_end:
             return []
         start, self._saved_end = max(self._saved_end, whole.index), whole.end
-        return [Chunk(whole.samples[:, start - whole.index :].copy(), whole.rate_hz, start)]
+        return [self._others.joined(Chunk(whole.samples[:, start - whole.index :].copy(), whole.rate_hz, start))]
+
+    def _take_start(self, start: float) -> None:
+        self._offered_start = None
+        if _EARLIEST_START < start < self._clock.time() + _MOST_AHEAD_S:
+            # The timeline renumbers a device that had been counting for days.
+            self._stated_start = start - self.timeline.save().get("offset", 0) / self.night.rate_hz
+        else:
+            log.warning(
+                '"%s" gives no time from 1985 to now as its start, so its night is dated now', self.night.device
+            )
+
+    def _guessed_gain(self) -> float:
+        """µV for each unit of a stream that names none."""
+        guess = self.epocher.snapshot().get("unit")
+        return MICROVOLTS_PER["uV" if guess is None else UnitGuess.restored(guess).unit or "uV"]
 
     def _sync_clocks(self, epoch: int) -> None:
         drifts, drift_s = self.night.drifts, self.timeline.pace.drift_s
@@ -248,6 +304,9 @@ class Session:
         if self.epocher.can_restore(snapshot) and all(
             np.shape(snapshot.get(key, ())) == ours[key].shape for key in ours
         ):
+            if "open_input" in snapshot:
+                whole = Chunk(snapshot["open_input"], self.night.rate_hz, start := self.epocher.first_sample(epoch))
+                snapshot = {**snapshot, "open_input": self._others.take_back(whole, start).samples}
             self.epocher.restore(epoch, snapshot)
             self.stream.restore(snapshot)
         else:
@@ -256,7 +315,7 @@ class Session:
     def _narrow_to(self, saved: SavedSession, first: Delivery) -> bool:
         """Go on with just the channels that the night has kept so far, if they are among those that come."""
         try:
-            stored = pick_channels(first.channels, saved.night.channels)
+            stored = pick_channels(first.channels, saved.night.electrodes)
             self._use(saved_montage(saved), saved.night.rate_hz)
         except StreamsleepError:
             return False

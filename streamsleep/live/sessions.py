@@ -18,8 +18,10 @@ from streamsleep.scoring.model import Model
 from streamsleep.sources.delivery import Delivery
 from streamsleep.store.journal import Journal
 from streamsleep.store.records import Published, SavedSession
+from streamsleep.stream.channels import listed
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
+from streamsleep.stream.layout import MOST_CHANNELS, Layout
 from streamsleep.stream.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -85,17 +87,19 @@ class Sessions:
         else:
             if len(self.current) <= _MOST_ANNOUNCED:
                 log.info('scoring "%s" at %g Hz on %s', device, chunk.rate_hz, session.epocher.montage.describe())
+                if delivery.layout is not None:
+                    _tell_of_channels(delivery.layout)
             self._dispatcher.enqueue(SessionStarted(session.night))
         if len(self.watched) < _MOST_WATCHED and self._dispatcher.wants_contact:
-            session.contact_watch = ContactWatch(session.night.rate_hz, session.night.channels)
+            session.contact_watch = ContactWatch(session.night.rate_hz, session.night.electrodes)
             self.watched.add(session)
         return session
 
     def take_over(self, saved: SavedSession, end: int | None) -> None:
         """Go on with a counted night that another scorer has left, so that it ends even if its device stays silent."""
         night = saved.night
-        nothing = Chunk(np.empty((len(night.channels), 0), np.float32), night.rate_hz, 0)
-        first = Delivery(night.device, nothing, night.channels, night.session, montage=saved_montage(saved))
+        nothing = Chunk(np.empty((len(night.electrodes), 0), np.float32), night.rate_hz, 0)
+        first = Delivery(night.device, nothing, night.electrodes, night.session, montage=saved_montage(saved))
         session = self._new_session(first)
         if not session.resume(saved, first):
             raise StreamsleepError("its checkpoint is of another kind of stream")
@@ -137,7 +141,7 @@ class Sessions:
         self._journal.write([Published(night) for night in ended.values()])
 
     def _new_session(self, first: Delivery) -> Session:
-        return Session(self._model, first, self._clock, str(self._config.broker or ""))
+        return Session(self._model, first, self._clock, str(self._config.broker or ""), self._config.participant)
 
     def _note_finished(self, night: NightInfo) -> None:
         self._unconfirmed[night.key] = night
@@ -150,3 +154,10 @@ class Sessions:
             return False
         until, end, timeline = ended
         return self._clock.now() < until and delivery.chunk.end <= end and not timeline.starts_over(delivery.chunk)
+
+
+def _tell_of_channels(layout: Layout) -> None:
+    if layout.others:
+        log.info("also keeping %s", listed([other.name for other in layout.others]))
+    if layout.left_out:
+        log.warning("at most %d channels are kept, so these are left out: %s", MOST_CHANNELS, listed(layout.left_out))

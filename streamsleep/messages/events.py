@@ -5,14 +5,20 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.stages import Label, Stage
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.layout import electrode_kinds
 
 
 @dataclass(frozen=True, slots=True)
 class NightInfo:
-    """One session of one device. `start` is the Unix time of its first sample; `channels` are those that are kept."""
+    """One session of one device. `start` is the Unix time of its first sample.
+
+    `channels` are all that are kept, with their `kinds` and `units`. Scoring picks among the `electrodes`.
+    """
 
     device: str
     session: str
@@ -23,6 +29,16 @@ class NightInfo:
     lsl_start: float | None = None  # The same moment on this machine's LSL clock, for a stream that came by LSL.
     # From each onset on, how far real time has crept ahead of a device's count.
     drifts: tuple[tuple[float, float], ...] = ((0.0, 0.0),)
+    kinds: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    electrodes: tuple[str, ...] = ()
+    participant: str | None = None
+
+    def __post_init__(self) -> None:
+        """Earlier releases kept nothing but electrodes, in µV."""
+        object.__setattr__(self, "kinds", tuple(self.kinds) or electrode_kinds(self.channels))
+        object.__setattr__(self, "units", tuple(self.units) or ("uV",) * len(self.channels))
+        object.__setattr__(self, "electrodes", tuple(self.electrodes or self.channels))
 
     @property
     def key(self) -> tuple[str, str, float]:
@@ -124,7 +140,7 @@ class Samples(Event):
     """Samples of the `channel` that is being scored, as they are placed: [1, n], unfiltered, in µV.
 
     They come before the labels of an epoch that they close. `arrived` is a Unix time, and `late_s` is how much later
-    than a live stream's they came.
+    than a live stream's they came. `signals` [channels, n] has all of the night's channels, in its units.
     """
 
     night: NightInfo
@@ -133,6 +149,7 @@ class Samples(Event):
     unit_known: bool
     arrived: float
     late_s: float = 0.0
+    signals: np.ndarray | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -50,8 +50,8 @@ def status_json(status: DeviceStatus) -> Json:
     message: Json = {"device": status.device, "status": status.state.value, "time": iso_time(status.time)}
     if (night := status.night) is not None:
         message |= {"session": night.session, "rate": night.rate_hz, "channels": status.channels}
-        message |= {"gap_s": round(status.gap_s, 2), "late_samples": status.late_samples, "electrodes": night.channels}
-        message |= {"warnings": [warning._asdict() for warning in status.warnings]}
+        message |= {"gap_s": round(status.gap_s, 2), "late_samples": status.late_samples}
+        message |= {"electrodes": night.electrodes, "warnings": [warning._asdict() for warning in status.warnings]}
     return message
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from streamsleep.dsp.epocher import check_rate
 from streamsleep.errors import StreamsleepError
 from streamsleep.offline.arrays import ArraySource
+from streamsleep.offline.batch.finding import is_cohort
 from streamsleep.offline.night import Night
 from streamsleep.offline.origins import InMemory
 from streamsleep.offline.recording import score_recording, score_source
@@ -38,7 +39,7 @@ def score(
     choice, loaded = (_listed(channel), _listed(fallback)), shared_model(model, accelerator)
     if isinstance(recording, str | os.PathLike):
         # Absolute, since the samples are read again later, when a notebook may be in another folder.
-        if (path := Path(recording).expanduser().absolute()).is_dir():
+        if (path := Path(recording).expanduser().absolute()).is_dir() and is_cohort(path):
             raise StreamsleepError(f"{path} is a folder. Call streamsleep.score for each recording in it.")
         return score_recording(
             path, loaded, channels=choice[0], fallbacks=choice[1], unit=unit, rate_hz=rate, thinned=thinned

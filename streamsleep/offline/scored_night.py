@@ -20,6 +20,7 @@ from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 from streamsleep.stream.channels import pick_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.epoch_grid import epoch_at, first_sample
+from streamsleep.stream.layout import electrode_kinds
 
 if TYPE_CHECKING:
     from streamsleep.sleep.events.event import Event
@@ -36,7 +37,7 @@ class Origin(Protocol):
         """Those that it is read from, which no export may replace."""
 
     def chunks(self, start: int = 0, end: int = NO_END) -> Iterable[Chunk]:
-        """In µV and in order: at least those that reach between the two positions."""
+        """All channels, in order: at least those that reach between the two positions."""
 
     def change_review(self, change: Callable[[Review], Review]) -> Review:
         """Saves what `change` makes of the review as it is kept now, and returns that."""
@@ -46,6 +47,7 @@ class Origin(Protocol):
 class ScoredNight:
     """`labels` are the model's newest, one for each epoch; `provisional` is the stage that each was given first.
 
+    Each of the `channels` has one of the `kinds` and of the `units`; scoring picked among the `electrodes`.
     `after_signal` are the labels of the time between the last sample and the moment that a live scorer stopped.
     """
 
@@ -68,6 +70,18 @@ class ScoredNight:
     after_signal: Sequence[Label] = ()
     warnings: Sequence[SignalWarning] = ()
     slow_wave_threshold: SlowWaveThreshold | None = None  # None leaves the events that were stored live as they are.
+    kinds: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    electrodes: tuple[str, ...] = ()
+    participant: str | None = None
+    markers: Sequence[dict[str, Any]] = ()
+
+    def __post_init__(self) -> None:
+        self.kinds, self.units = (
+            self.kinds or electrode_kinds(self.channels),
+            self.units or ("uV",) * len(self.channels),
+        )
+        self.electrodes = self.electrodes or self.channels
 
     @property
     def date(self) -> date | None:
@@ -108,30 +122,19 @@ class ScoredNight:
     def correct(self, epoch: int, stage: Stage | str | None) -> None:
         """Set an epoch's stage, or with None go back to the model's. It is saved at once."""
         epoch = self._checked(epoch)
-        if stage is not None and stage not in list(Stage):
-            raise StreamsleepError(f'"{stage}" is no stage. Use one of {", ".join(Stage)}.')
-
-        def change(review: Review) -> Review:
-            others = {other: theirs for other, theirs in review.corrections.items() if other != epoch}
-            return replace(review, corrections=others if stage is None else others | {epoch: Stage(stage)})
-
-        self.review = self.origin.change_review(change)
+        self.review = self.origin.change_review(lambda review: review.with_stage(epoch, stage, len(self.labels)))
 
     def set_lights(self, off_s: float | None = None, on_s: float | None = None) -> None:
         """Mark lights off and lights on, in seconds from the start; None removes a mark. It is saved at once."""
-        end_s = len(self.labels) * EPOCH_S
-        off_s, on_s = (None if moment_s is None else float(moment_s) for moment_s in (off_s, on_s))
-        if not 0 <= (off_s or 0) < (end_s if on_s is None else on_s) <= end_s:
-            raise StreamsleepError(f"lights off must come before lights on, and both within the night's {end_s} s.")
-        self.review = self.origin.change_review(lambda review: Review(review.corrections, off_s, on_s))
+        self.review = self.origin.change_review(lambda review: review.with_lights(off_s, on_s, len(self.labels)))
 
     def chunks(self) -> Iterable[Chunk]:
-        """All channels, unfiltered, in µV."""
+        """All channels, unfiltered, in their `units`."""
         return self.origin.chunks()
 
     @cached_property
     def samples(self) -> np.ndarray:
-        """All channels [channels, n], unfiltered, in µV, with NaN where none came."""
+        """All channels [channels, n], unfiltered, in their `units`, with NaN where none came."""
         self.require_samples()
         chunks = list(self.chunks())
         end = max(first_sample(len(self.labels), self.rate_hz), *(chunk.end for chunk in chunks))
@@ -151,7 +154,7 @@ class ScoredNight:
                 stop = min(end, chunk.end, first_sample(epoch + 1, self.rate_hz))
                 rows = chunk.samples[:, position - chunk.index : stop - chunk.index]
                 pick = picks.get(self.labels[max(0, min(epoch - as_heard, len(self.labels) - 1))].channel)
-                samples = rows[pick.index if pick else 0]
+                samples = rows[pick.index if pick else self.channels.index(self.electrodes[0])]
                 if pick and pick.reference is not None:
                     with np.errstate(invalid="ignore", over="ignore"):
                         samples = samples - rows[pick.reference]
@@ -162,6 +165,11 @@ class ScoredNight:
         """One epoch [n] of `scored_chunks`, with NaN where none came."""
         start, end = first_sample(self._checked(epoch), self.rate_hz), first_sample(epoch + 1, self.rate_hz)
         return _joined(self.scored_chunks(start, end), 1, start, end)[0]
+
+    def epoch_channels(self, epoch: int) -> np.ndarray:
+        """One epoch [channels, n] of `samples`, read without the rest."""
+        start, end = first_sample(self._checked(epoch), self.rate_hz), first_sample(epoch + 1, self.rate_hz)
+        return _joined(self.origin.chunks(start, end), len(self.channels), start, end)
 
     def epoch_at(self, position: int) -> int:
         return epoch_at(position, self.rate_hz)
@@ -236,5 +244,6 @@ def by_epoch(history: Sequence[Label]) -> tuple[list[Label], list[Stage]]:
 def _joined(chunks: Iterable[Chunk], channels: int, start: int, end: int) -> np.ndarray:
     samples = np.full((channels, end - start), np.nan, np.float32)
     for chunk in chunks:
-        samples[:, chunk.index - start : chunk.end - start] = chunk.samples
+        if (first := max(start, chunk.index)) < (after := min(end, chunk.end)):
+            samples[:, first - start : after - start] = chunk.samples[:, first - chunk.index : after - chunk.index]
     return samples

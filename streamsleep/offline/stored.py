@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
+from streamsleep.messages.cue_events import Action, Marker
 from streamsleep.messages.payloads import iso_time
 from streamsleep.offline.night import Night
 from streamsleep.offline.scored_night import NO_END, by_epoch
@@ -57,7 +58,7 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
                 f"night {stored.id} is shorter than one epoch. Choose another from `streamsleep nights`."
             )
         info, folder = stored.night, folder_of(archive.location)
-        start = datetime.fromtimestamp(info.start).astimezone()
+        start = datetime.fromtimestamp(stored.start).astimezone()
         device = re.sub(r"\W+", "-", info.device)[:40].strip("-") or "device"  # Safe on every system.
         return Night(
             name=info.device,
@@ -65,6 +66,11 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
             start=start,
             rate_hz=info.rate_hz,
             channels=info.channels,
+            kinds=info.kinds,
+            units=info.units,
+            electrodes=info.electrodes,
+            participant=info.participant,
+            markers=_markers(archive, stored),
             model=info.model,
             labels=labels[:heard],
             provisional=provisional[:heard],
@@ -79,6 +85,12 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
             live_events=reader.read_events(connection, stored.id),
             warnings=[SignalWarning(*warning) for warning in stored.cursor.get("warnings", ())],
         )
+
+
+def _markers(archive: Archive, stored: StoredNight) -> list[dict[str, Any]]:
+    """Without word of dropped cues, which their triggers carry."""
+    messages = (m for m in reader.read_markers(archive.connection, stored.id) if m["action"] != Action.CUE_DROPPED)
+    return [m | {"onset_s": stored.onset_of(m), "label": Marker.from_json(m).label} for m in messages]
 
 
 def list_nights(store: Path | str | None = None) -> list[dict[str, Any]]:
@@ -98,7 +110,7 @@ def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
         "night": stored.id,
         "device": night.device,
         "session": night.session,
-        "start": iso_time(night.start),
+        "start": iso_time(stored.start),
         "state": archive.state(stored),
         "model": night.model,
         "rescored_from": stored.rescored_from,
@@ -110,7 +122,10 @@ def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
         "lights_off_s": review.lights_off_s,
         "lights_on_s": review.lights_on_s,
         "hypnogram": review.corrected(hypnogram),
-        "date": night_date(datetime.fromtimestamp(night.start)).isoformat(),
+        "date": night_date(datetime.fromtimestamp(stored.start)).isoformat(),
+        "participant": night.participant,
+        "kinds": list(night.kinds),
+        "units": list(night.units),
     }
 
 
@@ -131,20 +146,25 @@ def rescore(
 ) -> int:
     """Without `channels`, those of the live run are scored. Returns the number of the new night."""
     from streamsleep.offline.recording import score_chunks
-    from streamsleep.stream.montage import Montage
+    from streamsleep.stream.channels import pick_channels
+    from streamsleep.stream.montage import Montage, rows_of
 
     night.require_samples()
     with open_archive(store) as archive:
         stored = archive.find(str(night.number))
         archive.refuse_while_recording(stored)
         if not channels:
-            channels = stored.cursor.get("channels", night.channels)[: model.manifest.channels]
+            channels = stored.cursor.get("channels", night.electrodes)[: model.manifest.channels]
             fallbacks = fallbacks or stored.cursor.get("fallbacks", ())
         try:
-            montage = Montage.again(night.channels, channels, fallbacks)
+            rows = rows_of(pick_channels(night.channels, [*channels, *fallbacks]))
+            if strange := [night.channels[row] for row in rows if night.units[row] != "uV"]:
+                raise StreamsleepError(f'"{strange[0]}" is no voltage. Name a channel of EEG with --channel.')
+            whole = Montage.again(night.channels, channels, fallbacks)
+            montage = Montage.again([night.channels[row] for row in rows], whole.channels, whole.fallbacks)
             labels = score_chunks(
                 model,
-                night.chunks(),
+                (replace(chunk, samples=chunk.samples[rows]) for chunk in night.chunks()),
                 night.rate_hz,
                 montage=montage,
                 unit_known=night.unit_known,

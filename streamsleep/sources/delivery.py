@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.layout import Layout
 from streamsleep.stream.montage import Montage
 
 
@@ -15,7 +16,8 @@ class Delivery:
     """A chunk and whose it is. Either the device names its `session` and counts samples, or they have `stamps`.
 
     `clock_offset_s` turns a stamp into this machine's LSL time. `end` marks the session's last chunk.
-    `channels` name the chunk's rows. Without a `montage` they are just what the model takes.
+    `channels` name the chunk's rows. Without a `montage` they are just what the model takes. `others` has the same
+    moments of the channels that the `layout` keeps besides. `start` is the Unix time of sample 0 by the device.
     """
 
     device: str
@@ -26,6 +28,9 @@ class Delivery:
     clock_offset_s: float = 0.0
     end: bool = False
     montage: Montage | None = None
+    layout: Layout | None = None
+    others: np.ndarray | None = None
+    start: float | None = None
 
 
 class BlockingSource(Protocol):

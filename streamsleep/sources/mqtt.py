@@ -6,13 +6,16 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.packet import Packet, decode_packet
 from streamsleep.messages.topics import ROOT, device_of, topic_level
 from streamsleep.sources.delivery import Delivery
+from streamsleep.stream.layout import Layout, choose_layout
 from streamsleep.stream.montage import Montage, choose_montage
+from streamsleep.stream.units import parse_unit
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +38,34 @@ def probe_topic(bucket: int | None = None) -> str:
     return f"{ROOT}/{_PROBE_DEVICE}/eeg" + ("" if bucket is None else f"/{bucket}")
 
 
+class _Described(NamedTuple):
+    """What a packet says of its channels."""
+
+    rows: int
+    unit: str | None
+    labels: tuple[str, ...]
+    kinds: tuple[str, ...]
+    units: tuple[str, ...]
+
+
+class _Choice(NamedTuple):
+    """What is scored and what is kept. `unit` is that of the EEG."""
+
+    montage: Montage
+    layout: Layout | None
+    unit: str | None
+
+
 @lru_cache(maxsize=256)
-def _montage(rows: int, labels: tuple[str, ...], channels: tuple[str, ...], fallbacks: tuple[str, ...]) -> Montage:
-    if rows == 1:  # --channel is about the devices that offer a choice.
-        return Montage.plain(labels or ["EEG"])
-    return choose_montage(labels or [str(row) for row in range(rows)], channels, fallbacks)
+def _choose(packet: _Described, channels: tuple[str, ...], fallbacks: tuple[str, ...]) -> _Choice:
+    voltages = [parse_unit(unit) if unit else packet.unit for unit in packet.units or [""] * packet.rows]
+    if packet.rows == 1:  # --channel is about the devices that offer a choice.
+        return _Choice(Montage.plain(packet.labels or ["EEG"]), None, voltages[0])
+    labels = packet.labels or [str(row) for row in range(packet.rows)]
+    scorable = [kind if kind.casefold() in ("", "eeg") else "aux" for kind in packet.kinds]
+    montage = choose_montage(labels, channels, fallbacks, kinds=scorable, groups=voltages)
+    layout = choose_layout(labels, montage, packet.kinds, packet.units)
+    return _Choice(montage, layout, voltages[montage.rows[montage.derivations[0][0].index]])
 
 
 @dataclass(slots=True)
@@ -50,8 +76,8 @@ class _Sender:
     allowance: float = _ALLOWANCE
     session: str = ""
     end: int = 0
-    layout: tuple[int, tuple[str, ...]] | None = None
-    montage: Montage | None = None
+    described: object = None
+    choice: _Choice | None = None
     last_warning: float = float("-inf")
 
 
@@ -115,14 +141,16 @@ class MqttSource:
     def _delivery(self, device: str, sender: _Sender, packet: Packet) -> Delivery:
         chunk = packet.chunk
         rows, count = chunk.samples.shape
-        if sender.montage is None or sender.layout != (rows, packet.channels):
-            sender.montage = _montage(rows, packet.channels, self._channels, self._fallbacks)
-            sender.layout = rows, packet.channels
-        montage = sender.montage
-        if len(montage.rows) != rows:
+        described = rows, chunk.unit, packet.channels, packet.kinds, packet.units
+        if sender.choice is None or sender.described != described:
+            sender.choice = _choose(_Described(*described), self._channels, self._fallbacks)
+            sender.described = described
+        (montage, layout, unit), others = sender.choice, None
+        if layout is not None and layout.others:
+            others = layout.other_rows(chunk.samples)
             chunk = replace(chunk, samples=chunk.samples[list(montage.rows)])
-        if chunk.unit is None and self._unit:
-            chunk = replace(chunk, unit=self._unit)
+        if (unit := unit or self._unit or None) != chunk.unit:
+            chunk = replace(chunk, unit=unit)
         end = chunk.index + count
         if packet.session != sender.session:
             sender.allowance -= _NEW_SESSION_COST if sender.session else 0
@@ -134,7 +162,17 @@ class MqttSource:
             advance_s = min(max(end - sender.end, count) / max(LOWEST_RATE_HZ, chunk.rate_hz), _ALLOWANCE / 4)
             sender.allowance -= max(advance_s, 1.0 if end > sender.end else _USELESS_PACKET_COST)
             sender.end = max(sender.end, end) if sender.end - end < 600 * chunk.rate_hz else end
-        return Delivery(device, chunk, montage.electrodes, packet.session, end=packet.end, montage=montage)
+        return Delivery(
+            device,
+            chunk,
+            montage.electrodes,
+            packet.session,
+            end=packet.end,
+            montage=montage,
+            layout=layout,
+            others=others,
+            start=packet.start,
+        )
 
     def _drop(self, device: str, sender: _Sender, reason: str, cause: str) -> None:
         self.dropped[reason] += 1

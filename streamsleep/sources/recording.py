@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.recordings import Signal, open_recording
 from streamsleep.formats.recordings.behaviour import Behaviour, behaviours
-from streamsleep.stream.channels import eeg_channels
+from streamsleep.stream.channels import eeg_channels, listed, sensor_kind
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.layout import MOST_CHANNELS, Layout, choose_layout, gains_of
 from streamsleep.stream.montage import Montage, choose_montage, rows_of
 from streamsleep.stream.units import MICROVOLTS_PER, parse_unit
 
@@ -30,7 +31,7 @@ class RecordingSource:
     """Picks channels from a file, and gives them all at the rate and in the unit of the one that is scored.
 
     `unit` overrides what the file says. `rate_hz` is for a file that does not give its own. `keep_unscored` keeps the
-    EEG channels that no derivation uses.
+    channels that no derivation uses too, as `layout` lists them.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class RecordingSource:
         if rate_hz is not None and not 0 < rate_hz < math.inf:
             raise StreamsleepError(f"{rate_hz:g} Hz is no sampling rate. Give --rate in samples a second.")
         self._recording = open_recording(self.path, rate_hz=rate_hz)
-        self.montage = self._choose(channels, fallbacks, keep_unscored)
+        self.montage, self.layout = self._choose(channels, fallbacks, keep_unscored)
         self._signals = [self._recording.signals[row] for row in self.montage.rows]
         self._lead = self.montage.derivations[0][0].index
         self._refuse_unreadable_signals()
@@ -57,9 +58,12 @@ class RecordingSource:
         # A file may give only the time of day, which is enough to place a hypnogram.
         self.clock_start = self._recording.start
         self.start = self.clock_start if isinstance(self.clock_start, datetime) else None
-        self.duration_s = self._recording.duration_s
+        self.duration_s, self.cropped_s = self._recording.duration_s, self._recording.cropped_s
         if rate_hz is not None and not math.isclose(rate_hz, self.rate_hz, rel_tol=0.01):
             log.warning("%s states its own rate, %g Hz; --rate is not used", self.path, self.rate_hz)
+        if keep_unscored and self.layout.left_out:
+            kept = f"only channels at {self.rate_hz:g} Hz are kept, and at most {MOST_CHANNELS}"
+            log.warning("%s: %s, so these are left out: %s", self.path, kept, listed(self.layout.left_out))
         if not channels and len(self._recording.signals) > 1:
             log.info("scoring channel %s; choose another with --channel", self.montage.describe())
 
@@ -75,21 +79,32 @@ class RecordingSource:
         for index, rows in self._read(range(len(self._signals))):
             yield Chunk(_stacked(list(rows.values())), self.rate_hz, index, self.unit)
 
+    def layout_chunks(self, eeg_gain: float = 1.0) -> Iterator[Chunk]:
+        """A row for each channel of the `layout`. Those in the unit of the EEG are multiplied by `eeg_gain`."""
+        others, electrodes = self.layout.others, self.montage.electrodes
+        names = [*electrodes, *(other.name for other in others)]
+        gains = [eeg_gain] * len(electrodes) + gains_of(others, eeg_gain).ravel().tolist()
+        order = [names.index(name) for name in self.layout.names]
+        for index, rows in self._read(range(len(names))):
+            with np.errstate(over="ignore"):
+                samples = _stacked([rows[row] * gains[row] for row in order])
+            yield Chunk(samples, self.rate_hz, index, self.unit)
+
     def _read(self, rows: Sequence[int]) -> Iterator[tuple[int, dict[int, NDArray[np.float64]]]]:
-        """Each block's place in the night, and these electrodes' samples."""
-        end = 0
+        """Each block's place in the night, and the samples of these `rows`: the electrodes, and then the others."""
+        end, places = 0, [*self.montage.rows, *(other.row for other in self.layout.others)]
         with self._explaining():
-            for block in self._recording.blocks([self.montage.rows[row] for row in rows]):
+            for block in self._recording.blocks([places[row] for row in rows]):
                 index = max(end, round(block.onset_s * self.rate_hz))
                 count = len(block.signals[rows.index(self._lead)])
                 end = index + count
-                gains = (self._gains[row] for row in rows)
+                gains = (self._gains[row] if row < len(self._gains) else 1 for row in rows)
                 scaled = (
                     samples * gain if gain != 1 else samples for samples, gain in zip(block.signals, gains, strict=True)
                 )
                 yield index, {row: _to_length(samples, count) for row, samples in zip(rows, scaled, strict=True)}
 
-    def _choose(self, channels: Sequence[str], fallbacks: Sequence[str], keep_unscored: bool) -> Montage:
+    def _choose(self, channels: Sequence[str], fallbacks: Sequence[str], keep_unscored: bool) -> tuple[Montage, Layout]:
         signals = self._recording.signals
         streams = {signal.stream: signal.label for signal in reversed(signals)}
         if len(streams) > 1 and not channels:
@@ -98,17 +113,18 @@ class RecordingSource:
         kinds = [_kind(signal) for signal in signals]
         if len(streams) == 1 and (not channels or keep_unscored):
             kinds = self._without_bookkeeping(kinds, must_choose=not channels)
+        labels = [signal.label for signal in signals]
+        groups = [(signal.stream, signal.rate_hz, bool(signal.fault)) for signal in signals]
         try:
-            return choose_montage(
-                [signal.label for signal in signals],
-                channels,
-                fallbacks,
-                kinds=kinds,
-                groups=[(signal.stream, signal.rate_hz, bool(signal.fault)) for signal in signals],
-                keep_unscored=keep_unscored,
+            montage = choose_montage(
+                labels, channels, fallbacks, kinds=kinds, groups=groups, keep_unscored=keep_unscored
             )
         except StreamsleepError as error:
             raise StreamsleepError(f"{self.path}: {error}") from error
+        ours = groups[montage.rows[montage.derivations[0][0].index]]
+        unusable = [row for row, group in enumerate(groups) if group != ours or not keep_unscored]
+        kinds = [sensor_kind("", signal.kind) or kind for signal, kind in zip(signals, kinds, strict=True)]
+        return montage, choose_layout(labels, montage, kinds, [signal.unit for signal in signals], unusable=unusable)
 
     def _without_bookkeeping(self, kinds: list[str | None], *, must_choose: bool) -> list[str | None]:
         """Rules out the channels that could be EEG by their names, but hold a counter, a clock or a constant."""

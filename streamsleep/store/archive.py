@@ -46,7 +46,7 @@ class Archive:
         is_number = reference.isdecimal() and len(reference) <= _LONGEST_NUMBER
         matches = reader.read_nights(self.connection, night_id=int(reference)) if is_number else []
         if reference.casefold() == "last":
-            matches = sorted(self.nights(), key=lambda stored: stored.night.start)
+            matches = sorted(self.nights(), key=lambda stored: stored.start)
         # A mistyped number must not find, and delete, the night of a device that counts its sessions.
         elif not matches and not (is_number and len(reference) < 7):
             matches = [stored for stored in self.nights() if stored.night.session == reference]
@@ -106,6 +106,7 @@ class Archive:
     def add_rescored(self, stored: StoredNight, model: str, labels: Sequence[Label]) -> int:
         """A copy with other labels, since those that subscribers saw never change. Returns its number."""
         kept = "device, start, rate_hz, channels, drifts, lights_off_s, lights_on_s, merged_from"
+        kept += ", kinds, units, electrodes, participant"
         with self.connection.transaction():
             copy = self.connection.insert(
                 f"INSERT INTO nights (session, model, cursor, finished, rescored_from, {kept}) "

@@ -37,6 +37,9 @@ class Connection(ABC):
     damaged_rows = 0
     """How many rows could not be read through this connection."""
 
+    is_version_2 = False
+    """Whether the store was left at that version, since it may only be read."""
+
     @abstractmethod
     def query(self, sql: str, values: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
         """Runs any statement, which outside a transaction is committed at once."""

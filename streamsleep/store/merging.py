@@ -21,7 +21,7 @@ def merge(archive: Archive, parts: list[StoredNight]) -> int:
     """Moves the later nights into the earliest, in one transaction. Returns its number."""
     if len({stored.id for stored in parts}) < len(parts):
         raise StreamsleepError("a night cannot be merged with itself. Name different ones from `streamsleep nights`.")
-    first, *later = sorted(parts, key=lambda stored: stored.night.time_of(_span(archive, stored).start * EPOCH_S))
+    first, *later = sorted(parts, key=lambda stored: _time_of(stored, _span(archive, stored).start * EPOCH_S))
     with archive.connection.transaction():
         for second in later:
             _append(archive, archive.find(first.id), archive.find(second.id))
@@ -58,20 +58,21 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
         moved = message | {"at_s": second.onset_of(message) + shift_s}
         query("INSERT INTO triggers VALUES (?, ?, ?)", [first.id, unix_s, json.dumps(moved)])
 
-    offset_s = second.night.start - first.night.start - shift_s
+    offset_s = second.start - first.start - shift_s
     drifts = [drift for drift in first.night.drifts if drift[0] < seam * EPOCH_S]
     drifts += [(max(at_s + shift_s, seam * EPOCH_S), round(by_s + offset_s, 3)) for at_s, by_s in second.night.drifts]
     models = " + ".join(dict.fromkeys(f"{first.night.model} + {second.night.model}".split(" + ")))
     lights_on_s = reader.read_review(archive.connection, second.id).lights_on_s
     query(
         "UPDATE nights SET model = ?, drifts = ?, cursor = ?, merged_from = ?, lights_on_s = ?, finished = 1, "
-        "scorer = NULL WHERE id = ?",
+        "scorer = NULL, participant = ? WHERE id = ?",
         [
             models,
             json.dumps(drifts),
             json.dumps(first.cursor | {"heard": _ended_at(archive, second)}),
             json.dumps([*first.merged_from, second.id, *second.merged_from]),
             None if lights_on_s is None else lights_on_s + shift_s,
+            first.night.participant or second.night.participant or "",
             first.id,
         ],
     )
@@ -86,6 +87,8 @@ def _refuse_strangers(archive: Archive, first: StoredNight, second: StoredNight)
         ("devices", a.device, b.device),
         ("sampling rates", f"{a.rate_hz} Hz", f"{b.rate_hz} Hz"),
         ("channels", " ".join(a.channels), " ".join(b.channels)),
+        ("units", " ".join(a.units), " ".join(b.units)),
+        ("participants", a.participant or b.participant, b.participant or a.participant),
     ):
         if ours != theirs:
             raise StreamsleepError(
@@ -94,9 +97,9 @@ def _refuse_strangers(archive: Archive, first: StoredNight, second: StoredNight)
 
 
 def _pause_s(archive: Archive, first: StoredNight, second: StoredNight, first_epoch: int) -> float:
-    pause_s = second.night.time_of(first_epoch * EPOCH_S) - _ended_at(archive, first)
+    pause_s = _time_of(second, first_epoch * EPOCH_S) - _ended_at(archive, first)
     both = f"the nights {first.id} and {second.id}"
-    if pause_s < -_TOLERATED_OVERLAP_S or second.night.start == first.night.start:
+    if pause_s < -_TOLERATED_OVERLAP_S or second.start == first.start:
         raise StreamsleepError(f"{both} overlap in time. Only nights that follow each other can be merged.")
     if pause_s > _LONGEST_PAUSE_S:
         raise StreamsleepError(
@@ -108,7 +111,12 @@ def _pause_s(archive: Archive, first: StoredNight, second: StoredNight, first_ep
 
 def _ended_at(archive: Archive, stored: StoredNight) -> float:
     """A replay may run faster than the clock, and has then ended sooner than its length says."""
-    return min(stored.night.time_of(_end_s(archive, stored)), stored.cursor.get("heard", math.inf))
+    heard = math.inf if "start" in stored.cursor else stored.cursor.get("heard", math.inf)
+    return min(_time_of(stored, _end_s(archive, stored)), heard)
+
+
+def _time_of(stored: StoredNight, onset_s: float) -> float:
+    return stored.night.time_of(onset_s) + (stored.start - stored.night.start)
 
 
 def _end_s(archive: Archive, stored: StoredNight) -> float:

@@ -16,7 +16,7 @@ from streamsleep.stages import Label, Stage
 
 MOST_ARRAY_BYTES = 600_000  # NATS takes messages of 1 MB unless told otherwise.
 
-_MAGIC, _VERSION = b"SC", 2  # Version 1 only lacks fields.
+_MAGIC, _VERSION = b"SC", 3  # Earlier versions only lack fields.
 _HEADER = struct.Struct("<2sBI")  # Magic, version, bytes of deflated JSON. The arrays that it lists follow.
 _MOST_JSON_BYTES = 16 << 20
 
@@ -52,7 +52,7 @@ def unpacked(payload: bytes) -> Iterator[dict[str, Any]]:
 
 def night_from(values: dict[str, Any]) -> NightInfo:
     drifts = tuple((onset_s, drift_s) for onset_s, drift_s in values["drifts"])
-    return replace(NightInfo(**values), channels=tuple(values["channels"]), drifts=drifts)
+    return NightInfo(**values | {"channels": tuple(values["channels"]), "drifts": drifts})
 
 
 def labels_from(values: Iterable[dict[str, Any]]) -> list[Label]:

@@ -29,6 +29,10 @@ _DEFAULTS: dict[str, Any] = {
 _WELL_FORMED = re.compile(r"postgres(ql)?://([^@/]*@)?[^@]*")
 # What PostgreSQL says while it starts or stops, and PgBouncer while it cannot reach PostgreSQL.
 _AWAY = re.compile("database system|server login has been failing|cannot connect to server|_timeout")
+_MAY_UPGRADE = (
+    "SELECT pg_has_role(relowner, 'USAGE') AND current_setting('transaction_read_only') = 'off' "
+    "FROM pg_class WHERE oid = 'nights'::regclass"
+)
 
 
 class ServerAway(StoreError):
@@ -137,7 +141,16 @@ class PostgresConnection(Connection):
                 self.take_turn("schema")
                 if not self._has_tables():
                     schema.create(self, key="BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY", blob="BYTEA")
-        schema.refuse_newer(self.query("SELECT version FROM store")[0][0], self.location)
+            if self._version() < schema.VERSION:
+                self.is_version_2 = not self.query(_MAY_UPGRADE)[0][0]
+                if not self.is_version_2:
+                    self.take_turn("schema")
+                    schema.upgrade(self, self._version())  # Another process may have been quicker.
+
+    def _version(self) -> int:
+        [(version,)] = self.query("SELECT version FROM store")
+        schema.refuse_newer(version, self.location)
+        return version
 
     def _has_tables(self) -> bool:
         # Not to_regclass, whose cache would miss the tables of a transaction that we have just waited for.

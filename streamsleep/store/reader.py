@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from functools import cache
 from typing import Any, TypeVar, get_args
@@ -16,6 +16,7 @@ from streamsleep.sleep.review import Review
 from streamsleep.stages import SCORED_STAGES, Label, Stage, Status
 from streamsleep.store.connection import Connection
 from streamsleep.store.records import SAMPLE_TYPE, SavedSession
+from streamsleep.store.schema import columns_of_version_3
 from streamsleep.stream.chunk import Chunk
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,11 @@ class StoredNight:
         """Only such a night can go on."""
         return self.rescored_from is None and not self.merged_from
 
+    @property
+    def start(self) -> float:
+        """The Unix time at which its first sample was recorded. `night.start` is when that reached the scorer."""
+        return self.cursor.get("start", self.night.start)
+
     def onset_of(self, trigger: dict[str, Any]) -> float:
         """Seconds into the night. An alarm that rang by the clock has only its time."""
         if trigger.get("at_s") is not None:
@@ -73,7 +79,8 @@ def read_nights(
     wanted = {column: value for column, value in filters.items() if value is not None}
     rows = connection.query(
         "SELECT id, device, session, start, rate_hz, channels, model, drifts, finished, scorer, cursor, rescored_from, "
-        f"merged_from FROM nights WHERE {' AND '.join(f'{column} = ?' for column in wanted) or 'true'} ORDER BY id",
+        f"merged_from, {columns_of_version_3(connection)} FROM nights "
+        f"WHERE {' AND '.join(f'{column} = ?' for column in wanted) or 'true'} ORDER BY id",
         list(wanted.values()),
     )
     return _whole_rows(connection, "nights", rows, _stored_night)
@@ -99,7 +106,7 @@ def read_labels(connection: Connection, night_id: int) -> list[Label]:
 
 
 def read_samples(connection: Connection, stored: StoredNight, start: int = 0, end: int = 1 << 62) -> Iterator[Chunk]:
-    """The samples in µV as they came, in order, with a jump in `index` at each gap.
+    """The samples as they came, in order, with a jump in `index` at each gap.
 
     Only stretches that reach between the positions `start` and `end` are read, and they are not trimmed to those.
     """
@@ -164,13 +171,16 @@ def _read_messages(connection: Connection, night_id: int) -> list[dict[str, Any]
 
 
 def _stored_night(*row: Any) -> StoredNight:
-    key, device, session, start, rate_hz, channels, model, drifts, finished, scorer, cursor, original, joined = row
-    names = tuple(map(str, json.loads(channels)))
+    key, device, session, start, rate_hz, channels, model, drifts, finished, scorer, cursor, original, joined = row[:13]
+    names, kinds, units, electrodes = (tuple(map(str, json.loads(text))) for text in (channels, *row[13:16]))
     steps = tuple((float(onset_s), float(drift_s)) for onset_s, drift_s in json.loads(drifts))
     night = NightInfo(str(device), str(session), float(start), float(rate_hz), names, str(model), drifts=steps)
-    if not (names and steps and night.rate_hz > 0 and datetime.fromtimestamp(night.start)):
+    night = replace(night, kinds=kinds, units=units, electrodes=electrodes, participant=str(row[16]) or None)
+    is_described = len(names) == len(night.kinds) == len(night.units) and set(electrodes) <= set(names)
+    if not (names and is_described and steps and night.rate_hz > 0 and datetime.fromtimestamp(night.start)):
         raise ValueError(night)
     cursor, joined = dict(json.loads(cursor)), tuple(json.loads(joined))
+    datetime.fromtimestamp(cursor.get("start", 0))
     return StoredNight(key, night, bool(finished), scorer and str(scorer), cursor, original, joined)
 
 

@@ -42,17 +42,19 @@ def write_labels(connection: Connection, night_id: int, labels: Iterable[Label])
 def _write_session(connection: Connection, saved: SavedSession, scorer: str) -> None:
     night = saved.night
     progress = [night.model, json.dumps(night.drifts), int(saved.finished), scorer, json.dumps(saved.cursor)]
+    progress += [json.dumps(night.electrodes), night.participant or ""]
     [(night_id,)] = connection.query(f"SELECT max(id) FROM nights WHERE {_AS_RECORDED} AND start = ?", night.key)
     if night_id is None:
         night_id = connection.insert(
-            "INSERT INTO nights (device, session, start, rate_hz, channels, model, drifts, finished, scorer, cursor) "
-            "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            [*night.key, night.rate_hz, json.dumps(night.channels), *progress],
+            "INSERT INTO nights (device, session, start, rate_hz, channels, kinds, units, model, drifts, finished, "
+            f"scorer, cursor, electrodes, participant) VALUES (?{', ?' * 13})",
+            [*night.key, night.rate_hz, *map(json.dumps, (night.channels, night.kinds, night.units)), *progress],
         )
         adopt_triggers(connection, night, night_id)
     else:
         connection.query(
-            "UPDATE nights SET model = ?, drifts = ?, finished = ?, scorer = ?, cursor = ? WHERE id = ?",
+            "UPDATE nights SET model = ?, drifts = ?, finished = ?, scorer = ?, cursor = ?, electrodes = ?, "
+            "participant = ? WHERE id = ?",
             [*progress, night_id],
         )
     for chunk in saved.samples:

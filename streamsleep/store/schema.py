@@ -6,7 +6,7 @@ import uuid
 from streamsleep.errors import StreamsleepError
 from streamsleep.store.connection import Connection
 
-VERSION = 2
+VERSION = 3
 
 _NIGHT = "night BIGINT NOT NULL REFERENCES nights ON DELETE CASCADE"
 _REAL = "DOUBLE PRECISION NOT NULL"  # PostgreSQL's REAL has only six digits.
@@ -43,16 +43,33 @@ CREATE TABLE events (
 )
 """
 
+# The lists are JSON, as `channels` is. Empty ones mean that all channels are electrodes, in µV.
+_ADDED_IN_VERSION_3 = {"kinds": "'[]'", "units": "'[]'", "electrodes": "'[]'", "participant": "''"}
+
 
 def create(connection: Connection, *, key: str, blob: str, clustered: str = "") -> None:
     """Within the caller's transaction. A new store takes the steps of an old one, so that the two cannot differ."""
     _run(connection, _TABLES_OF_VERSION_1.format(key=key, blob=blob, clustered=clustered))
     connection.query("INSERT INTO store (id) VALUES (?)", [uuid.uuid4().hex])
-    upgrade_from_version_1(connection)
+    upgrade(connection, 1)
 
 
-def upgrade_from_version_1(connection: Connection) -> None:
-    """Within the caller's transaction."""
+def upgrade(connection: Connection, version: int) -> None:
+    """From `version` to today's, within the caller's transaction."""
+    if version < 2:
+        _upgrade_from_version_1(connection)
+    if version < 3:
+        for column, default in _ADDED_IN_VERSION_3.items():
+            connection.query(f"ALTER TABLE nights ADD COLUMN {column} TEXT NOT NULL DEFAULT {default}")
+    connection.query("UPDATE store SET version = ?", [VERSION])
+
+
+def columns_of_version_3(connection: Connection) -> str:
+    """For a SELECT from `nights`, also in a store that we may only read and so cannot upgrade."""
+    return ", ".join(_ADDED_IN_VERSION_3.values() if connection.is_version_2 else _ADDED_IN_VERSION_3)
+
+
+def _upgrade_from_version_1(connection: Connection) -> None:
     _run(connection, _ADDED_IN_VERSION_2)
     for night_id, channels, cursor in connection.query("SELECT id, channels, cursor FROM nights"):
         # Version 1 kept only what was scored, with the EEG first.

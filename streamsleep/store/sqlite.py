@@ -130,7 +130,8 @@ class SqliteConnection(Connection):
             self._connect(f"{address}&{lockless if log.exists() and log.stat().st_size else 'immutable=1'}")
             self._sqlite.execute("PRAGMA locking_mode = EXCLUSIVE")
             version = self._version()
-        if version < schema.VERSION:
+        self.is_version_2 = version == 2  # It is read as it is, since there may be no room for a copy.
+        if version < 2:
             original = self._sqlite
             self._connect("")  # A temporary copy.
             original.backup(self._sqlite)
@@ -142,8 +143,8 @@ class SqliteConnection(Connection):
             version = self._version()  # Another process may have been quicker.
             if version == 0:
                 schema.create(self, key="INTEGER PRIMARY KEY AUTOINCREMENT", blob="BLOB", clustered="WITHOUT ROWID")
-            elif version == 1:
-                schema.upgrade_from_version_1(self)
+            else:
+                schema.upgrade(self, version)
             self.query(f"PRAGMA user_version = {schema.VERSION}")
 
     def _version(self) -> int:

@@ -15,6 +15,17 @@ _NOT_EEG = re.compile(
     r"eog|emg|ecg|ekg|resp|flow|spo2|sao2|pleth|pulse|ppg|acc|gyro|temp|mark|event|trig|stim|status|annot|time|"
     r"stamp|index|counter|aux|batt|snor|thor|abd|chin|leg|position|light|^[lr]oc\b|^e[12]\b"
 )
+# The first that matches counts: "EMG chest" is no breathing.
+_SENSORS = {
+    "eog": re.compile(r"eog|^[lr]oc\b|^e[12]\b"),
+    "emg": re.compile(r"emg|chin|\bleg|submental"),
+    "ecg": re.compile(r"ecg|ekg"),
+    "pulse": re.compile(r"ppg|pleth|pulse|s[ap]o2|heart|^oxy"),
+    "motion": re.compile(r"acc|gyro|motion|position|^imu|^d[xyz]$"),
+    "breathing": re.compile(r"resp|flow|snor|thor|abd|breath"),
+    "temperature": re.compile(r"temp(?!or)"),
+    "trigger": re.compile(r"mark|event|trig|stim|^sti\b|status"),
+}
 _ANY_SITE = re.compile(r"(fp|af|f[tc]?|tp?|cp?|po?|o)(z|\d\d?)|[am][12]")
 # Nearest first to Fpz-Cz, on which the shipped model learned most.
 _SITES = (
@@ -42,7 +53,7 @@ def pick_channels(
         return [_pick(labels, name) for name in wanted]
     eeg = eeg_channels(labels, kinds) if len(labels) > 1 else [0]
     if not eeg:
-        raise StreamsleepError(f"no channel looks like EEG. Present: {_listed(labels)}. Name one with --channel.")
+        raise StreamsleepError(f"no channel looks like EEG. Present: {listed(labels)}. Name one with --channel.")
     return [ChannelPick(labels[eeg[0]], eeg[0])]
 
 
@@ -54,6 +65,12 @@ def eeg_channels(labels: Sequence[str], kinds: Sequence[str | None] | None = Non
     # A laboratory's file has many sensors with names that no list can foresee.
     named = [i for i in possible if _says_eeg(*described[i]) or _ANY_SITE.fullmatch(site_of(labels[i]))]
     return named or [i for i in possible if _unnumbered(labels[i]) == _unnumbered(labels[possible[0]])]
+
+
+def sensor_kind(label: str, stated: str | None = None) -> str | None:
+    """What a channel measures, if that is not EEG. The name comes first, as many apps call all channels EEG."""
+    texts = (_plain(label), (stated or "").casefold())
+    return next((kind for text in texts for kind, words in _SENSORS.items() if words.search(text)), None)
 
 
 def site_of(label: str) -> str:
@@ -100,7 +117,7 @@ def _find(labels: Sequence[str], name: str) -> int | None:
     ):
         if len(matches) > 1:
             raise StreamsleepError(
-                f'channel "{name}" could be {_listed([labels[i] for i in matches])}. Give its full name or its index.'
+                f'channel "{name}" could be {listed([labels[i] for i in matches])}. Give its full name or its index.'
             )
         if matches:
             return matches[0]
@@ -114,10 +131,10 @@ def _pick(labels: Sequence[str], name: str) -> ChannelPick:
         active, reference = _find(labels, name[: dash.start()].strip()), _find(labels, name[dash.end() :].strip())
         if active is not None and reference is not None and active != reference:
             return ChannelPick(f"{labels[active]}-{labels[reference]}", active, reference)
-    raise StreamsleepError(f'no channel is named "{name}". Present: {_listed(labels)}. Name one with --channel.')
+    raise StreamsleepError(f'no channel is named "{name}". Present: {listed(labels)}. Name one with --channel.')
 
 
-def _listed(labels: Sequence[str]) -> str:
+def listed(labels: Sequence[str]) -> str:
     more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
     return ", ".join(f'"{label}"' for label in labels[:_MOST_LISTED]) + more
 

@@ -12,6 +12,7 @@ from streamsleep.stream.chunk import Chunk
 
 GOOD = {"session": "s", "rate": 256, "index": 0, "unit": "uV", "samples": [1, 2.5]}
 BINARY = encode_binary(Packet("s", Chunk(np.ones((1, 4)), 256, 0)))
+RELEASED_HEX = "535a010200010201000000000000704007000000000000000000803f0100000073060043330a454f470000803f00000040"
 
 
 @pytest.mark.parametrize("encode", [encode_binary, encode_json])
@@ -79,3 +80,24 @@ def test_one_binary_channel_carries_no_name_and_a_wrong_count_of_names_is_refuse
     assert encode_binary(Packet("s", Chunk(np.ones((1, 4)), 256, 0), channels=("AF7",))) == BINARY
     with pytest.raises(BadPacket, match="2 names for 3 channels"):
         decode_packet(encode_binary(Packet("s", Chunk(np.ones((3, 4)), 256, 0), channels=("a", "b"))))
+
+
+@pytest.mark.parametrize("encode", [encode_binary, encode_json])
+def test_kinds_units_and_a_start_survive_a_round_trip(encode):
+    described = {"channels": ("C3", "X"), "kinds": ("eeg", "motion"), "units": ("", "m/s²"), "start": 1.7e9 + 0.25}
+    packet = decode_packet(encode(Packet("s", Chunk(np.ones((2, 3)), 256, 0), **described)))
+    assert {name: getattr(packet, name) for name in described} == described
+    assert packet.chunk.samples.tolist() == [[1] * 3] * 2
+
+
+def test_version_1_is_still_written_where_it_is_enough_and_its_unknown_flags_are_ignored():
+    released = bytes.fromhex(RELEASED_HEX)
+    assert encode_binary(Packet("s", Chunk(np.array([[1.0], [2.0]]), 256, 7), channels=("C3", "EOG"))) == released
+    packet = decode_packet(released[:3] + bytes([released[3] | 12]) + released[4:])
+    assert (packet.channels, packet.start, packet.chunk.samples.tolist()) == (("C3", "EOG"), None, [[1], [2]])
+
+
+def test_a_start_may_be_iso_text_and_older_uses_of_the_new_names_cost_no_packet():
+    assert decode_packet(json.dumps(GOOD | {"start": "2023-11-14T23:13:20+01:00"}).encode()).start == 1.7e9
+    packet = decode_packet(json.dumps(GOOD | {"start": {"boot": 3}, "units": "uV", "kinds": [1, 2]}).encode())
+    assert (np.isnan(packet.start), packet.units, packet.kinds) == (True, (), ())

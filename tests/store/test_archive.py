@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -81,7 +81,7 @@ def test_merging_keeps_every_sample_label_and_mark_at_its_time(store):
     np.testing.assert_array_equal(night.samples[0, 7 * EPOCH :], second)
     assert (night.corrections, night.lights_off_s, night.lights_on_s) == ({8: "REM"}, 30, 330)
     assert [(trigger["onset_s"], trigger["sham"]) for trigger in night.triggers] == [(275, True)]
-    assert night.live_events == [SPINDLE | {"onset_s": 40}, SPINDLE | {"onset_s": 250}]
+    assert night.live_events == [asdict(SPINDLE), asdict(SPINDLE) | {"onset_s": 250}]
     with open_archive(store) as archive:
         assert archive.find(2).night.time_of(7 * 30) == pytest.approx(BEDTIME + 220)
 

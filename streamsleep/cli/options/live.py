@@ -10,6 +10,7 @@ import typer
 from streamsleep.cli.options.scoring import BROKER
 
 SOURCE, _PHONE, _ACTING, STORE, _ENDING = "Source", "Phone", "Acting on sleep", "Night store", "Limits"
+_LONGEST_NAME = 64
 
 
 def parse_speed(text: str) -> float:
@@ -27,6 +28,12 @@ def only_a_folder(store: Path | None) -> Path | None:
     if store is not None and re.match(r"[A-Za-z][\w+.-]+:[/\\]", str(store)):
         raise typer.BadParameter("this command keeps nights in a folder. PostgreSQL is for `streamsleep fleet`.")
     return store
+
+
+def participant_name(name: str | None) -> str | None:
+    if name is not None and not (name.isprintable() and 0 < len(name.strip()) <= _LONGEST_NAME):
+        raise typer.BadParameter(f"a participant's name is 1 to {_LONGEST_NAME} printable characters, such as P01.")
+    return name and name.strip()
 
 
 SpeedOption = Annotated[
@@ -121,6 +128,17 @@ StoreOption = Annotated[
 ]
 NoStoreOption = Annotated[
     bool, typer.Option("--no-store", envvar="STREAMSLEEP_NO_STORE", rich_help_panel=STORE, help="Keep nothing.")
+]
+ParticipantOption = Annotated[
+    str | None,
+    typer.Option(
+        "--participant",
+        envvar="STREAMSLEEP_PARTICIPANT",
+        callback=participant_name,
+        metavar="NAME",
+        rich_help_panel=STORE,
+        help="Who sleeps, such as P01. It is stored with the night, and stands in the exports.",
+    ),
 ]
 MaxDevicesOption = Annotated[
     int,
