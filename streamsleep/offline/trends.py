@@ -58,8 +58,13 @@ def trends(store: Path | str | None = None, device: str | None = None, days: int
 
     The default is the device of the latest night. `days` keeps so many, up to its latest.
     """
+    return trends_of(list_nights(store), device, days)
+
+
+def trends_of(nights: list[Row], device: str | None, days: int | None) -> Row:
+    """The `trends` of some rows of `list_nights`."""
     by_device: dict[str, list[Row]] = defaultdict(list)
-    for night in list_nights(store):
+    for night in nights:
         if night["total_sleep_min"] and (night["state"] != "recording" or _lasts_days(night["epochs"])):
             by_device[night["device"]].append(night)
     if device is None and by_device:

@@ -56,6 +56,7 @@ def test_a_stored_nights_report_is_one_file_in_which_the_name_stays_text(tmp_pat
     assert len(sources) == 4 and "Spindles per minute of N2" in page
     for source in sources:
         assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.05
+    assert "N3: deep sleep" in page and page.count('class="meaning"') == 14
     assert_agrees_with_yasa(page, 0, stages)
 
 

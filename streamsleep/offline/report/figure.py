@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from streamsleep.dsp.quality import MISSING, NO_CONTACT, NOISY, OK
 from streamsleep.errors import printable
 from streamsleep.offline.report import waves as wave_panels
+from streamsleep.offline.report.panels import draw_steps, set_title, style_axes
 from streamsleep.offline.report.spectra import Spectra
 from streamsleep.offline.report.waves import Waves
 from streamsleep.offline.scored_night import ScoredNight
@@ -35,67 +36,90 @@ _EPOCH_MIN = EPOCH_S / 60
 _LOWEST_HZ = 0.5
 _TICK_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 720, 1440, 4320)
 _MOST_LETTERS = 30
+_LEFT_IN, _TITLE_IN, _TICKS_IN = 0.6, 0.34, 0.23
 
 Panel = tuple[float, Callable[[Axes], None]]  # Its height in inches, and what draws it.
 
 
-def draw_night(
-    figure: Figure,
-    night: ScoredNight,
-    spectra: Spectra | None,
-    *,
-    expert: list[Stage] | None = None,
-    waves: Waves | None = None,
-    width_in: float = WIDE_IN,
-) -> Figure:
-    narrow = width_in < WIDE_IN
-    channels = list(dict.fromkeys(label.channel for label in night.labels if label.quality == OK))
-    panels: list[Panel] = [(1.7, lambda axes: _our_hypnogram(axes, night))]
-    if expert is not None:
-        panels.append((1.7, lambda axes: _hypnogram(axes, expert, "Expert's hypnogram")))
-    panels.append((1.2, lambda axes: _probabilities(axes, night)))
-    if spectra is not None:
-        panels.append((2.0, lambda axes: _spectrogram(axes, spectra, with_scale=not narrow)))
-    if waves is not None:
-        panels.append((0.9, lambda axes: wave_panels.draw_slow_wave_activity(axes, waves)))
-        panels.append((0.9, lambda axes: wave_panels.draw_spindle_density(axes, waves)))
-    panels.append((0.5, lambda axes: _quality(axes, night, spectra, with_key=not narrow)))
-    if len(channels) > 1:
-        panels.append((0.35 * len(channels), lambda axes: _channels(axes, night, channels)))
+class NightFigure:
+    """Drawn once, and then fitted to each width.
 
-    heights = [height * (0.7 if narrow else 1) for height, _ in panels]
-    figure.set_size_inches(width_in, sum(heights) + 0.35 * len(panels))
-    figure.set_layout_engine("constrained")
-    stack = figure.subplots(len(panels), sharex=True, height_ratios=heights)
-    for axes, (_, draw) in zip(stack, panels, strict=True):
-        draw(axes)
-        style_axes(axes)
-    _time_axis(stack[-1], night.start, len(night.labels) * _EPOCH_MIN, most_ticks=5 if narrow else 10)
-    for axes in stack[: 1 + (expert is not None)]:
-        axes.tick_params(labelbottom=True)  # The axis at the foot is a screen away from the hypnogram.
-    return figure
+    The margins are fixed, since a layout engine takes as long as the drawing.
+    """
+
+    def __init__(
+        self,
+        figure: Figure,
+        night: ScoredNight,
+        spectra: Spectra | None,
+        expert: list[Stage] | None = None,
+        waves: Waves | None = None,
+    ) -> None:
+        channels = list(dict.fromkeys(label.channel for label in night.labels if label.quality == OK))
+        panels: list[Panel] = [(1.5, lambda axes: _our_hypnogram(axes, night))]
+        if expert is not None:
+            panels.append((1.5, lambda axes: _hypnogram(axes, expert, "Expert's hypnogram")))
+        hypnograms = len(panels)
+        panels.append((1.0, lambda axes: _probabilities(axes, night)))
+        if spectra is not None:
+            panels.append((1.7, lambda axes: _spectrogram(axes, spectra)))
+        if waves is not None:
+            panels.append((0.8, lambda axes: wave_panels.draw_slow_wave_activity(axes, waves)))
+            panels.append((0.8, lambda axes: wave_panels.draw_spindle_density(axes, waves)))
+        panels.append((0.4, lambda axes: _quality(axes, night, spectra)))
+        if len(channels) > 1:
+            panels.append((0.33 * len(channels), lambda axes: _channels(axes, night, channels)))
+
+        self._figure, self._night, self._heights_in = figure, night, np.array([height for height, _ in panels])
+        self._stack: list[Axes] = []
+        for _, draw in panels:
+            self._stack.append(axes := figure.add_axes((0, 0, 1, 1), sharex=next(iter(self._stack), None)))
+            draw(axes)
+            style_axes(axes)
+            # The axis at the foot is a screen away from the hypnogram, which so has its own.
+            axes.xaxis.set_visible(len(self._stack) <= hypnograms or len(self._stack) == len(panels))
+
+    def fit(self, width_in: float) -> Figure:
+        """On a phone there is no room for keys, and the tables serve as such."""
+        narrow = width_in < WIDE_IN
+        heights_in = self._heights_in * (0.75 if narrow else 1)
+        below_in = np.array([_TICKS_IN * axes.xaxis.get_visible() for axes in self._stack])
+        bottoms_in = np.cumsum(_TITLE_IN + heights_in + below_in) - below_in
+        height_in, inner_in = bottoms_in[-1] + 2 * _TICKS_IN, width_in - _LEFT_IN - (0.2 if narrow else 0.7)
+        self._figure.set_size_inches(width_in, height_in)
+        for axes, bottom_in, own_in in zip(self._stack, bottoms_in, heights_in, strict=True):
+            axes.set_position((_LEFT_IN / width_in, 1 - bottom_in / height_in, inner_in / width_in, own_in / height_in))
+            for key in filter(None, (*axes.child_axes, axes.get_legend())):
+                key.set_visible(not narrow)
+        end_min = len(self._night.labels) * _EPOCH_MIN
+        _time_axis(self._stack[-1], self._night.start, end_min, most_ticks=5 if narrow else 10)
+        return self._figure
 
 
-def draw_averages(waves: Waves, width_in: float) -> Figure:
+class AveragesFigure:
     """Side by side, or on a phone one below the other."""
-    draws = [wave_panels.draw_average_spindle, wave_panels.draw_average_slow_wave]
-    draws += [wave_panels.draw_cue_response] if waves.cues else []
-    rows = len(draws) if width_in < WIDE_IN else 1
-    figure = Figure(figsize=(width_in, 2.2 if rows == 1 else 1.7 * rows), layout="constrained")
-    for axes, draw in zip(figure.subplots(rows, len(draws) // rows), draws, strict=True):
-        draw(axes, waves)
-        axes.locator_params("x", nbins=5)
-        style_axes(axes)
-    return figure
+
+    def __init__(self, waves: Waves) -> None:
+        draws = [wave_panels.draw_average_spindle, wave_panels.draw_average_slow_wave]
+        self._figure = Figure()
+        for draw in draws + [wave_panels.draw_cue_response] * bool(waves.cues):
+            draw(axes := self._figure.add_axes((0, 0, 1, 1)), waves)
+            axes.locator_params(nbins=4)
+            style_axes(axes)
+
+    def fit(self, width_in: float) -> Figure:
+        count = len(self._figure.axes)
+        rows, columns, cell_in = (count, 1, 1.8) if width_in < WIDE_IN else (1, count, 2.2)
+        self._figure.set_size_inches(width_in, cell_in * rows)
+        left, bottom = _LEFT_IN / width_in, 2 * _TICKS_IN / (cell_in * rows)
+        size = 1 / columns - left - 0.2 / width_in, (1 - _TITLE_IN / cell_in) / rows - bottom
+        for at, axes in enumerate(self._figure.axes):
+            axes.set_position((at % columns / columns + left, 1 - (at // columns + 1) / rows + bottom, *size))
+        return self._figure
 
 
-def style_axes(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=9)
-
-
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, fontweight="bold")
+def draw_night(figure: Figure, night: ScoredNight, spectra: Spectra | None) -> Figure:
+    return NightFigure(figure, night, spectra).fit(WIDE_IN)
 
 
 def _runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,11 +131,11 @@ def _runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _hypnogram(axes: Axes, stages: list[Stage], title: str) -> None:
     rows, edges_min = _runs(np.array([_ROWS.index(stage) for stage in stages]))
     joined = np.where(rows == _ROWS.index(Stage.UNS), np.nan, rows)  # A line to each would hide the stages.
-    axes.stairs(joined, edges_min, baseline=None, color="#b5b5b5", linewidth=0.6)
+    axes.plot(np.repeat(edges_min, 2)[1:-1], np.repeat(joined, 2), color="#b5b5b5", linewidth=0.6)
     axes.hlines(rows, edges_min[:-1], edges_min[1:], colors=[COLOURS[_ROWS[row]] for row in rows], linewidth=7)
     axes.set_yticks(range(len(_ROWS)), _ROWS)
     axes.set_ylim(len(_ROWS) - 0.5, -0.9)
-    _title(axes, title)
+    set_title(axes, title)
 
 
 def _our_hypnogram(axes: Axes, night: ScoredNight) -> None:
@@ -129,7 +153,7 @@ def _our_hypnogram(axes: Axes, night: ScoredNight) -> None:
         if first < end:
             axes.axvspan(first * _EPOCH_MIN, end * _EPOCH_MIN, color="#fff3c4", linewidth=0, zorder=0)
             axes.text((first + end) / 2 * _EPOCH_MIN, 4, "lights on", rotation=90, ha="center", va="center", size=7)
-    axes.set_title("  ".join(keys), loc="right", fontsize=8)
+    axes.set_title("  ".join(keys), loc="right", fontsize=8, y=1)
 
 
 def _probabilities(axes: Axes, night: ScoredNight) -> None:
@@ -137,35 +161,36 @@ def _probabilities(axes: Axes, night: ScoredNight) -> None:
     shares = np.array([[label.probabilities[stage] for label in night.labels] for stage in stages])
     edges_min, colours = np.arange(len(night.labels) + 1) * _EPOCH_MIN, [COLOURS[stage] for stage in stages]
     axes.stackplot(edges_min, np.pad(shares, [(0, 0), (0, 1)]), step="post", colors=colours, linewidth=0)
-    axes.set_ylim(0, 1)
-    _title(axes, "The model's probabilities")
+    axes.set(ylim=(0, 1), yticks=(0, 0.5, 1))
+    set_title(axes, "The model's probabilities")
 
 
-def _spectrogram(axes: Axes, spectra: Spectra, *, with_scale: bool) -> None:
+def _spectrogram(axes: Axes, spectra: Spectra) -> None:
     shown = spectra.frequencies_hz >= _LOWEST_HZ
     decibels = 10 * np.log10(spectra.power[:, shown].T + 1e-12)
     low, high = np.nanpercentile(decibels, [2, 98]) if np.isfinite(decibels).any() else (0, 1)
     extent = (0, len(spectra.power) * _EPOCH_MIN, _LOWEST_HZ, spectra.frequencies_hz[-1])
-    image = axes.imshow(decibels, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=low, vmax=high)
-    if with_scale:
-        scale = axes.figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.012, 1)))
-        scale.set_label("dB re 1 µV²/Hz", fontsize=8)
-        scale.ax.tick_params(labelsize=8)
-    _title(axes, "Spectrogram (Hz)")
+    # More power is more ink, which stays true when night mode turns ink into light.
+    image = axes.imshow(decibels, "YlGnBu", origin="lower", aspect="auto", extent=extent, vmin=low, vmax=high)
+    image.set(interpolation="nearest", interpolation_stage="data")
+    axes.set(facecolor=QUALITY_COLOURS[MISSING], yticks=range(5, int(spectra.frequencies_hz[-1]) + 1, 5))
+    scale = axes.figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.012, 1)))
+    scale.set_label("dB re 1 µV²/Hz", fontsize=8)
+    scale.ax.tick_params(labelsize=8)
+    scale.ax.locator_params(nbins=4)
+    set_title(axes, "Spectrogram (Hz)")
 
 
-def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None, *, with_key: bool) -> None:
+def _quality(axes: Axes, night: ScoredNight, spectra: Spectra | None) -> None:
     qualities = np.array([label.quality for label in night.labels])
-    edges_min = np.arange(len(qualities) + 1) * _EPOCH_MIN
     for quality in dict.fromkeys(qualities):
         shares = spectra.usable if spectra is not None and quality == OK else 1.0 * (qualities == quality)
         colour = QUALITY_COLOURS.get(quality, OTHER_QUALITY_COLOUR)
-        axes.stairs(shares, edges_min, fill=True, color=colour, label=quality.replace("_", " "))
+        draw_steps(axes, shares, _EPOCH_MIN, color=colour, label=quality.replace("_", " "))
     axes.set_ylim(0, 1)
     axes.set_yticks([])
-    _title(axes, "Signal quality")
-    if with_key:  # On a phone, the table of qualities is the key.
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=7, frameon=False, fontsize=8)
+    set_title(axes, "Signal quality")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=7, frameon=False, fontsize=8)
 
 
 def _channels(axes: Axes, night: ScoredNight, channels: list[str]) -> None:
@@ -176,7 +201,7 @@ def _channels(axes: Axes, night: ScoredNight, channels: list[str]) -> None:
         axes.text(0, row - 0.25, f" {printable(name)[:_MOST_LETTERS]}", size=7, parse_math=False)
     axes.set_yticks([])
     axes.set_ylim(len(channels) - 0.6, -0.9)
-    _title(axes, "Channel scored")
+    set_title(axes, "Channel scored")
 
 
 def _time_axis(axes: Axes, start: datetime | None, end_min: float, most_ticks: int) -> None:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from streamsleep.dsp import quality
 from streamsleep.formats import own_files
 from streamsleep.formats.output import Output
-from streamsleep.offline.report import figure
+from streamsleep.offline.report import figure, words
 from streamsleep.offline.report.comparison import Comparison
 from streamsleep.offline.report.spectra import measure_spectra
 from streamsleep.offline.report.templates import data_url, render_page
@@ -21,18 +20,7 @@ from streamsleep.sleep.summary import summarise
 from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS
 from streamsleep.store.archive import refuse_to_overwrite_a_store
 
-_DOTS_PER_INCH = {figure.WIDE_IN: 170, figure.NARROW_IN: 220}
-_ADVICE = {
-    quality.MISSING: "No samples came. Check the headband's battery, and keep it nearer to the computer.",
-    quality.NO_CONTACT: "The signal was not from a brain. The headband may have slipped; wear it a little tighter.",
-    quality.NOISY: "Noise drowned the EEG. Moisten the electrodes, and keep chargers away from the bed.",
-    quality.FLAT: "The signal stood still. Check the electrode, and that the unit is right.",
-    quality.RAILED: "The amplifier was at its limit, as it is when an electrode has come off.",
-    quality.NOT_FINITE: "The device sent values that are no numbers.",
-    "repeated": "The same samples came again and again. Restart the headband and the app that sends them.",
-    "wrong_rate": "The samples came at another rate than the stream declares. Correct the rate in the app.",
-    "scoring_failed": "The model failed on these epochs. `streamsleep nights rescore` can score them.",
-}
+_DOTS_PER_INCH = {figure.WIDE_IN: 150, figure.NARROW_IN: 220}
 
 
 def report_output(out: Path, stem: str, *, overwrite: bool = False, inputs: Iterable[Path | None] = ()) -> Output:
@@ -55,9 +43,6 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
         summaries.append(summarise("".join(STAGE_LETTERS[expert[epoch]] for epoch in night.in_bed)))
     spectra = measure_spectra(night)
     waves = None if spectra is None else measure_waves(night, spectra)
-    pictures = _in_both_widths(
-        lambda width_in: figure.draw_night(Figure(), night, spectra, expert=expert, waves=waves, width_in=width_in)
-    )
     return render_page(
         Path(__file__).with_name("report.html"),
         {"minutes": _minutes, "hours": _hours},
@@ -65,15 +50,15 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
         start=night.start and clock_time(night.start),
         comparison=comparison,
         summaries=summaries,
-        pictures=pictures,
+        pictures=_in_both_widths(figure.NightFigure(Figure(), night, spectra, expert, waves).fit),
         waves=waves,
-        averages=waves and _in_both_widths(partial(figure.draw_averages, waves)),
+        averages=waves and _in_both_widths(figure.AveragesFigure(waves).fit),
         qualities=Counter(label.quality for label in night.labels).most_common(),
         channels=Counter(label.channel for label in night.labels if label.quality == quality.OK and label.channel),
         open_epochs=sum(label.status != "final" for label in night.labels),
         triggers=Counter(trigger["rule"] for trigger in night.triggers),
         shams=Counter(trigger["rule"] for trigger in night.triggers if trigger.get("sham")),
-        advice=_ADVICE,
+        words=words,
         stages=SCORED_STAGES,
         colours=figure.COLOURS | figure.QUALITY_COLOURS,
         other_colour=figure.OTHER_QUALITY_COLOUR,

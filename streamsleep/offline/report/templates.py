@@ -21,5 +21,5 @@ def render_page(template: Path, filters: Mapping[str, Callable[..., Any]], **val
 
 
 def data_url(figure: Figure, dots_per_inch: int) -> str:
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=dots_per_inch)
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=dots_per_inch, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

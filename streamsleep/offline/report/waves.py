@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.errors import printable
+from streamsleep.offline.report.panels import draw_steps, set_title
 from streamsleep.offline.report.spectra import Spectra
 from streamsleep.offline.scored_night import ScoredNight
 from streamsleep.sleep.events.event import EVENT_STAGES, SLOW_WAVE, SPINDLE, Event, searched_epochs
@@ -34,10 +35,12 @@ class Average:
         self.count = 0
         self._sum = self._squares = np.zeros(1)
 
-    def add(self, samples_uv: np.ndarray) -> None:
-        if np.isfinite(samples_uv).all():
-            centred = samples_uv - samples_uv.mean()
-            self.count, self._sum, self._squares = self.count + 1, self._sum + centred, self._squares + centred**2
+    def add(self, stretches_uv: np.ndarray) -> None:
+        """Of `stretches_uv[n, samples]`, those that are whole."""
+        whole = stretches_uv[np.isfinite(stretches_uv).all(axis=1)]
+        centred = whole - whole.mean(axis=1, keepdims=True)
+        self.count += len(whole)
+        self._sum, self._squares = self._sum + centred.sum(axis=0), self._squares + (centred**2).sum(axis=0)
 
     @property
     def mean_uv(self) -> np.ndarray:
@@ -101,19 +104,20 @@ def _average(
     night: ScoredNight, cues: list[dict], offsets: np.ndarray
 ) -> tuple[dict[str, Average], dict[tuple[str, bool], Average]]:
     of_events, of_cues = {kind: Average() for kind in _BAND_HZ}, defaultdict[tuple[str, bool], Average](Average)
-    wanted = defaultdict[int, list[Event | dict]](list)
-    items: list[Event | dict] = [*night.events, *cues]
-    for item in items:
-        wanted[int((item.onset_s if isinstance(item, Event) else item["onset_s"]) // EPOCH_S)].append(item)
+    events, cued = defaultdict[tuple[int, str], list[Event]](list), defaultdict[int, list[dict]](list)
+    for event in night.events:
+        events[int(event.onset_s // EPOCH_S), event.kind].append(event)
+    for cue in cues:
+        cued[int(cue["onset_s"] // EPOCH_S)].append(cue)
     for epoch, first, samples in _with_neighbours(night):
-        for item in wanted[epoch]:
-            if isinstance(item, Event):
-                at = round(item.onset_s * night.rate_hz) - first
-                at += _peak_after(samples[at + offsets], item, offsets, night.rate_hz)
-                of_events[item.kind].add(samples[at + offsets])
-            else:
-                at = round(item["onset_s"] * night.rate_hz) - first
-                of_cues[item["rule"], item["sham"]].add(samples[at + offsets])
+        for kind, average in of_events.items():
+            if own := events[epoch, kind]:
+                at = np.array([[round(event.onset_s * night.rate_hz) - first] for event in own])
+                at += _peaks_after(samples[at + offsets], own, offsets, night.rate_hz)[:, None]
+                average.add(samples[at + offsets])
+        for cue in cued[epoch]:
+            at = round(cue["onset_s"] * night.rate_hz) - first
+            of_cues[cue["rule"], cue["sham"]].add(samples[None, at + offsets])
     return of_events, {key: average for key, average in sorted(of_cues.items()) if average.count}
 
 
@@ -134,31 +138,32 @@ def _with_neighbours(night: ScoredNight) -> Iterator[tuple[int, int, np.ndarray]
         before, current, number = current, following, following_number
 
 
-def _peak_after(samples: np.ndarray, event: Event, offsets: np.ndarray, rate_hz: float) -> int:
-    """How many samples after its onset an event has its trough. An inverted slow wave has a crest there."""
-    frequencies_hz, (low_hz, high_hz) = np.fft.rfftfreq(len(samples), 1 / rate_hz), _BAND_HZ[event.kind]
-    spectrum = np.fft.rfft(np.nan_to_num(samples, posinf=0, neginf=0))
-    wave = np.fft.irfft(spectrum * ((frequencies_hz > low_hz) & (frequencies_hz < high_hz)), len(samples))
-    wave = wave[-offsets[0] :][: max(1, round(event.duration_s * rate_hz))]
-    if event.kind == SLOW_WAVE and wave[: len(wave) // 2].sum() > wave[len(wave) // 2 :].sum():
-        wave = -wave
-    return int(np.argmin(wave))
+def _peaks_after(stretches: np.ndarray, events: list[Event], offsets: np.ndarray, rate_hz: float) -> np.ndarray:
+    """How many samples after its onset each event of one kind has its trough. An inverted slow wave has a crest."""
+    frequencies_hz, (low_hz, high_hz) = np.fft.rfftfreq(len(offsets), 1 / rate_hz), _BAND_HZ[events[0].kind]
+    spectra = np.fft.rfft(np.where(np.isfinite(stretches), stretches, 0))
+    waves = np.fft.irfft(spectra * ((frequencies_hz > low_hz) & (frequencies_hz < high_hz)), len(offsets))
+    lengths = np.array([[max(1, round(event.duration_s * rate_hz))] for event in events])
+    inside = (offsets >= 0) & (offsets < lengths)
+    if events[0].kind == SLOW_WAVE:
+        fall = (waves * inside * np.where(offsets < lengths // 2, 1, -1)).sum(axis=1)
+        waves[fall > 0] *= -1
+    return offsets[np.where(inside, waves, np.inf).argmin(axis=1)]
 
 
 def draw_spindle_density(axes: Axes, waves: Waves) -> None:
-    width_min = _BIN_EPOCHS * _EPOCH_MIN
-    edges_min = np.arange(len(waves.spindles_per_min) + 1) * width_min
-    axes.stairs(np.nan_to_num(waves.spindles_per_min), edges_min, fill=True, color=_SPINDLE_COLOUR)
+    draw_steps(axes, waves.spindles_per_min, _BIN_EPOCHS * _EPOCH_MIN, color=_SPINDLE_COLOUR)
     axes.set_ylim(0, max(1, axes.get_ylim()[1]))
-    _title(axes, "Spindles per minute of N2 and N3")
+    set_title(axes, "Spindles per minute of N2 and N3")
 
 
 def draw_slow_wave_activity(axes: Axes, waves: Waves) -> None:
     activity = waves.activity_uv2
-    axes.stairs(np.nan_to_num(activity), np.arange(len(activity) + 1) * _EPOCH_MIN, fill=True, color=_SLOW_WAVE_COLOUR)
-    if np.isfinite(activity).any():  # One movement must not flatten the night.
-        axes.set_ylim(0, 1.15 * np.nanpercentile(activity, 98) + 1e-9)
-    _title(axes, "Slow-wave activity (µV², 0.5–4 Hz)")
+    draw_steps(axes, activity, _EPOCH_MIN, color=_SLOW_WAVE_COLOUR)
+    # One movement must not flatten the night.
+    axes.set_ylim(0, 1.15 * np.nanpercentile(activity, 98) + 1e-9 if np.isfinite(activity).any() else 1)
+    axes.ticklabel_format(axis="y", scilimits=(-2, 5))
+    set_title(axes, "Slow-wave activity (µV², 0.5–4 Hz)")
 
 
 def draw_average_spindle(axes: Axes, waves: Waves) -> None:
@@ -184,7 +189,7 @@ def draw_cue_response(axes: Axes, waves: Waves) -> None:
         text.set_parse_math(False)
     axes.set_xlim(-_BEFORE_S, _AFTER_S)
     axes.set_xlabel("seconds from the cue", fontsize=9)
-    _title(axes, "Average EEG around cues (µV)")
+    set_title(axes, "Average EEG around cues (µV)")
 
 
 def _draw_event(axes: Axes, waves: Waves, kind: str, name: str, colour: str, reach_s: float) -> None:
@@ -195,14 +200,10 @@ def _draw_event(axes: Axes, waves: Waves, kind: str, name: str, colour: str, rea
         axes.set_yticks([])
     axes.set_xlim(-reach_s, reach_s)
     axes.set_xlabel("seconds from the trough", fontsize=9)
-    _title(axes, f"Average {name} (µV)")
+    set_title(axes, f"Average {name} (µV)")
 
 
 def _draw_average(axes: Axes, times_s: np.ndarray, average: Average, **style: Any) -> None:
     mean, error = average.mean_uv, average.standard_error_uv
     axes.fill_between(times_s, mean - error, mean + error, color=style["color"], alpha=0.2, linewidth=0)
     axes.plot(times_s, mean, linewidth=1.2, **style)
-
-
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, fontweight="bold")

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from streamsleep.offline.report.figure import COLOURS, style_axes
+from streamsleep.offline.report.figure import COLOURS
+from streamsleep.offline.report.panels import set_title, style_axes
 from streamsleep.stages import Stage
 from streamsleep.train.evaluation.validation.bland_altman import BlandAltman
 from streamsleep.train.evaluation.validation.results import ConfidenceBin
@@ -15,6 +16,7 @@ from streamsleep.train.evaluation.validation.results import ConfidenceBin
 _POINTS, _BIAS, _GUIDE = COLOURS[Stage.N2], COLOURS[Stage.N3], COLOURS[Stage.UNS]
 _LIMITS = "#d55e00"
 _SIZE_IN = (3.2, 2.6)
+_FEWEST_EPOCHS = 10  # The share of fewer would draw a spike that means nothing.
 
 
 def draw_bland_altman(title: str, model: NDArray[np.float64], expert: NDArray[np.float64], fit: BlandAltman) -> Figure:
@@ -44,6 +46,7 @@ def draw_bland_altman(title: str, model: NDArray[np.float64], expert: NDArray[np
 
 def draw_calibration(bins: Sequence[ConfidenceBin]) -> Figure:
     figure, axes = _axes("Calibration", "confidence", "share that is right")
+    bins = [each for each in bins if each.epochs >= _FEWEST_EPOCHS]
     confidences = [each.confidence for each in bins]
     axes.plot((0, 1), (0, 1), color=_GUIDE, linewidth=0.8)
     axes.vlines(confidences, [each.accuracy.low for each in bins], [each.accuracy.high for each in bins], color=_POINTS)
@@ -65,7 +68,7 @@ def _axes(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
     # Fixed margins line the plots up, and take half the time of a layout engine.
     figure.subplots_adjust(left=0.21, right=0.96, bottom=0.18, top=0.89)
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
-    axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
+    set_title(axes, title)
     axes.locator_params(nbins=5)
     axes.ticklabel_format(useOffset=False)
     style_axes(axes)
