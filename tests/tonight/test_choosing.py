@@ -34,7 +34,7 @@ def evening(path, monkeypatch):
         monkeypatch.setattr("sys.stdin", io.StringIO(typed))
         settled = choose_options(path, dict(flags), dict(variables), choose=choose, remember=remember)
         settled.remember()
-        return settled.choices
+        return settled.options
 
     return go
 
@@ -58,7 +58,7 @@ def test_even_the_only_headband_in_sight_is_not_taken_unasked(evening, muses, pa
 def test_flags_overrule_variables_and_those_the_file_for_one_night(evening, path):
     write_settings(path, saved := MY_MUSE | {"alarm": "07:00", "lan": True, "port": 1})
     options = evening({"alarm": "off", "port": 3}, {"lan": False, "port": 2})
-    assert (options.alarm, options.lan, options.port, options.headband) == (None, False, 3, "muse")
+    assert (options.alarm, options.lan, options.port, options.headband) == ("off", False, 3, "muse")
     assert read_settings(path) == saved
 
 
