@@ -29,6 +29,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import recording_files as files
 import wire_formats as wire
 
+from firmware_bridge.decoders.athena import AthenaDecoder
 from firmware_bridge.decoders.cyton import CytonDecoder
 from firmware_bridge.decoders.mind_monitor import MindMonitorDecoder
 from firmware_bridge.decoders.muse import MuseDecoder
@@ -64,6 +65,13 @@ def decode_muse(data: bytes, _path: Path) -> None:
     decoder = MuseDecoder()
     chunks = [chunk for at in range(0, len(data), 20) for chunk in decoder.feed(at // 20 % 4, data[at : at + 20])]
     assert [chunk.index for chunk in chunks] == sorted({chunk.index for chunk in chunks}), "positions went backwards"
+
+
+def decode_athena(data: bytes, _path: Path) -> None:
+    decoder = AthenaDecoder()
+    decoder.feed_reply(data)
+    ends = [position for chunk in decoder.feed(data) for position in (chunk.index, chunk.end)]
+    assert ends == sorted(ends), "positions went backwards"
 
 
 def decode_osc(data: bytes, _path: Path) -> None:
@@ -132,6 +140,7 @@ def targets() -> dict[str, tuple[bytes, Callable[[bytes, Path], None]]]:
     return {
         **{n: (e(SIGNAL).tobytes(), partial(decode_stream, d, e(SIGNAL).tobytes())) for n, (d, e) in streams.items()},
         "muse": (np.repeat(wire.muse_packets(SIGNAL), 4, axis=0).tobytes(), decode_muse),
+        "athena": (b"".join(wire.athena_packet([block]) for block in wire.athena_blocks(SIGNAL)), decode_athena),
         "osc": (wire.osc_bundle(wire.mind_monitor_packets(SIGNAL[:4])), decode_osc),
         "npy": (saved(lambda file: np.save(file, SIGNAL[:20])), partial(read, partial(recording, rate_hz=128))),
         "numbers": (table("", lambda _, value: str(value)), partial(read, partial(recording, rate_hz=128))),

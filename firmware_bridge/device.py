@@ -11,6 +11,7 @@ from streamsleep.stream.chunk import Chunk
 log = logging.getLogger(__name__)
 
 _WARN_EVERY_S = 30.0  # A loose electrode's flag flickers.
+_LOW_BATTERY_PERCENT = 60  # A rule of thumb: few headbands last much longer than a night when full.
 
 
 class Device(ABC):
@@ -26,6 +27,7 @@ class Device(ABC):
 
     _loose: Sequence[str] = ()
     _warned_at = -math.inf
+    _has_told_battery = False
 
     @abstractmethod
     def connection(self) -> AsyncGenerator[list[Chunk], None]:
@@ -42,3 +44,17 @@ class Device(ABC):
         elif loose and loose != self._loose and time.monotonic() - self._warned_at > _WARN_EVERY_S:
             log.warning("%s reports no contact with the skin at %s. Adjust the band.", self.name, ", ".join(loose))
             self._loose, self._warned_at = loose, time.monotonic()
+
+    def _report_battery(self, percent: float | None) -> None:
+        if percent is not None and 0 <= percent <= 100:
+            self._tell_battery(f"{percent:.0f}%", is_low=percent < _LOW_BATTERY_PERCENT)
+
+    def _tell_battery(self, charge: str, *, is_low: bool) -> None:
+        """Only the first report is told, since that comes while the user is awake."""
+        if self._has_told_battery:
+            return
+        self._has_told_battery = True
+        if is_low:
+            log.warning("the headband's battery is low (%s), and may not last the night. Charge it first.", charge)
+        else:
+            log.info("the headband's battery is at %s", charge)

@@ -1,4 +1,4 @@
-"""Carries a device's samples to LSL or MQTT for as long as it runs, whatever breaks in between."""
+"""Carries a device's samples to LSL, MQTT or a pipe for as long as it runs, whatever breaks in between."""
 
 import asyncio
 import logging
@@ -12,6 +12,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.stream.channels import ChannelPick, derive, pick_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.clock import Clock
+from streamsleep.transport.pipe import PipeSender
 from streamsleep.transport.senders import LslSender, MqttSender
 
 log = logging.getLogger(__name__)
@@ -23,7 +24,8 @@ _RETRY_S = 1.0
 _SILENCE_WARNING_S = 8.0
 _now = Clock().now  # It goes on while a laptop sleeps, so that the time asleep becomes a gap.
 
-OpenSender = Callable[[Sequence[str], float], LslSender | MqttSender]
+Sender = LslSender | MqttSender | PipeSender
+OpenSender = Callable[[Sequence[str], float], Sender]
 """Makes a sender for these channel names and this rate."""
 
 
@@ -61,9 +63,7 @@ class Relay:
             return [ChannelPick(label, index) for index, label in enumerate(labels)]
         return pick_channels(labels, self._channels)
 
-    async def _send_for_ever(
-        self, sender: LslSender | MqttSender, picks: Sequence[ChannelPick], reading: asyncio.Task[None]
-    ) -> None:
+    async def _send_for_ever(self, sender: Sender, picks: Sequence[ChannelPick], reading: asyncio.Task[None]) -> None:
         def send(now: float) -> None:
             for chunk in self._pacer.take(now):
                 sender.send(Chunk(derive(chunk.samples, picks), chunk.rate_hz, chunk.index))
@@ -129,5 +129,5 @@ class Relay:
         self._complaint = message
 
 
-def _is_cut_off(sender: LslSender | MqttSender) -> bool:
+def _is_cut_off(sender: Sender) -> bool:
     return isinstance(sender, MqttSender) and not sender.connection.connected.is_set()

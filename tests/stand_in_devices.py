@@ -69,8 +69,8 @@ class Pty:
 class FakeMuse:
     """Takes the place of bleak's scanner and client. Once started, it notifies `samples_uv` on AF7."""
 
-    def __init__(self, samples_uv, *, names=("Muse-1A2B",), athena=False):
-        self.samples_uv, self.athena = samples_uv, athena
+    def __init__(self, samples_uv, *, names=("Muse-1A2B",), athena=False, battery_percent=90):
+        self.samples_uv, self.athena, self.battery_percent = samples_uv, athena, battery_percent
         self.in_sight = [SimpleNamespace(name=name, address=f"00:55:DA:00:00:0{n}") for n, name in enumerate(names)]
         self.commands, self.connections, self.is_connected = [], [], False
         self.services = self
@@ -107,8 +107,28 @@ class FakeMuse:
         self.commands.append(bytes(data))
         if data == b"\x02d\n":
             self._notifying = asyncio.create_task(self._notify())
+        elif data == b"\x06dc001\n" and self.commands[-2] == data:
+            self._notifying = asyncio.create_task(self._notify_as_athena())
+        elif data == b"\x02s\n":
+            for piece in (
+                b'{"hn":"MuseS","b',
+                b'p":%d' % (self.battery_percent // 10),
+                b'%d,"rc":0}' % (self.battery_percent % 10),
+            ):
+                self._callbacks[uuid](None, bytearray(bytes([len(piece)]) + piece.ljust(19, b"9")))
+
+    async def _notify_as_athena(self):
+        blocks = wire.athena_blocks(self.samples_uv, first=250)
+        for first in range(0, len(blocks), 5):
+            packet = wire.athena_packet([wire.athena_block(0x47, 0, bytes(36)), *blocks[first : first + 5]])
+            self._callbacks[MUSE_UUID(0x13)](None, bytearray(packet))
+            if first % 500 == 0:
+                await asyncio.sleep(0.001)
 
     async def _notify(self):
+        self._callbacks[MUSE_UUID(0x0B)](
+            None, bytearray(bytes(2) + (512 * self.battery_percent).to_bytes(2) + bytes(16))
+        )
         ours, others = (wire.muse_packets(sign * self.samples_uv, first=12 * 65_500) for sign in (1, -1))
         for count, (packet, other) in enumerate(zip(ours, others, strict=True)):
             for number in (0x06, 0x05, 0x03, 0x04):
@@ -143,9 +163,9 @@ def _muse(device, samples_uv, folder, options):
     np.save(folder / "muse.npy", samples_uv)
     prelude = (
         f"import sys, numpy; sys.path.append({str(Path(__file__).parent)!r}); import stand_in_devices\n"
-        f"stand_in_devices.FakeMuse(numpy.load({str(folder / 'muse.npy')!r})).install()"
+        f"stand_in_devices.FakeMuse(numpy.load({str(folder / 'muse.npy')!r}), athena={device == 'athena'}).install()"
     )
-    with Command("bridge", device, *options, prelude=prelude) as bridge:
+    with Command("bridge", "muse", *options, prelude=prelude) as bridge:
         yield bridge
 
 
@@ -180,6 +200,7 @@ WIRE_FORMATS = {
     "cyton": (250, _serial),
     "thinkgear": (512, _serial),
     "muse": (256, _muse),
+    "athena": (256, _muse),
     "mind-monitor": (256, _mind_monitor),
     "zmax": (256, _zmax),
 }
@@ -196,7 +217,7 @@ def bridged_stages(device, samples_uv, rate_hz, broker, folder):
     # Resampled about each phase's own gain, or the recording's DC offset would leave a ripple on its flat epochs.
     gain = resample_poly(np.ones(len(samples_uv)), ratio.numerator, ratio.denominator)
     samples_uv = resample_poly(samples_uv, ratio.numerator, ratio.denominator) / gain
-    if device in ("muse", "mind-monitor"):
+    if device in ("muse", "athena", "mind-monitor"):
         samples_uv /= 2  # AF7-TP9 is scored, and their TP9 is the negative of AF7.
 
     def finals():

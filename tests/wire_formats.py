@@ -52,10 +52,28 @@ def osc_bundle(messages):
     return b"#bundle\0" + bytes(8) + b"".join(len(message).to_bytes(4) + bytes(message) for message in messages)
 
 
-def zmax_packets(samples_uv, first=0):
+def zmax_packets(samples_uv, first=0, battery_v=4.1):
     counts = _counts(samples_uv, 3952 / 65536, 16)
-    lines = _rows(len(counts), b"D.06" + b"-00" * 39 + b"\r\n")
+    battery = b"-%02X-%02X" % divmod(round(battery_v * 1024 / 6.6), 256)
+    lines = _rows(len(counts), b"D.06" + b"-00" * 22 + battery + b"-00" * 15 + b"\r\n")
     right_and_left = _bytes(32768 + np.outer(counts, [-1, 1]), ">u2")
     digits = np.frombuffer(b"0123456789ABCDEF", np.uint8)
     lines[:, 5:17:3], lines[:, 6:17:3] = digits[right_and_left >> 4], digits[right_and_left & 15]
     return lines
+
+
+def athena_block(tag, count, values):
+    return bytes([tag, count % 256, 0, 0, 0]) + values
+
+
+def athena_packet(blocks):
+    return bytes([9 + sum(map(len, blocks))]) + bytes(8) + b"".join(blocks)
+
+
+def athena_blocks(samples_uv, first=0, channels=4):
+    """Blocks of EEG, with the signal on AF7; `first` counts blocks."""
+    signs = np.where(np.arange(channels) == 1, 1, -1)
+    counts = 8192 + np.outer(_counts(samples_uv, 1450 / 16383, 14), signs).ravel()
+    rows = counts[: len(counts) // 16 * 16].reshape(-1, 16).tolist()
+    values = (sum(count << 14 * place for place, count in enumerate(row)).to_bytes(28, "little") for row in rows)
+    return [athena_block({4: 0x11, 8: 0x12}[channels], first + n, each) for n, each in enumerate(values)]

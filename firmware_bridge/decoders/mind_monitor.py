@@ -16,6 +16,7 @@ _BUNDLE_HEADER_BYTES = 16
 _EEG = re.compile(rb"((?:/[!-~]{1,64})?/eeg\0{1,4}),([fd]{4,16})\0")
 _FOREHEAD = re.compile(rb"(?:/[!-~]{1,64})?/touching_forehead\0+,i\0\0(....)", re.DOTALL)
 _HORSESHOE = re.compile(rb"((?:/[!-~]{1,64})?/horseshoe\0{1,4}),([fdi]{4})\0")
+_BATTERY = re.compile(rb"((?:/[!-~]{1,64})?/batt\0{1,4}),(i{1,4})\0")  # First the charge, in hundredths of a percent.
 _BAD_FIT = 4  # 1 is good, and 2 is medium.
 
 
@@ -26,6 +27,7 @@ class MindMonitorDecoder:
         self._band, self._fit = ContactFlags(len(LABELS), RATE_HZ), ContactFlags(len(LABELS), RATE_HZ)
         self._mark_off_skin = mark_off_skin
         self._position = 0
+        self.battery_percent: float | None = None
 
     @property
     def off_skin(self) -> list[bool]:
@@ -48,6 +50,8 @@ class MindMonitorDecoder:
                 fits := _values(message, horseshoe[2], len(horseshoe[1]))
             ):
                 self._fit.report([fit >= _BAD_FIT for fit in fits], self._position)
+            elif (battery := _BATTERY.match(message)) and (charge := _values(message, battery[2], len(battery[1]))):
+                self.battery_percent = charge[0] / 100
         return chunks
 
 

@@ -19,10 +19,17 @@ def command(text: str) -> bytes:
     return bytes([len(text) + 1]) + text.encode("ascii") + b"\n"
 
 
+def battery_percent(count: int) -> float:
+    return count / 512
+
+
 class MuseDecoder:
     """Each electrode notifies on its own; packets with one counter make a chunk, with NaN for any that is lost."""
 
+    counter_span = 1  # A turn of its counter outlasts any connection's silence.
+
     def __init__(self) -> None:
+        self.battery_percent: float | None = None
         self._counter = WrappingCounter(_MODULUS)
         self._open: dict[int, dict[int, bytes]] = {}
 
@@ -38,6 +45,10 @@ class MuseDecoder:
         else:
             due = list(self._open)[:-_MOST_OPEN]
         return [chunk for counter in due if (chunk := self._close(counter))]
+
+    def feed_telemetry(self, packet: bytes) -> None:
+        if len(packet) == _PACKET_BYTES:
+            self.battery_percent = battery_percent(int.from_bytes(packet[2:4]))
 
     def _close(self, counter: int) -> Chunk | None:
         payloads = self._open.pop(counter)

@@ -10,9 +10,11 @@ from streamsleep.stream.chunk import Chunk
 RATE_HZ = 256.0
 LABELS = ("F7-Fpz", "F8-Fpz")
 _MICROVOLTS_PER_COUNT = 3952 / 65536
+_VOLTS_PER_COUNT = 6.6 / 1024
 _LONGEST_LINE_BYTES = 4096
 # Type 1 to 11, the right and the left EEG word, and at least 35 more bytes.
 _DATA = re.compile(rb"D[^.-]{0,32}\.0[1-9A-B]-((?:[0-9A-F]{2}-){4})[0-9A-F-]{104,}\s*$", re.IGNORECASE)
+_BATTERY = re.compile(rb"(?:..-){18}([0-9A-F]{2})-([0-9A-F]{2})-", re.IGNORECASE)  # Bytes 23 and 24, from byte 5 on.
 _DATA_START = re.compile(rb"D[^.-]{0,32}\.0[1-9A-B]-", re.IGNORECASE)
 
 
@@ -22,6 +24,7 @@ class ZMaxDecoder:
     def __init__(self) -> None:
         self._rest = b""
         self._position = 0
+        self.battery_v: float | None = None
 
     def feed(self, data: bytes) -> list[Chunk]:
         *lines, rest = (self._rest + data).split(b"\n")
@@ -40,5 +43,7 @@ class ZMaxDecoder:
             if whole:
                 positions.append(self._position - 1)
                 words.append(whole[1])
+                if self.battery_v is None and (battery := _BATTERY.match(whole.string, whole.end(1))):
+                    self.battery_v = int(battery[1] + battery[2], 16) * _VOLTS_PER_COUNT
         counts = np.frombuffer(bytes.fromhex(b"".join(words).replace(b"-", b"").decode()), ">u2").reshape(-1, 2)
         return unbroken_chunks(np.array(positions), (counts.T[::-1] - 32768.0) * _MICROVOLTS_PER_COUNT, RATE_HZ)

@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import difflib
+import importlib.metadata
 import importlib.resources
 import logging
 import platform
+import re
 import sys
 from collections.abc import AsyncGenerator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +17,7 @@ from brainflow import board_shim
 from brainflow.board_shim import BoardIds, BoardShim, BrainFlowInputParams
 from brainflow.exit_codes import BrainFlowError
 
+from firmware_bridge.decoders.athena import PRESET
 from firmware_bridge.decoders.positions import WrappingCounter, unbroken_chunks
 from firmware_bridge.device import Device
 from firmware_bridge.devices.brainflow_address import MAC, NAME, address_field, fields_read_by
@@ -27,6 +30,7 @@ _POLL_S = 0.05
 _BOARDS = {board.name.casefold().removesuffix("_board"): board.value for board in BoardIds if board.name != "NO_BOARD"}
 # Other boards repeat their package number, or wrap it elsewhere; the relay's clock finds their gaps.
 _COUNTS_SAMPLES_TO_256 = (BoardIds.SYNTHETIC_BOARD, BoardIds.CYTON_BOARD)
+_BATTERY_IN_PERCENT = [_BOARDS[name] for name in ("synthetic", "brainbit", "brainbit_bled", "unicorn")]
 _RELAYING_BOARDS = (BoardIds.PLAYBACK_FILE_BOARD, BoardIds.STREAMING_BOARD)
 
 if sys.version_info < (3, 12):
@@ -64,6 +68,7 @@ class BrainFlowBoard(Device):
         names = layout.get("eeg_names", "").split(",")
         self.labels = names if len(names) == len(self._rows) and all(names) else list(map(str, range(len(self._rows))))
         self._counter_row = layout["package_num_channel"] if layout_id in _COUNTS_SAMPLES_TO_256 else None
+        self._battery_row = layout.get("battery_channel") if layout_id in _BATTERY_IN_PERCENT else None
         self.counter_span = 1 if self._counter_row is None else 256
         if self._board_id == BoardIds.PLAYBACK_FILE_BOARD:
             self.silence_limit_s = None  # Connecting afresh would play the file again.
@@ -82,6 +87,8 @@ class BrainFlowBoard(Device):
                     positions = np.arange(position, position := position + count)
                     if self._counter_row is not None:
                         positions = counter.positions(data[self._counter_row])
+                    if self._battery_row is not None:  # It holds 0 until the board has reported.
+                        self._report_battery(float(data[self._battery_row, -1]) or None)
                     yield unbroken_chunks(positions, data[self._rows], self._rate_hz)
         except BrainFlowError as error:
             raise StreamsleepError(
@@ -123,6 +130,22 @@ def board_parameters(board_id: int, address: str | None, settings: Sequence[str]
             fields[key] = int(value)
         else:
             raise StreamsleepError(f'{key} must be a whole number, not "{value}". Correct --board-option.')
+    if board_id == BoardIds.MUSE_S_ATHENA_BOARD:
+        _prepare_athena(parameters)
     if {MAC, NAME} & set(fields_read_by(board)) and not address and not (fields[MAC] or fields[NAME]):
         log.warning("BrainFlow will take the first %s in sight, whoever wears it. Name yours with --address.", board)
     return parameters
+
+
+def _prepare_athena(parameters: BrainFlowInputParams) -> None:
+    """Left to itself, BrainFlow switches all the optics on."""
+    release = importlib.metadata.version("brainflow")
+    # A build from source calls itself 0.0.1, whatever its age.
+    if re.match(r"5\.(1?\d|2[0-2])\.", release):
+        raise StreamsleepError(
+            f"BrainFlow {release} makes an Athena's EEG 4.55 times too large. Install 5.23 or later, or connect "
+            "the headband as a `muse`."
+        )
+    options = parameters.other_info.strip()
+    if not options or ("=" in options and "preset" not in options.casefold()):  # Else the user has named a preset.
+        parameters.other_info = f"preset={PRESET};{options}".rstrip(";")

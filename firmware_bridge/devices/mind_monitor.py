@@ -6,6 +6,7 @@ import logging
 import socket
 from collections.abc import AsyncGenerator
 
+from firmware_bridge.decoders.arrival_rate import ArrivalRate
 from firmware_bridge.decoders.mind_monitor import MindMonitorDecoder
 from firmware_bridge.decoders.muse import LABELS
 from firmware_bridge.device import Device
@@ -16,6 +17,7 @@ from streamsleep.stream.chunk import Chunk
 log = logging.getLogger(__name__)
 
 _PORT = 5000
+_POLL_S = 0.5
 _LARGEST_DATAGRAM_BYTES = 65_535
 _RECEIVE_BUFFER_BYTES = 4 << 20
 _SENDER_PATIENCE_S = 5.0
@@ -26,8 +28,10 @@ class MindMonitor(Device):
     labels = LABELS
     silence_limit_s = None
 
-    def __init__(self, address: str | None, *, lan: bool = False, mark_off_skin: bool = True) -> None:
-        self._mark_off_skin = mark_off_skin
+    def __init__(
+        self, address: str | None, *, rate_hz: float | None = None, lan: bool = False, mark_off_skin: bool = True
+    ) -> None:
+        self._rate_hz, self._mark_off_skin = rate_hz, mark_off_skin
         self._endpoint = host, port = parse_endpoint(address, "0.0.0.0" if lan else "127.0.0.1", _PORT)
         if not lan and not (host == "localhost" or host.startswith("127.")):
             raise StreamsleepError(f"listening on {host} lets the network in. Add --lan to allow that.")
@@ -40,9 +44,14 @@ class MindMonitor(Device):
     async def connection(self) -> AsyncGenerator[list[Chunk], None]:
         decoder, loop = MindMonitorDecoder(mark_off_skin=self._mark_off_skin), asyncio.get_running_loop()
         phone, last_heard, strangers = None, 0.0, False
+        rate = ArrivalRate(self._rate_hz)
         with self._listen() as listener:
             while True:
-                datagram, (sender, _) = await loop.sock_recvfrom(listener, _LARGEST_DATAGRAM_BYTES)
+                try:
+                    async with asyncio.timeout(_POLL_S if rate.is_holding else None):
+                        datagram, (sender, _) = await loop.sock_recvfrom(listener, _LARGEST_DATAGRAM_BYTES)
+                except TimeoutError:
+                    datagram, sender = b"", phone
                 # Two phones would be shuffled into one signal. The same phone may come back with a new address.
                 if phone not in (None, sender) and loop.time() - last_heard < _SENDER_PATIENCE_S:
                     if not strangers:
@@ -51,6 +60,9 @@ class MindMonitor(Device):
                 elif chunks := decoder.feed(datagram):
                     phone, last_heard = sender, loop.time()
                 self._report_contact(decoder.off_skin)
+                self._report_battery(decoder.battery_percent)
+                if chunks := rate.feed(chunks, loop.time()):
+                    self._rate_hz = chunks[0].rate_hz
                 yield chunks
                 await asyncio.sleep(0)  # A socket that is never empty must not starve the sender.
 

@@ -11,6 +11,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.stream.chunk import Chunk
 
 _PORT = 8000
+_EMPTY_V, _LOW_V, _BEYOND_FULL_V = 2.5, 3.8, 4.6  # A lithium cell is about half full at 3.8 V.
 
 
 class ZMax(Device):
@@ -32,4 +33,7 @@ class ZMax(Device):
         with closing(writer):
             writer.write(b"HELLO\n")
             while data := await reader.read(1 << 18):
-                yield decoder.feed(data)
+                chunks = decoder.feed(data)
+                if (volts := decoder.battery_v) is not None and _EMPTY_V < volts < _BEYOND_FULL_V:
+                    self._tell_battery(f"{volts:.2f} V", is_low=volts < _LOW_V)
+                yield chunks

@@ -1,5 +1,6 @@
 """`streamsleep bridge`"""
 
+import math
 from collections.abc import Sequence
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
@@ -26,6 +27,12 @@ class Hardware(StrEnum):
     brainflow = "brainflow"
 
 
+class Destination(StrEnum):
+    lsl = "lsl"
+    mqtt = "mqtt"
+    pipe = "pipe"  # For `tonight`, which reads its bridge's standard output.
+
+
 @app.command(epilog="Example: streamsleep bridge muse --to lsl --name Headband")
 def bridge(
     hardware: Annotated[
@@ -33,7 +40,7 @@ def bridge(
         typer.Argument(metavar="DEVICE", case_sensitive=False, help=f"The kind of headband: {', '.join(Hardware)}."),
     ],
     to: Annotated[
-        options.Transport,
+        Destination,
         typer.Option(
             envvar="STREAMSLEEP_TO", metavar="lsl|mqtt", rich_help_panel=_SENDING, help="How to send the samples."
         ),
@@ -88,6 +95,16 @@ def bridge(
             metavar="KEY=VALUE", rich_help_panel=_HEADBAND, help="A field of BrainFlowInputParams; may be repeated."
         ),
     ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(
+            metavar="HZ",
+            min=100,
+            max=1000,
+            rich_help_panel=_HEADBAND,
+            help="The rate of Mind Monitor's samples: 220 for a 2014 Muse, else 256. Default: as they arrive.",
+        ),
+    ] = None,
     broker: options.BrokerOption = None,
     ca_file: options.CaFileOption = None,
     fleet: Annotated[
@@ -109,25 +126,32 @@ def bridge(
     """Bring a headband's samples to LSL or MQTT, reconnecting all night."""
     if hardware is not Hardware.brainflow and (board or board_option):
         raise typer.BadParameter("it is only for the device brainflow.", param_hint="--board")
+    if rate is not None and (hardware is not Hardware.mind_monitor or math.isnan(rate)):
+        raise typer.BadParameter("it is a number, and only for the device mind-monitor.", param_hint="--rate")
 
-    from firmware_bridge.relay import Relay
+    from firmware_bridge.relay import Relay, Sender
     from streamsleep.live.signals import run_or_cancel
     from streamsleep.messages.topics import topic_level
     from streamsleep.transport.address import parse_broker
+    from streamsleep.transport.pipe import PipeSender
     from streamsleep.transport.senders import LslSender, MqttSender
 
     topic_level(name)
     broker_address = parse_broker(broker, ca_file)
+    pipe = PipeSender() if to is Destination.pipe else None
     try:
-        device = _device(hardware, address, board, board_option or (), lan=lan, mark_off_skin=not ignore_contact)
+        device = _device(hardware, address, board, board_option or (), rate, lan=lan, mark_off_skin=not ignore_contact)
     except ImportError as error:
         extra = "brainflow" if hardware is Hardware.brainflow else "bridge"
         raise StreamsleepError(
             f'{hardware} needs the package {error.name}. Install streamsleep with its extra: ".[{extra}]".'
         ) from error
 
-    def open_sender(names: Sequence[str], rate_hz: float) -> LslSender | MqttSender:
-        if to is options.Transport.lsl:
+    def open_sender(names: Sequence[str], rate_hz: float) -> Sender:
+        if pipe is not None:
+            pipe.channels = tuple(names)
+            return pipe
+        if to is Destination.lsl:
             return LslSender(name, rate_hz, names, lan=lan)
         return MqttSender(broker_address, name, names, fleet=fleet)
 
@@ -139,6 +163,7 @@ def _device(
     address: str | None,
     board: str | None,
     settings: Sequence[str],
+    rate_hz: float | None,
     *,
     lan: bool,
     mark_off_skin: bool,
@@ -159,7 +184,7 @@ def _device(
         case Hardware.mind_monitor:
             from firmware_bridge.devices.mind_monitor import MindMonitor
 
-            return MindMonitor(address, lan=lan, mark_off_skin=mark_off_skin)
+            return MindMonitor(address, rate_hz=rate_hz, lan=lan, mark_off_skin=mark_off_skin)
         case Hardware.zmax:
             from firmware_bridge.devices.zmax import ZMax
 

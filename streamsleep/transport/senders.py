@@ -5,7 +5,7 @@ import contextlib
 import logging
 import uuid
 from collections import deque
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from types import TracebackType
 from typing import Self
 
@@ -29,6 +29,13 @@ _LSL_LINGER_S = 5.0
 _MOST_UNSCORED_PACKETS = 300  # Mosquitto drops what a subscriber has not read beyond 1,000 messages.
 _MOST_UNSENT_PACKETS = 50
 _PATIENCE_S = 10.0
+
+
+def in_packet_sizes(chunk: Chunk) -> Iterator[Chunk]:
+    most = LARGEST_BYTES // (32 * len(chunk.samples))  # Room for any number written out.
+    for start in range(0, chunk.samples.shape[1], most):
+        samples = chunk.samples[:, start : start + most].astype(np.float32)
+        yield Chunk(samples, chunk.rate_hz, chunk.index + start, chunk.unit)
 
 
 class LslSender:
@@ -127,10 +134,8 @@ class MqttSender:
             )
 
     def send(self, chunk: Chunk) -> None:
-        most = LARGEST_BYTES // (32 * len(chunk.samples))  # Room for any number written out.
-        for start in range(0, chunk.samples.shape[1], most):
-            samples = chunk.samples[:, start : start + most].astype(np.float32)
-            self._last = Chunk(samples, chunk.rate_hz, chunk.index + start, chunk.unit)
+        for part in in_packet_sizes(chunk):
+            self._last = part
             self.connection.send(self._topic, self._encode(Packet(self.session, self._last, False, self._channels)))
             if self._unscored is not None:
                 self._unscored.append(self._last.end / chunk.rate_hz)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import wire_formats as wire
 from brainflow.board_shim import BoardIds, BoardShim
+from pythonosc.osc_message_builder import build_msg
 from recording_files import noise
 from servers import wait_until
 from stand_in_devices import FakeMuse, Pty
@@ -111,10 +112,29 @@ def test_a_muse_is_started_kept_alive_found_again_and_halted(monkeypatch):
     assert muse.commands[-1] == b"\x02h\n"
 
 
+def test_an_athena_is_started_without_its_optics_and_halted(monkeypatch):
+    muse = FakeMuse(SIGNAL, athena=True).install(monkeypatch.setattr)
+    with Relaying(Muse(None)) as relaying:
+        np.testing.assert_allclose(relaying.samples(120), np.outer([-1, 1, -1, -1], SIGNAL), atol=0.05)
+        assert (relaying.names, relaying.rate_hz) == (["TP9", "AF7", "AF8", "TP10"], 256)
+    assert b" ".join(command[1:-1] for command in muse.commands) == b"v6 s h p21 s dc001 dc001 L1 s h"
+
+
+@pytest.mark.parametrize(
+    ("athena", "percent", "level"), [(False, 15, "WARNING"), (True, 15, "WARNING"), (False, 95, "INFO")]
+)
+def test_a_muses_battery_is_told_once_and_a_low_one_is_a_warning(monkeypatch, caplog, athena, percent, level):
+    caplog.set_level("INFO")
+    FakeMuse(SIGNAL, athena=athena, battery_percent=percent).install(monkeypatch.setattr)
+    with Relaying(Muse(None)) as relaying:
+        relaying.samples(120)
+    (told,) = (record for record in caplog.records if "battery" in record.message)
+    assert told.levelname == level and f"{percent}%" in told.message
+
+
 @pytest.mark.parametrize(
     ("surroundings", "complaint"),
     [
-        ({"athena": True}, "Athena.*brainflow.*LSL"),
         ({"names": ["Kettle", None]}, "no Muse is in sight"),
         ({"names": ["Muse-1", "MuseS-2"]}, "Muse-1.*MuseS-2.*--address"),
     ],
@@ -125,16 +145,17 @@ def test_a_muse_that_cannot_be_used_is_explained(monkeypatch, surroundings, comp
         relaying.samples(1)
 
 
-def test_an_hdserver_that_hangs_up_is_greeted_again():
+def test_an_hdserver_that_hangs_up_is_greeted_again(caplog):
     with socket.create_server(("127.0.0.1", 0)) as server, Relaying(ZMax(str(server.getsockname()[1]))) as relaying:
         server.settimeout(60)
         for part in (SIGNAL[:20], SIGNAL[20:40]):
             with server.accept()[0] as peer:
                 assert peer.recv(99) == b"HELLO\n"
-                peer.sendall(wire.zmax_packets(part).tobytes() + b"D.06-80")
+                peer.sendall(wire.zmax_packets(part, battery_v=3.6).tobytes() + b"D.06-80")
         np.testing.assert_allclose(relaying.samples(40)[0], SIGNAL[:40], atol=0.04)
         assert relaying.names == ["F7-Fpz", "F8-Fpz"]
         assert relaying.gap_s() > 0.9
+    assert caplog.text.count("battery is low (3.60 V)") == 1
 
 
 def test_a_second_phone_is_not_mixed_into_the_first(free_port, caplog):
@@ -143,11 +164,12 @@ def test_a_second_phone_is_not_mixed_into_the_first(free_port, caplog):
         phones = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(2)]
         phones[1].bind(("127.0.0.2", 0))
         wait_until(lambda: "listening" in caplog.text)
+        phones[0].sendto(build_msg("/muse/batt", [1250, 3700, 3700, 30]).dgram, ("127.0.0.1", free_port))
         for message in wire.mind_monitor_packets(SIGNAL[:50]):
             for phone in phones:
                 phone.sendto(bytes(message), ("127.0.0.1", free_port))
         np.testing.assert_array_equal(relaying.samples(50)[1], 840 + SIGNAL[:50])
-    assert "ignoring 127.0.0.2" in caplog.text
+    assert "ignoring 127.0.0.2" in caplog.text and "battery is low (12%)" in caplog.text
 
 
 def test_the_synthetic_brainflow_board_streams():
@@ -227,3 +249,22 @@ def test_a_brainflow_built_for_another_processor_is_explained(monkeypatch):
     monkeypatch.setattr(BoardShim, "disable_board_logger", load)
     with pytest.raises(StreamsleepError, match="Build BrainFlow from its source"):
         BrainFlowBoard("synthetic", None, [])
+
+
+@pytest.mark.parametrize(
+    ("given", "sent"),
+    [
+        ("", "preset=p21"),
+        ("low_latency=false", "preset=p21;low_latency=false"),
+        ("p1041", "p1041"),
+        ("preset=p50",) * 2,
+    ],
+)
+def test_brainflow_leaves_an_athenas_optics_off_unless_a_preset_is_named(given, sent):
+    assert board_parameters(BoardIds.MUSE_S_ATHENA_BOARD, "MuseS-1A2B", [f"other_info={given}"]).other_info == sent
+
+
+def test_a_brainflow_that_scales_an_athena_wrongly_is_refused(monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "5.22.2")
+    with pytest.raises(StreamsleepError, match=r"Install 5\.23"):
+        BrainFlowBoard("muse_s_athena", "MuseS-1A2B", [])
