@@ -13,7 +13,7 @@ from streamsleep import __version__
 from streamsleep.errors import StreamsleepError, printable
 
 _COMMANDS = {
-    "Sleep": ("demo", "tonight", "run", "phone", "settings"),
+    "Sleep": ("demo", "tonight", "run", "phone", "sounds", "settings"),
     "Analyse": ("score", "events", "report", "nights", "view"),
     "Connect": ("replay", "bridge", "doctor", "fleet"),
     "Train": ("dataset", "train", "evaluate", "cv", "export"),

@@ -131,7 +131,7 @@ class RuleEngine(Sink):
             case CancelAlarm():
                 self._put(replace(self._alarm_of(command), stopped=True))
             case Control():
-                device = self._device_of(command)
+                device = self.device_of(command)
                 self.controls.execute(command, device, self.session_of(device))
         self._commands.add(command)
         self._tick()
@@ -220,7 +220,7 @@ class RuleEngine(Sink):
         cue.go_on_from(self._history.of_sleep(night))
         return cue
 
-    def _device_of(self, command: Control) -> str:
+    def device_of(self, command: Control) -> str:
         devices = self.devices
         if command.device is None and len(devices) == 1:
             return devices[0]

@@ -1,6 +1,6 @@
 """The configuration of a live scorer, which `run`, `demo`, `tonight` and a fleet all build."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from streamsleep.cues.options import CueOptions
@@ -65,6 +65,9 @@ class LiveConfig:
     exit_with_night: bool = False
 
     def __post_init__(self) -> None:
+        if self.cues.participant != self.participant:
+            object.__setattr__(self, "cues", replace(self.cues, participant=self.participant))
+        _ = self.cues.sounds  # A bad list is refused now, before anything has started.
         device = self.lsl.name.lower() if self.device is None and self.lsl is not None else self.device
         if device is not None:
             level = topic_level(device)

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from streamsleep.cues.bedside import open_cues
 from streamsleep.live.engine import Engine
 from streamsleep.live.metrics import Meter
+from streamsleep.phone.control_room import ControlRoom
 from streamsleep.phone.eeg import EegSink
 from streamsleep.phone.https import load_certificate
 from streamsleep.phone.invitation import invite
@@ -50,11 +51,19 @@ async def open_outputs(
         cues = open_cues(config.cues, engine.clock, dispatcher.dispatch, earlier=earlier, saved=saved)
         sinks.append(rules := await stack.enter_async_context(cues))
         if options.web:
-            sinks.append(eeg := EegSink())
+            sinks += [eeg := EegSink(), room := ControlRoom(rules, earlier)]
             certificate = None if options.https is None else load_certificate(options.https, lan=config.lan)
             library = None if config.store is None else Library(config.store)
             site = SiteConfig(
-                tokens, config.lan, certificate, connection.address, eeg, rules, library, origins=options.origins
+                tokens,
+                config.lan,
+                certificate,
+                connection.address,
+                eeg,
+                rules,
+                library,
+                origins=options.origins,
+                control_room=room,
             )
             invite(await stack.enter_async_context(serve_page(options.web_port, site)), site, control=options.control)
         yield

@@ -11,6 +11,7 @@ from streamsleep.phone.api.routes import api_routes, refusals_as_json
 from streamsleep.phone.mirror import Mirror
 from streamsleep.phone.routes.alarm import alarm_routes
 from streamsleep.phone.routes.answers import answer, explain_errors
+from streamsleep.phone.routes.control import control_routes
 from streamsleep.phone.routes.eeg import eeg_routes
 from streamsleep.phone.routes.files import file_routes
 from streamsleep.phone.routes.guard import Guard
@@ -60,6 +61,8 @@ def _application(config: SiteConfig, mirror: Mirror | None) -> web.Application:
         application.add_routes(eeg_routes(config.eeg, config.library))
     if config.alarms is not None:
         application.add_routes(alarm_routes(config.alarms))
+    if config.control_room is not None:
+        application.add_routes(control_routes(config.control_room, guard))
     if config.library is not None:
         application.add_routes(night_routes(config.library, guard) + review_routes(config.library, guard))
     application.add_routes(file_routes())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from streamsleep.cues.engine import RuleEngine
+from streamsleep.phone.control_room import ControlRoom
 from streamsleep.phone.eeg import EegSink
 from streamsleep.phone.https import Certificate
 from streamsleep.phone.library import Library
@@ -22,3 +23,4 @@ class SiteConfig:
     alarms: RuleEngine | None = None
     library: Library | None = None
     origins: tuple[str, ...] = ()  # Of apps that may ask from a web view, as `normal_origin` gives them.
+    control_room: ControlRoom | None = None
