@@ -21,9 +21,11 @@ async function load() {
 }
 
 function samplesOf(text) {
-  return Float32Array.from(text.trimEnd().split(/\r\n?|\n/), (line, number) => {
-    if (/^\s*(nan)?\s*$/i.test(line)) return NaN;
-    if (Number.isNaN(Number(line))) throw new Error(`Line ${number + 1} is not a number. Give one sample on each line.`);
+  return Float32Array.from(text.trimEnd().split(/\r*\n|\r/), (line, number) => {
+    // An empty line may be a lost sample or mere spacing, and the wrong guess would shift the whole night.
+    if (!line.trim() || (Number.isNaN(Number(line)) && !/^\s*nan\s*$/i.test(line))) {
+      throw new Error(`Line ${number + 1} is not a number. Give one sample, such as -12.5 or NaN, on each line.`);
+    }
     return Number(line);
   });
 }

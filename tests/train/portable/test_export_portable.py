@@ -99,6 +99,7 @@ def test_the_page_draws_a_file_of_samples_and_refuses_a_table(page, tmp_path):
     page.set_input_files("#file", path)
     assert browser_example.status(page).startswith("5 epochs at 128 Hz, 1 of them unscored")
     assert page.get_attribute("#hypnogram", "aria-label") == "Hypnogram of 5 epochs"
-    path.write_text("1.5\n0.01,2.5\n")
-    page.set_input_files("#file", path)
-    assert browser_example.status(page).startswith("Line 2 is not a number")
+    for text in ("1.5\n0.01,2.5\n", "1.5\n\n2.5\n"):
+        path.write_text(text)
+        page.set_input_files("#file", path)
+        assert browser_example.status(page).startswith("Line 2 is not a number")
