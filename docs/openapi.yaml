@@ -121,8 +121,8 @@ components:
         next: {type: [string, "null"], description: The cursor of the next page. Null on the last one.}
     Night:
       type: object
-      required: [night, device, session, date, start, state, model, channels, rescored_from, epochs, epoch_s, stages,
-                 corrected_epochs, lights_off_s, lights_on_s, summary]
+      required: [night, device, session, date, start, state, participant, model, channels, rescored_from, epochs,
+                 epoch_s, stages, corrected_epochs, lights_off_s, lights_on_s, summary]
       properties:
         night: {type: integer, description: Its number in the store.}
         device: {type: string, description: The device's name. Untrusted text.}
@@ -130,6 +130,7 @@ components:
         date: {type: string, format: date, description: "Its evening: a day runs from noon to noon on the server's clock."}
         start: {type: string, format: date-time}
         state: {type: string, enum: [recording, finished, interrupted]}
+        participant: {type: [string, "null"], description: As `--participant` names the sleeper. Untrusted text.}
         model: {type: string}
         channels: {type: array, items: {type: string}}
         rescored_from: {type: [integer, "null"], description: The night of which this is a copy with other labels.}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.messages.topics import ROOT
-from streamsleep.tasks import background, within
+from streamsleep.tasks import background, task_group, within
 from streamsleep.transport.address import BrokerAddress
 from streamsleep.transport.mqtt.broker.access import VIEWED_LEAVES
 from streamsleep.transport.mqtt.broker.router import Router
@@ -21,6 +21,7 @@ _RETAINED = ("/stage", "/hypnogram", "/summary", "/status", "/alarm")
 _CATCH_UP_WITHIN_S = 1.0
 _BROKER_WAIT_S = 3.0
 _MOST_DEVICES = 10_000
+_NEXT_POLL_WITHIN_S, _POLLING_FOR_S = 1.2, 3.0  # A page without a WebSocket asks once a second.
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +48,8 @@ class Mirror:
         topics = [f"{ROOT}/+/{leaf}" for leaf in VIEWED_LEAVES]
         self._connection = MqttConnection(broker, subscriptions=topics, on_message=self._copy, quiet=True)
         self._copied = 0
+        self._polled_at: dict[str | None, float] = {}
+        self._polled = asyncio.Event()
 
     async def run(self) -> None:
         async with background(self._keep_connected()):
@@ -64,9 +67,26 @@ class Mirror:
         """The first visitor starts the mirror, and must wait a moment for it."""
         return await within(_BROKER_WAIT_S, self.ready.wait())
 
+    def note_poll(self, address: str | None) -> None:
+        """Somebody at this address has read `latest`."""
+        self._polled_at = self._pollers() | {address: time.monotonic()}
+        self._polled.set()
+
     async def drain(self) -> None:
+        """Give those who subscribe, and those who poll, a moment to get the last messages."""
         await within(_CATCH_UP_WITHIN_S, self._catch_up())
-        await self.router.drain()
+        async with task_group() as tasks:
+            tasks.create_task(within(_NEXT_POLL_WITHIN_S, self._until_polled_again()))
+            await self.router.drain()
+
+    def _pollers(self) -> dict[str | None, float]:
+        return {address: at for address, at in self._polled_at.items() if time.monotonic() - at < _POLLING_FOR_S}
+
+    async def _until_polled_again(self) -> None:
+        awaited, self._polled_at = self._pollers().keys(), {}
+        while awaited - self._polled_at.keys():
+            self._polled.clear()
+            await self._polled.wait()
 
     async def _catch_up(self) -> None:
         """Until a round trip to the broker brings no message."""

@@ -90,7 +90,7 @@ class LiveView(Sink):
             line.append(f"  confidence {label.confidence:.0%}")
         line.append(f"  signal {label.quality.replace('_', ' ')}")
         line.append(f"  epoch {label.epoch}" + (f"  lost {status.gap_s:.0f} s" if status.gap_s >= 1 else ""), "dim")
-        if status.night is not None and len(status.night.channels) > 1:
+        if status.night is not None and len(status.night.electrodes) > 1:
             line.append(f"  on {printable(label.channel)}", "dim")
         return line
 

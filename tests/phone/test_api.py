@@ -193,7 +193,7 @@ def test_an_app_follows_a_live_night_and_its_alarm(cli, tmp_path):
     port, web_port, alarm = unused_port(), unused_port(), time.strftime("%H:%M", time.localtime(time.time() + 7200))
     arguments = ["--port", port, "--web-port", web_port, "--store", tmp_path, "--alarm", alarm, "--no-ring", "--json"]
     arguments += ["--allow-origin", APP]
-    with Command("run", "--mqtt", *arguments).says("page:"), Client(port) as client:
+    with Command("run", "--mqtt", *arguments).says("page:") as scorer, Client(port) as client:
         app = partial(ask, web_port, cli("phone", "--read-token", "band").stdout.strip())
         wait_until(lambda: client.on("alarm"), what="the scorer")
         for device in ("band", "other"):
@@ -206,6 +206,8 @@ def test_an_app_follows_a_live_night_and_its_alarm(cli, tmp_path):
         assert (night["state"], night["stages"]) == ("recording", band["hypnogram"]["stages"])
         assert app(f"nights/{night['night']}")["final"] == 0
         assert request(web_port, "/api/v1/status", None, "OPTIONS", Origin=APP)[0].status == 204
+        scorer.process.terminate()
+        wait_until(lambda: app("status")["devices"][0]["status"]["status"] == "offline", what="the last status")
 
 
 def test_view_serves_a_fleets_store_and_broker(postgres_url, mosquitto, free_port):

@@ -11,7 +11,7 @@ from typing import Any
 from streamsleep.errors import StreamsleepError
 from streamsleep.offline.scored_night import by_epoch
 from streamsleep.offline.stored import describe
-from streamsleep.offline.trends import trends
+from streamsleep.offline.trends import trends_of
 from streamsleep.sleep.night_times import night_date
 from streamsleep.sleep.summary import Summary
 from streamsleep.stages import EPOCH_S, STAGE_LETTERS
@@ -22,8 +22,8 @@ from streamsleep.store.reader import StoredNight
 Json = dict[str, Any]
 Store = Path | str | None
 
-_ABOUT = ("night", "device", "session", "date", "start", "state", "model", "channels", "rescored_from", "epochs")
-_REVIEW = ("corrected_epochs", "lights_off_s", "lights_on_s")
+_ABOUT = ("night", "device", "session", "date", "start", "state", "participant", "model", "channels", "rescored_from")
+_COUNTED = ("epochs", "corrected_epochs", "lights_off_s", "lights_on_s")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class NightFilter:
             raise StreamsleepError('"cursor" must be the "next" of an earlier answer.')
 
     def admits(self, stored: StoredNight) -> bool:
-        day = night_date(datetime.fromtimestamp(stored.night.start))
+        day = night_date(datetime.fromtimestamp(stored.start))
         is_unlisted = self.cursor is None or _place(stored) < tuple(map(int, self.cursor.split("_")))
         return is_unlisted and (self.first or day) <= day <= (self.last or day)
 
@@ -75,7 +75,9 @@ def night_detail(store: Store, number: int, device: str | None) -> Json | None:
 
 
 def device_trends(store: Store, device: str | None, days: int) -> Json:
-    return {name: value for name, value in trends(store, device, days).items() if name != "devices"}
+    with _opened(store) as archive:
+        rows = [describe(archive, night) for night in reader.read_nights(archive.connection, device)] if archive else []
+    return {name: value for name, value in trends_of(rows, device, days).items() if name != "devices"}
 
 
 @contextmanager
@@ -90,11 +92,11 @@ def _opened(store: Store) -> Iterator[Archive | None]:
 
 def _place(stored: StoredNight) -> tuple[int, int]:
     """A place in the list that holds when other nights come or go, as an offset would not."""
-    return round(1000 * stored.night.start), stored.id
+    return round(1000 * stored.start), stored.id
 
 
 def _listed(archive: Archive, stored: StoredNight) -> Json:
     row = describe(archive, stored)
     summary = {item.name: row[item.name] for item in fields(Summary)}
     stages = {"epoch_s": EPOCH_S, "stages": row["hypnogram"], "summary": summary}
-    return {name: row[name] for name in _ABOUT + _REVIEW} | stages
+    return {name: row[name] for name in _ABOUT + _COUNTED} | stages

@@ -48,10 +48,12 @@ def api_routes(mirror: Mirror | None, library: Library | None, guard: Guard) -> 
     async def status(request: web.Request) -> web.Response:
         Query(request, "device")
         device = guard.device_for(request)
-        if mirror is not None and not await mirror.becomes_ready():
+        if mirror is None:
+            return answer({"scorer": False, "devices": []})
+        if not await mirror.becomes_ready():
             raise web.HTTPServiceUnavailable(text="The broker is away, so the status is unknown. Try again.")
-        devices = [] if mirror is None else device_statuses(mirror, device)
-        return answer({"scorer": mirror is not None, "devices": devices})
+        mirror.note_poll(request.remote)
+        return answer({"scorer": True, "devices": device_statuses(mirror, device)})
 
     handlers = {"nights": list_nights, "nights/{night:[0-9]{1,9}}": night, "trends": trends, "status": status}
     return [web.get(f"{API}/{path}", handler) for path, handler in handlers.items()]
