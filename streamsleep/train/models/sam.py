@@ -3,6 +3,7 @@
 Departures from the paper, beside those of every waveform architecture:
 - A live label cannot wait, so attention sees only earlier epochs unless it is `bidirectional`.
 - The paper's LSTM baseline is all of DeepSleepNet. Ours runs forwards on SAM's embedder, so only the encoder differs.
+- On 600 samples there are seven poolings, not nine. On `bands`, two linear layers replace the convolutions.
 """
 
 from collections.abc import Mapping

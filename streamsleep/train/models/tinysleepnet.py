@@ -1,6 +1,7 @@
 """A TinySleepNet-style network (Supratak and Guo 2020), the host on which HASS was published.
 
-Its LSTM starts afresh for each window, because an encoder sees only the cached embeddings.
+Its LSTM starts afresh for each window, because an encoder sees only the cached embeddings. HASS, in
+`layers/hass.py`, takes any channels, EOG and EMG too, where its paper has 6 or 20 of EEG.
 """
 
 import torch
