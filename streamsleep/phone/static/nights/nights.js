@@ -2,31 +2,36 @@
 
 import { ask, site } from "../api.js";
 import { byId, element, offerChoices, say } from "../dom.js";
-import { EPOCH_S, percent } from "../stages.js";
+import { recall, remember } from "../memory.js";
+import { EPOCH_S, NAMES, percent } from "../stages.js";
 import { clock, duration } from "../time.js";
-import { drawTrends } from "./trends.js";
+import { dateInWords, drawTrends } from "./trends.js";
 
 const AT_ONCE = innerWidth < 832 ? 3 : 6; // Few, so that the trends are near.
-const SHARES = ["N3", "N2", "N1", "REM", "W", "UNS"], HALF_A_DAY_MS = 12 * 3600e3, GREETING_MS = 3 * 3600e3;
+const SHARES = ["N3", "N2", "N1", "REM", "W", "UNS"], GREETING_MS = 3 * 3600e3;
 
-let nights = [], device = null, listed = AT_ONCE, trends = null, asked = 0;
+let nights = [], device = recall("nights-device"), listed = AT_ONCE, trends = null, asked = 0;
 
 const endOf = (night) => Date.parse(night.start) + night.epochs * EPOCH_S * 1000;
 
-// A night is named after its evening, also if it began after midnight.
-function titleOf(night) {
-  if (night.file) return night.device;
-  return new Date(Date.parse(night.start) - HALF_A_DAY_MS).toLocaleDateString([], { weekday: "short", day: "numeric", month: "short" });
+// The report may run no script, so its address tells it of night mode.
+const reportOf = (night) => night.report + (document.documentElement.classList.contains("night") ? "#night" : "");
+
+function inColourOf(stage, part) {
+  part.dataset.stage = stage;
+  return part;
 }
 
 function rowOf(night) {
-  const start = Date.parse(night.start), shares = SHARES.map((stage) => {
-    const part = element("i", { title: `${stage}: ${duration(night.stage_min[stage])}` });
-    part.dataset.stage = stage;
+  const start = Date.parse(night.start), stages = SHARES.filter((stage) => night.stage_min[stage]);
+  const shares = stages.map((stage) => {
+    const part = inColourOf(stage, element("i", {}));
     part.style.flexGrow = night.stage_min[stage];
     return part;
   });
+  const legend = stages.map((stage) => inColourOf(stage, element("span", {}, `${NAMES[stage]} ${duration(night.stage_min[stage])}`)));
   const notes = [
+    night.file && night.date && dateInWords(night.date),
     night.start && `${clock(start)} – ${clock(endOf(night))}`,
     `${percent(night.efficiency_percent / 100)}\u00a0efficiency`,
     !night.file && `night ${night.night}`,
@@ -36,12 +41,13 @@ function rowOf(night) {
   ];
   // In a tab of their own while a scorer runs, since leaving this page would disarm its alarm.
   const link = (words, href) => element("a", { className: "button", href, target: site.live ? "_blank" : "" }, words);
-  const links = [link("Report", night.report), ...(site.control ? [link("Review", `review.html?night=${night.night}${location.hash}`)] : [])];
+  const links = [link("Report", reportOf(night)), ...(site.control ? [link("Review", `review.html?night=${night.night}${location.hash}`)] : [])];
   return element(
     "li",
     {},
-    element("p", { className: "titled" }, element("span", {}, titleOf(night)), element("b", {}, `${duration(night.total_sleep_min)} asleep`)),
+    element("p", { className: "titled" }, element("span", {}, night.file ? night.device : dateInWords(night.date)), element("b", {}, `${duration(night.total_sleep_min)} asleep`)),
     element("div", { className: "shares" }, ...shares),
+    element("p", { className: "note legend" }, ...legend),
     element("p", { className: "note" }, notes.filter(Boolean).join(" · ")),
     element("div", { className: "buttons" }, ...(night.epochs ? links : [])),
   );
@@ -91,17 +97,23 @@ export async function showNights() {
 export async function openReport(session) {
   const tab = open(); // Within the touch, or the browser blocks it.
   const night = (await ask("nights").catch(() => [])).findLast((stored) => stored.session === session);
-  if (night && tab) tab.location = new URL(night.report, location.href);
+  if (night && tab) tab.location = new URL(reportOf(night), location.href);
   else tab?.close();
 }
 
 byId("nights-device").onchange = (event) => {
   [device, listed] = [event.target.value, AT_ONCE];
+  remember("nights-device", device);
   showNights();
 };
-byId("trend-span").onchange = showNights;
+byId("trend-span").value = recall("trend-span") ?? byId("trend-span").value;
+byId("trend-span").onchange = (event) => {
+  remember("trend-span", event.target.value);
+  showNights();
+};
 byId("more-nights").onclick = () => {
   listed += 28;
   showList();
 };
 addEventListener("resize", showTrends);
+new MutationObserver(showList).observe(document.documentElement, { attributeFilter: ["class"] });
