@@ -71,7 +71,9 @@ def report(
         output = report_output(out, stem_of(path), overwrite=overwrite, inputs=[path, hypnogram, model])
         source = RecordingSource(path, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
         # Before the scoring, so that a hypnogram that cannot be read is refused at once.
-        expert = read(hypnogram, source.clock_start, source.duration_s) if hypnogram else None
+        expert = (
+            read(hypnogram, source.clock_start, source.duration_s, cropped_s=source.cropped_s) if hypnogram else None
+        )
         with progress_bar(path.name, source.duration_s) as advance:
             night = score_recording(source, Model(model, accelerator), thinned=thinned, on_progress=advance)
     else:

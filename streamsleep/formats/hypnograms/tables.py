@@ -4,8 +4,9 @@ import json
 import logging
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ from streamsleep.formats.hypnograms.vocabulary import (
     warn_of_unknown,
     word_code,
 )
+from streamsleep.formats.table import is_content
 from streamsleep.formats.text import decode_text
 from streamsleep.stages import EPOCH_S
 
@@ -62,6 +64,8 @@ def grid_spans(grid: Grid, context: Context) -> Spans:
         _check_unknown_times(grid, column, kept, unknown, coding, context)
     elif unknown:
         _check_list(grid, len(kept), unknown_words, [], context)
+    if not is_timed and not spans.onsets_s.min():
+        _warn_of_title(grid, len(kept), context)
     last = next((at for at in sorted(events) if at > kept[-1] and _ENDS_THE_NIGHT.search(cells[at])), None)
     if spans.is_open_ended and last is not None:
         ended = {**(coding or {}), stage_key(cells[last]): UNSCORED}
@@ -149,24 +153,42 @@ def _other_rows(grid: Grid, column: int, coding: Mapping[str, int] | None) -> tu
     return events, {at for at, cell in enumerate(cells) if cell in others} - events
 
 
+def _fills_the_night(count: int, context: Context) -> bool:
+    return abs(count - (context.duration_s or math.inf) / (context.stage_seconds or EPOCH_S)) < 1
+
+
+def _doubtful_title(grid: Grid) -> list[str]:
+    """The lines above a list that may be epochs: those that look like one, or are said twice in a row."""
+    lines = [] if grid.headings else [line.strip() for line in grid.title if is_content(line)]
+    repeated = {line for line, following in pairwise(lines) if line == following}
+    return [line for line in lines if may_be_epoch(line) or line in repeated]
+
+
 def _check_list(grid: Grid, stage_count: int, unknown: list[str], events: list[str], context: Context) -> None:
     """In a list, a line that is left out moves every later stage. So the night must be complete without it."""
-    epochs = (context.duration_s or math.inf) / (context.stage_seconds or EPOCH_S)
 
-    def is_complete(*others: list[str]) -> bool:
-        return abs(stage_count + sum(map(len, others)) - epochs) < 1
+    def is_complete(others: Sequence[str] = ()) -> bool:
+        return _fills_the_night(stage_count + len(others), context)
 
+    title = _doubtful_title(grid)
     if unknown and (not is_complete() or is_complete(unknown)):
-        raise unknown_stages(grid.path, unknown)
+        raise unknown_stages(grid.path, title + unknown if is_complete(title + unknown) else unknown)
     if is_complete():
         return
     events = [event for event in events if stage_key(event) not in (context.coding or ())]
-    title = [] if grid.headings else [line.strip() for line in grid.title if may_be_epoch(line)]
     for others in (events, title, title + events):
         if is_complete(others):
             raise unknown_stages(grid.path, others)
-    if title and context.duration_s:
-        log.warning("%s: taking %.200s for a title; if it is an epoch, see --stage-codes", grid.path, ", ".join(title))
+
+
+def _warn_of_title(grid: Grid, stage_count: int, context: Context) -> None:
+    """Even a remark or an empty line may be an epoch, if a list that begins at 0 lacks just so many."""
+    if not context.duration_s or _fills_the_night(stage_count, context):
+        return
+    above = [""] * sum(grid.blanks[:1]) if grid.headings else [line.strip() for line in grid.title]
+    if lines := above if _fills_the_night(stage_count + len(above), context) else _doubtful_title(grid):
+        shown = ", ".join(line.strip('"') or "an empty line" for line in lines)
+        log.warning("%s: taking %.200s for a title; if it is an unscored epoch, write ? in its place", grid.path, shown)
 
 
 def _check_unknown_times(

@@ -28,12 +28,15 @@ _SPELLINGS = {
     _N1: "n1 s1 nrem1 nonrem1 i",
     _N2: "n2 s2 nrem2 nonrem2 ii",
     _N3: "n3 s3 nrem3 nonrem3 iii n4 s4 nrem4 nonrem4 iv sws slowwave deep n34 s34",
-    _REM: "r rem paradoxical paradoxal paradojico mor",
+    _REM: "r rem paradoxical paradoxal paradojico mor sp",
     UNSCORED: "? uns u unscored notscored unknown undefined unstaged no indeterminate none na nan "
-    "null m mt mvt movement movementtime a art artefact artifact artefakt bewegung inconclusive ns nonscored",
+    "null m mt mvt movement movementtime a art artefact artifact artefakt bewegung inconclusive ns nonscored "
+    "nonscore indetermine nichtbewertet",
 }
 _WORDS = {_unaccented(word): code for code, words in _SPELLINGS.items() for word in words.split()}
-_SAYS_STAGE = re.compile("sleep|stage|stadium|stadio|stade|estadio|estagio|fase|etapa|schlaf|sommeil|sueno|sonno|slaap")
+_SAYS_STAGE = re.compile(
+    "sleep|stage|stadium|stadio|stade|estadio|estagio|fase|etapa|schlaf|sommeil|sueno|sonno|sono|slaap|somn|стадия|睡眠|期"
+)
 _NUMBERED = {"0": _W, "1": _N1, "2": _N2, "3": _N3, "4": _N3}
 _NUMBER = re.compile(r"[-+]?\d{1,9}(?:[.,]0*|[.,]\d{1,20}(?=e))?(?:e[-+]?0{0,2}\d)?", re.IGNORECASE)
 # BrainVision pads the number of a stimulus or a response to three places: `S  1`, `R 12`.

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from streamsleep.errors import StreamsleepError
@@ -11,13 +12,13 @@ from streamsleep.formats.table import Dialect, is_content
 
 # `EEG` from Muse's own library, and `/muse/eeg` or `Person0/eeg` from MusePlayer and MuseLab.
 _EEG_PACKET = re.compile(
-    r"""(?:^|[,;\t|])[ "']*(?P<kind>(?:[\w/-]*/)?(?:raw[ _]?)?eeg)[ "']*(?P<separator>[,;\t|])""", re.IGNORECASE
+    r"""(?:^|[,;\t|])[ "']*(?P<kind>(?:[\w/-]*[/.])?(?:raw[ _]?)?eeg)[ "']*(?P<separator>[,;\t|])""", re.IGNORECASE
 )
 _SAYS_MUSE = re.compile(r"packet[ _]?type|/eeg", re.IGNORECASE)
 _MUSE = ("TP9", "AF7", "AF8", "TP10")
 _NUMBER = re.compile(r"[-+]?[\d.]+(?:e[-+]?\d+)?|nan", re.IGNORECASE)
 _WRAPPING = b"\"'[]()"
-_FEWEST_PACKETS = 3
+_FEWEST_PACKETS, _MOST_PACKETS = 3, 2000
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,6 @@ class PacketLog:
     separators: bytes
 
     def table(self, blocks: Iterable[bytes | memoryview]) -> Iterator[memoryview]:
-        """A last line with no ending was cut short, and is left out."""
         yield memoryview(bytearray(self.top))
         for block in blocks:
             lines = self.eeg_line.findall(bytes(block).replace(b"\r", b"\n"))
@@ -39,7 +39,8 @@ class PacketLog:
 def sniff_packet_log(path: Path, lines: Sequence[str]) -> PacketLog | None:
     if "eeg" not in "".join(lines[len(lines) // 2 :]).casefold():
         return None
-    packets = [match for line in lines[:5000] if (match := _EEG_PACKET.search(line)) and _holds_numbers(line)]
+    found = (_EEG_PACKET.search(line) for line in lines if "eeg" in line.casefold())
+    packets = list(islice((match for match in found if match and _holds_numbers(match.string)), _MOST_PACKETS))
     if len(packets) < _FEWEST_PACKETS:
         return None
     kinds = sorted({packet["kind"] for packet in packets}, key=str.casefold)
@@ -55,7 +56,7 @@ def sniff_packet_log(path: Path, lines: Sequence[str]) -> PacketLog | None:
     top = _with_headings(above, row, dialect, kinds[0])
     gap, kind = re.escape(separator), re.escape(kinds[0])
     eeg_line = rf"""(?mi)^(?:[^{gap}\n]*{gap}){{{cells.index(packets[len(packets) // 2]["kind"])}}}"""
-    eeg_line += rf"""[ "']*{kind}[ "']*{gap}.*\n"""
+    eeg_line += rf"""[ "']*{kind}[ "']*{gap}.*\n?"""
     return PacketLog("".join(f"{line}\n" for line in top).encode(), re.compile(eeg_line.encode()), separators)
 
 

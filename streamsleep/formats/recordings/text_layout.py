@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import dropwhile, islice, pairwise, zip_longest
+from itertools import dropwhile, groupby, islice, pairwise, zip_longest
 from pathlib import Path
 from statistics import median_high
 
@@ -31,6 +31,7 @@ MISSING = re.compile(r"|-|nan|na|#?n/a|null|none|#[\w/]+[!?]", re.IGNORECASE)
 """Ways to write that a sample is missing."""
 
 _SNIFFED_ROWS = 400
+_FEWEST_RUNS = 3
 _SEARCHED_LINES = 20_000
 _STATED_RATE = re.compile(
     r"(?:sampl\w*[ _]*(?:rate|freq\w*)|\bs?rate|\bfs)\W*(?:hz\W*)?(\d{1,6}(?:[.,]\d+)?)\s*(k?)", re.I
@@ -120,7 +121,7 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
         del table[0]
     preamble = lines[: table[0][0]]
     headings = _headings(preamble, dialect, width)
-    table, own, filled = _rows_of_eeg(table, all_rows, headings)
+    table, own, filled, interleaved = _rows_of_eeg(table, all_rows, headings)
     width = _usual_width(table)
     table = [(at, cells) for at, cells in table if len(cells) >= width]
     openbci = "openbci" in "".join(preamble).casefold()
@@ -131,6 +132,9 @@ def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
     signals = _signals(path, headings, columns, dialect, time, openbci=openbci)
     positions = [signal.position for signal in signals]
     eeg_positions = [position for position in positions if position in own] or positions
+    if time:  # The rows of EEG may hold another sensor's last value, and its rows may have been left only their times.
+        are_spare = _empty_rows_take_no_time(columns[time.position], columns[eeg_positions[0]], dialect)
+        filled -= interleaved & {*positions, *[time.position] * are_spare}
     return TextLayout(
         dialect=dialect,
         first_row_line=table[0][0],
@@ -151,8 +155,9 @@ def _usual_width(table: Sequence[_Row]) -> int:
 
 def _rows_of_eeg(
     table: list[_Row], later: Iterator[_Row], headings: Sequence[str]
-) -> tuple[list[_Row], frozenset[int], frozenset[int]]:
-    """The rows that are no other sensor's and no event; the columns that mark them; and all that they usually fill."""
+) -> tuple[list[_Row], frozenset[int], frozenset[int], frozenset[int]]:
+    """The rows that are no other sensor's and no event; the columns that mark them; all that they usually fill; and
+    those filled by rows that come again and again between them."""
 
     def filled(row: _Row) -> frozenset[int]:
         return frozenset(at for at, cell in enumerate(row[1]) if not MISSING.fullmatch(cell))
@@ -166,7 +171,17 @@ def _rows_of_eeg(
     usual = max(shapes, key=lambda shape: (bool(shape & named), shapes[shape]))
     shared = frozenset.intersection(*(shape for shape in shapes if shape - usual), usual)
     own = (usual & named) or (usual - shared) or usual
-    return [row for row in table if (shape := filled(row)) & own or not shape - usual], own, usual
+    runs = Counter(shape for shape, _ in groupby(map(filled, table)) if not shape & own)
+    interleaved = frozenset(at for shape, count in runs.items() if count >= _FEWEST_RUNS for at in shape)
+    return [row for row in table if (shape := filled(row)) & own or not shape - usual], own, usual, interleaved
+
+
+def _empty_rows_take_no_time(times: Sequence[str], samples: Sequence[str], dialect: Dialect) -> bool:
+    """Whether the samples on either side of such rows are only one step apart, so that none was lost."""
+    kept = [(at, dialect.number(times[at])) for at, cell in enumerate(samples) if not MISSING.fullmatch(cell)]
+    steps = [(after - before > 1, end - start) for (before, start), (after, end) in pairwise(kept)]
+    across, beside = ([step for skips, step in steps if skips == wanted] for wanted in (True, False))
+    return bool(across and beside) and median_high(across) < 1.5 * median_high(beside)
 
 
 def _rows_of_zeros(rows: Sequence[Sequence[str]], dialect: Dialect, openbci: bool) -> int:

@@ -20,7 +20,7 @@ BLANKS = 32
 
 _POWERS = 10.0 ** np.arange(309)
 _NEWLINE, _RETURN, _TAB, _SPACE, _QUOTE = b'\n\r\t "'
-_PLUS, _MINUS, _DOT, _COMMA, _COLON, _ZERO = b"+-.,:0"
+_PLUS, _MINUS, _DOT, _COMMA, _COLON, _SLASH, _ZERO = b"+-.,:/0"
 _A, _E, _M, _N, _P, _Z = b"aemnpz"
 _LOWER = 32
 _ONE = np.uint64(1)
@@ -147,8 +147,8 @@ def _is_of_others(text: NDArray[np.uint8], at: np.uint64, separator: int, sender
             column += separator != BLANKS or before != _SPACE
         elif senders[column] == EEG and _ZERO <= byte <= _ZERO + 9:
             return False
-        elif senders[column] == OTHER and byte >= _ZERO and byte | _LOWER != _N and byte | _LOWER != _A:
-            found = True
+        elif senders[column] == OTHER and byte >= _ZERO and byte | _LOWER != _N:
+            found |= byte | _LOWER != _A or not (before | _LOWER == _N or before == _SLASH)
         before, at = byte, at + _ONE
     return found
 

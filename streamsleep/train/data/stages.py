@@ -41,6 +41,7 @@ def read_stages(
         stage_seconds=stage_seconds,
         start=source.clock_start,
         duration_s=source.duration_s,
+        cropped_s=source.cropped_s,
     )
 
 

@@ -79,6 +79,17 @@ def test_a_title_is_reported_only_if_the_night_is_not_complete_without_it(read, 
     assert read(["My night", *WORDS[:110]]) == CODES[:110] and "My night" in caplog.text
 
 
+@pytest.mark.parametrize("above", [[""], ["stage", '""'], ["---"], ["This one was never scored"]])
+def test_any_first_line_that_the_night_lacks_is_reported(read, above, caplog):
+    assert read([*above, *WORDS]) == CODES and not caplog.text
+    assert read([*above, *WORDS[1:]]) == CODES[1:] and "for a title" in caplog.text
+
+
+def test_an_unknown_first_line_is_named_with_the_later_ones(read):
+    with pytest.raises(StreamsleepError, match="'Foo', 'Bar'"):
+        read(["Foo", "W", "Bar", *WORDS[3:]])
+
+
 @pytest.mark.parametrize("row", ["{1}", "{0},{1}"])
 @pytest.mark.parametrize("first", ["Light", "Leicht"])
 def test_all_unknown_words_are_named_at_once(read, row, first):

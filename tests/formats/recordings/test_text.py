@@ -379,6 +379,8 @@ AMONG_OTHERS = {
     "packets with spare inputs": ("Timestamp,PacketType,Data", '{},EEG,"[{},NaN,NaN]"', '{},NOTCH_EEG,"1,2,3,4"'),
     "packets in semicolons": ("Timestamp;PacketType;Data", "{};EEG;{}", "{};BATTERY;99"),
     "MusePlayer": ("", "{}, /muse/eeg, {}", "{}, /muse/eeg/quantization, 1, 1, 1, 1"),
+    "packets of an enum": ("Timestamp,PacketType,Data", '{},MuseDataPacketType.EEG,"{}"', '{},Type.GYRO,"0,0,1"'),
+    "events of one letter": (f"time,{MUSE},marker", "{},{},", "{},,,,,A"),
     "shared columns": (f"sensor,time,{MUSE}", "eeg,{},{}", "acc,{},0,0,1,"),
 }
 
@@ -390,6 +392,18 @@ def test_rows_of_other_sensors_and_events_are_neither_headings_nor_lost_eeg(read
     assert (source.channel_names, source.rate_hz, source.unit) == (["AF7"], 256, "uV")
     assert source.start == datetime.fromtimestamp(1.7e9, UTC)
     np.testing.assert_array_equal(samples[0], VALUES)
+
+
+@pytest.mark.parametrize("form", [(f"time,{MUSE},acc", "{},{},0.5", "{},,,,,0.5"), (f"time,{MUSE}", "{},{}", "{},,,,")])
+def test_a_sensor_whose_value_is_held_or_whose_columns_were_cut_off_is_no_lost_eeg(read, form):
+    source, samples = read(with_others(*form), channels=["AF7"])
+    assert source.rate_hz == 256
+    np.testing.assert_array_equal(samples[0], VALUES)
+
+
+def test_the_last_packet_of_a_log_needs_no_line_ending(read):
+    content = with_others(*AMONG_OTHERS["packets"], 0, 600).rstrip()
+    np.testing.assert_array_equal(read(content, channels=["AF7"])[1][0], VALUES)
 
 
 def test_a_row_with_no_values_at_all_is_still_a_lost_sample_among_other_sensors(read):
