@@ -7,7 +7,7 @@ from streamsleep import Label, Stage
 from streamsleep.cues.engine import RuleEngine
 from streamsleep.cues.options import CueOptions
 from streamsleep.messages.commands import SetAlarm
-from streamsleep.messages.cue_events import AlarmsChanged, SavedRules, Trigger
+from streamsleep.messages.cue_events import AlarmsChanged, Marker, SavedRules, Trigger
 from streamsleep.messages.events import Labels, NightInfo, SessionStarted, Tick
 from streamsleep.stages import STAGE_LETTERS
 
@@ -22,6 +22,7 @@ class Bedroom:
 
     def __init__(self, *rules, at="10 23:00", options=None, **arguments):
         self.now, self.fired, self.alarms, self.saved = moment(at), [], {}, None
+        self.markers = []
         self.engine = RuleEngine(options or CueOptions(rules=rules), self, self.emit, **arguments)
 
     def time(self):
@@ -31,6 +32,8 @@ class Bedroom:
         match event:
             case Trigger():
                 self.fired.append(event)
+            case Marker():
+                self.markers.append(event)
             case AlarmsChanged():
                 self.alarms[event.device] = list(event.alarms)
             case SavedRules():

@@ -147,7 +147,19 @@ class Client:
         self._ready = threading.Event()
         self._paho = paho.Client(paho.CallbackAPIVersion.VERSION2, identifier, clean_session=not identifier)
         leaves = (
-            ("stage", "revision", "hypnogram", "summary", "status", "nowcast", "trigger", "alarm", "contact", "event")
+            (
+                "stage",
+                "revision",
+                "hypnogram",
+                "summary",
+                "status",
+                "nowcast",
+                "trigger",
+                "alarm",
+                "contact",
+                "event",
+                "marker",
+            )
             if listen
             else ("none",)
         )

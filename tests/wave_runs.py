@@ -19,6 +19,33 @@ def wave_rule(on="slow_wave", **settings):
     return Rule(**{"name": on, "on": on, "stages": frozenset([Stage.N2, Stage.N3]), "cooldown_s": 2.5} | settings)
 
 
+class FakePlayer:
+    """Every sound lasts `length_s`. `dropped` is for the test to fill from `owners`."""
+
+    notice_s, can_ring, is_silent, has_speaker = 0.05, False, False, True
+
+    def __init__(self, length_s=0.05):
+        self.length_s, self.played, self.owners, self.hushed, self.dropped = length_s, [], [], [], []
+
+    def duration_s(self, sound):
+        return self.length_s
+
+    def play(self, sound, volume, owner, due):
+        self.played.append((volume, due))
+        self.owners.append(owner)
+        return True
+
+    def hush(self, owner):
+        self.hushed.append(owner)
+
+    def take_dropped(self, *, closing=False):
+        dropped, self.dropped = self.dropped, []
+        return dropped
+
+    def ring(self, on):
+        pass
+
+
 class WaveRun:
     """It is also the engine's clock. `triggers` and `events` are JSON, as subscribers get them."""
 

@@ -112,8 +112,7 @@ class Controls:
 
     def _mark(self, command: Control, device: str, session: SessionRules | None, number: int = 0, **own: Any) -> None:
         if session is not None:
-            is_placed = command.at_s is not None and command.action is Action.NOTE
-            at_s = command.at_s if is_placed and command.at_s is not None else session.now_s
+            at_s = session.now_s if command.at_s is None else command.at_s
             own |= {"session": session.night.session, "at_s": round(at_s, 3)}
         self._count += 1
         own |= {"id": self._marker_id(command, device, number), "participant": self._options.participant}

@@ -22,7 +22,7 @@ _NOTICE_S = 0.02  # For a subscriber to get the trigger.
 _BALANCED_BLOCKS = 10
 
 
-def is_sham(share: float, seed: int, block: int) -> bool:
+def is_sham(share: float, seed: int | str, block: int) -> bool:
     """Of every ten blocks, that share is sham, in random order. Python keeps `random()` the same for a seed."""
     group, place = divmod(block, _BALANCED_BLOCKS)
     draw = random.Random(f"{seed}/{group}").random
@@ -42,6 +42,7 @@ class Cue(Condition):
         # Another for each night, and the same after a restart.
         drawn = zlib.crc32(f"{night.device}/{night.session}/{round(night.start)}/{rule.name}".encode())
         self._seed = drawn if rule.seed is None else rule.seed
+        self._sham_seed = f"{self._seed}/{options.participant}" if options.participant else self._seed
         self._is_silent = options.is_silent
         items = [item for item in options.sounds[rule.name] if item.cued] if self._player is not None else []
         # Sham cues have their own order, so that they use up no sound's turn.
@@ -88,7 +89,7 @@ class Cue(Condition):
         rule, block = self.rule, (self.count - 1) // self.rule.block_cues
         if not rule.needs_samples:
             return {}
-        sham = rule.sham is not None and is_sham(rule.sham, self._seed, block)
+        sham = rule.sham is not None and is_sham(rule.sham, self._sham_seed, block)
         fields: dict[str, Any] = {"sham": sham} | ({} if rule.sham is None else {"block": block, "seed": self._seed})
         if self._player is not None:
             item, volume = self._playlists[sham].next, self.volume.actual

@@ -20,7 +20,9 @@ class History:
 
     def fired_at_s(self, night: NightInfo, rule: str) -> list[float]:
         own = (record for record in self._records.get(night.device, ()) if record.session == night.session)
-        return [r.at_s for r in own if isinstance(r, Trigger) and r.rule == rule and r.at_s is not None]
+        fired = [(r.at_s, r) for r in own if isinstance(r, Trigger) and r.rule == rule and r.at_s is not None]
+        # A stage's sound is heard a moment after the reading from which its cooldown counts.
+        return [at_s // 1 if trigger.reason == "stage" and trigger.sound else at_s for at_s, trigger in fired]
 
     def of_sleep(self, night: NightInfo) -> list[Trigger | Marker]:
         """Those of the night, and of the sleeper's sessions just before: a stop and a start make a new session."""

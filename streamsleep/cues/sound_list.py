@@ -180,8 +180,8 @@ def _cued_column(
         )
     if column is None and cued is None:
         # A mistyped participant must not be cued with everything.
-        marks = [{_MARKS.get(cells[at].casefold()) for _, cells in rows} for at in range(len(headings))]
-        if others := [heading for heading, found in zip(headings, marks, strict=True) if found == {True, False}]:
+        filled = {heading: {cells[at].casefold() for _, cells in rows} for at, heading in enumerate(headings)}
+        if others := [heading for heading, found in filled.items() if any(found) and found <= _MARKS.keys()]:
             raise _unknown_participant(path, participant, "a column", others, ", or add cued = 1 to cue all sounds")
     return column
 

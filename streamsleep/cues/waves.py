@@ -20,6 +20,7 @@ from streamsleep.stream.chunk import Chunk
 
 _LATEST_S = 0.25  # Samples that were held up for longer say too little about the present.
 _REPLAY_STEP_S = 1 / 16
+_SETTLED_S = 5.0  # The detector starts afresh once it has a first stage.
 
 
 def load_detectors() -> None:
@@ -101,10 +102,17 @@ class WaveTracker:
     def _back_off_if_disturbed(self) -> None:
         if self._detector.disturbed_s > self._disturbed_s:
             self._disturbed_s = self._detector.disturbed_s
-            cause = "arousal" if self._detector.frames.newest(1)[:, USABLE].all() else "bad signal"
+            cause = self._cause_of_disturbance()
             for cue in self._session.cues:
                 if Stage.W not in cue.rule.stages:  # Such a rule does not mind an arousal.
                     cue.back_off(self._disturbed_s, cause)
+
+    def _cause_of_disturbance(self) -> str:
+        detector = self._detector
+        if detector.disturbed_s < EPOCH_S + _SETTLED_S:
+            return "first epoch"
+        is_usable = detector.stage is not Stage.UNS and detector.frames.newest(1)[:, USABLE].all()
+        return "arousal" if is_usable else "bad signal"
 
     def _report(self, sightings: list[Sighting]) -> None:
         for sighting in sightings if self._reports_events else ():

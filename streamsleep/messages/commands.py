@@ -68,7 +68,7 @@ class CancelAlarm(Command):
 class Control(Command):
     """An experimenter's command, which is recorded as a marker. Without a `rule` it is for all of the device's.
 
-    `device` may be left out while there is only one. A note has a `text`, and may name an earlier place `at_s`.
+    `device` may be left out while there is only one. A note has a `text`. It and the lights may name a place `at_s`.
     Its state is the id of the device's last marker that paused, resumed or changed a volume, or "".
     """
 
@@ -77,6 +77,13 @@ class Control(Command):
     rule: str | None = None
     text: str | None = None
     at_s: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.text is not None and self.action is not Action.NOTE:
+            raise StreamsleepError(f"{self.action} takes no text. Send the text as a note.")
+        if self.at_s is not None and self.action not in (Action.NOTE, Action.LIGHTS_OFF, Action.LIGHTS_ON):
+            raise StreamsleepError(f"{self.action} acts at once. Leave out at_s.")
 
 
 class CommandLog:

@@ -1,21 +1,18 @@
 """Through PortAudio into an ALSA device that writes a file. No loudspeaker takes part."""
 
-import os
 import subprocess
 import sys
 import time
-import wave
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from sound_files import alsa_into, write_wav
 
 from streamsleep import StreamsleepError
 from streamsleep.cues.audio.sounds import RATE_HZ, pink_noise, read_sound
 from streamsleep.cues.audio.speaker import Speaker
 
-ALSA = 'pcm.!default {{ type file; slave.pcm {{ type null }}; file "{}"; format raw }}\n'
-# PortAudio reads ALSA's settings once, so it gets a process of its own.
 SCRIPT = """
 import sys, time
 import numpy as np
@@ -44,16 +41,7 @@ speaker.close()
 
 
 def test_sounds_reach_the_device_whole_at_their_volumes_and_none_that_is_late_or_hushed(tmp_path):
-    try:
-        import sounddevice  # noqa: F401
-    except (ImportError, OSError):
-        if os.environ.get("CI"):
-            raise
-        pytest.skip("needs the extra `sound`, and PortAudio")
-    if sys.platform != "linux":
-        pytest.skip("needs ALSA")
-    (settings := tmp_path / "alsa.conf").write_text(ALSA.format(recording := tmp_path / "played.raw"))
-    variables = os.environ | {"ALSA_CONFIG_PATH": str(settings)}
+    variables = alsa_into(recording := tmp_path / "played.raw")
     command = [sys.executable, "-c", SCRIPT, recording]
     done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=100)
     assert done.returncode == 0, done.stderr
@@ -87,13 +75,6 @@ def test_pink_noise_has_the_same_power_in_each_octave_and_starts_without_a_click
     octaves = np.array([power[low : 2 * low].sum() for low in (100, 400, 1600, 6400)])
     assert octaves == pytest.approx(octaves.mean(), rel=0.1)
     assert (noise[0], noise[-1], abs(noise).max()) == (0, 0, 1)
-
-
-def write_wav(path, samples, rate_hz=22_050):
-    with wave.open(str(path), "wb") as file:
-        file.setparams((2, 2, rate_hz, 0, "NONE", ""))
-        file.writeframes(np.repeat(samples, 2).astype("<i2").tobytes())
-    return path
 
 
 def test_a_wav_file_keeps_its_pitch_and_length_and_is_scaled_so_that_the_ceiling_holds(tmp_path):

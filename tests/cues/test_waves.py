@@ -8,11 +8,12 @@ import jsonschema
 import numpy as np
 import pytest
 from scipy import signal
-from wave_runs import START, WaveRun, circular_mean_and_deviation_deg, phase_errors, wave_rule
+from wave_runs import START, FakePlayer, WaveRun, circular_mean_and_deviation_deg, phase_errors, wave_rule
 
 from streamsleep import Stage
 from streamsleep.cues.cue import is_sham
 from streamsleep.cues.rules_file import read_rules
+from streamsleep.cues.waiting import why_waiting
 from streamsleep.sleep.events.detector import find_events
 from streamsleep.sleep.events.event import COLUMNS
 from streamsleep.sources.simulator import simulated_eeg
@@ -29,23 +30,6 @@ def steady_sleep(seconds, rate_hz=RATE):
 
 
 DEEP = steady_sleep(240)
-
-
-class FakePlayer:
-    notice_s = 0.05
-
-    def __init__(self):
-        self.played, self.hushed = [], 0
-
-    def play(self, sound, volume, owner, due):
-        self.played.append((volume, due))
-        return True
-
-    def duration_s(self, sound):
-        return 0.05
-
-    def hush(self, owner):
-        self.hushed += 1
 
 
 @pytest.fixture(scope="module")
@@ -226,3 +210,22 @@ def test_each_example_plays_its_cue_in_its_stage_and_never_in_wake(example, stag
         player = FakePlayer()
         WaveRun(RATE, rule, player=player).play(samples, scored, chunk_s=0.1, first_epoch=first_epoch)
         assert bool(player.played) == (scored is stage)
+
+
+def test_twenty_rules_take_turns_and_no_two_sounds_overlap():
+    rules = [wave_rule(name=f"rule {number}", sound="pink", sham=0.5) for number in range(20)]
+    run = WaveRun(RATE, *rules, player=FakePlayer(length_s=1.5)).play(DEEP[: 150 * RATE], "N3", chunk_s=0.1)
+    assert len(run.triggers) > 4 and np.diff(run.landings_s).min() > 1.5
+    assert [trigger["rule"] for trigger in run.triggers[:20]] == [rule.name for rule in rules][: len(run.triggers)]
+
+
+@pytest.mark.parametrize(("kind", "words"), [("muscle", "arousal 15 s ago"), ("missing", "bad signal 1")])
+def test_a_rule_says_what_disturbed_the_sleep_and_when(kind, words):
+    session = WaveRun(RATE, wave_rule()).play(spoiled(kind)[: 150 * RATE], "N3", chunk_s=1).engine.session_of("band")
+    assert why_waiting(session.cues[0], session).startswith(words)
+
+
+def test_a_rule_says_how_long_ago_the_sleeper_was_awake():
+    run = WaveRun(RATE, wave_rule(backoff_s=90)).play(DEEP[: 120 * RATE], ["N3", "N3", "W", "N3"], chunk_s=1)
+    session = run.engine.session_of("band")
+    assert why_waiting(session.cues[0], session) == "awake 30 s ago"

@@ -16,7 +16,7 @@ const NEEDS_CONTROL = "The control room needs the control token. Open the addres
 
 const traces = new Traces(byId("traces"));
 let view = null, signals = null, layout = null, scored = "", playhead = new Playhead();
-let chosenRule = null, noteAtS = null, sent = Promise.resolve();
+let chosenRule = null, noteAtS = null, sent = Promise.resolve(), answers = 0;
 
 const isUnblinded = () => byId("show-sham").checked;
 
@@ -25,6 +25,7 @@ function takeSignals(news) {
   const key = JSON.stringify([view.device, view.night.session, view.night.start, news.rate_hz, news.channels]);
   if (signals && key !== layout) return void (signals = null);
   if (news.first !== signals?.end) [signals, layout, playhead] = [new Signals(news), key, new Playhead()];
+  if (!recall("control gain")) byId("gain").value = news.channels.length > 3 ? 200 : 500; // Few rows are tall.
   signals.append(news.samples);
   scored = news.scored;
   showChannels(news);
@@ -32,14 +33,15 @@ function takeSignals(news) {
 
 async function askForNews() {
   const query = new URLSearchParams({ device: byId("device").value, since: signals?.end ?? 0, sham: isUnblinded() ? "show" : "hide" });
-  const news = await ask(`control?${query}`, undefined, ANSWER_MS);
-  if (query.get("sham") === "show" && !isUnblinded()) return;
-  if (byId("device").value === query.get("device")) view = news;
+  const before = answers, news = await ask(`control?${query}`, undefined, ANSWER_MS);
+  // A command or a choice may have overtaken it.
+  if (answers !== before || byId("device").value !== query.get("device") || (query.get("sham") === "show" && !isUnblinded())) return;
+  view = news;
   document.querySelector("main").hidden = false;
   if (!view.rules.some(({ name }) => name === chosenRule)) chosenRule = null;
-  if (view.signals && view === news) takeSignals(view.signals);
+  if (view.signals) takeSignals(view.signals);
   else signals = null;
-  if (view === news) showPanel(view, chosenRule, isUnblinded());
+  showPanel(view, chosenRule, isUnblinded());
 }
 
 async function keepAsking() {
@@ -72,6 +74,7 @@ function send(action, fields = {}) {
     const seen = action === "resume" ? view.state : null; // So that it ends no pause that this page has not shown.
     try {
       view.state = (await ask(`control/${action}`, { ...body, seen }, ANSWER_MS)).state;
+      answers++;
       say("refusal", "");
       return true;
     } catch (refusal) {

@@ -26,7 +26,7 @@ function wordsOf(rule, number, view, unblinded) {
     waiting: rule.waiting,
     count: count === undefined ? "" : `${count}${max_count ? ` of ${max_count}` : ""} ${count === 1 && !max_count ? "cue" : "cues"}`,
     last: last ? `last ${ago(view.night.now_s - last.at_s)}${last.sound || last.sham ? `: ${cueWords(last)}` : ""}` : "",
-    volume: volume ? `volume ${isHidden ? "up to " : ""}${level(volume)}, ceiling ${level(max_volume)}` : "",
+    volume: volume ? `volume ${isHidden ? "up to " : ""}${level(volume)} (limit ${level(max_volume)})` : "",
   };
 }
 
