@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsleep.cues.audio.outputs import find_output, full_name, list_outputs, scan_again
 from streamsleep.cues.audio.sounds import INSTALL, RATE_HZ, pink_noise, resample
 from streamsleep.errors import StreamsleepError
 
@@ -15,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _LATENCY_S = 0.04  # The callback needs Python's lock, which scoring may hold for some milliseconds.
 _BLOCK_FRAMES = 512
+_open_speakers: set["Speaker"] = set()  # A new scan would close their streams.
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ class Speaker:
             raise StreamsleepError("playing a sound needs PortAudio. Install it: apt install libportaudio2") from error
         except Exception as error:  # Its PortAudioError, which cannot be named when its import fails.
             raise StreamsleepError(f"the sound system does not start: {error}. Check that it is running.") from error
-        self._portaudio, self._device = sounddevice, int(name) if name and name.isdecimal() else name
+        self._portaudio, self._wanted = sounddevice, name
         self._playing: list[Playback] = []
         self._has_audio_clock = True
         self._earliest_s, self._latest_s = 0.0, latest_s
@@ -53,7 +55,7 @@ class Speaker:
         try:
             self._open()
         except (sounddevice.PortAudioError, ValueError) as error:
-            found = [f'"{device["name"]}"' for device in sounddevice.query_devices() if device["max_output_channels"]]
+            found = [f'"{output}"' for output in list_outputs(sounddevice)]
             remedy = f"Choose one of {', '.join(found)} with --speaker" if found else "Connect one"
             raise StreamsleepError(
                 f"cannot open {f'the speaker {name}' if name else 'a speaker'}. {remedy}."
@@ -91,18 +93,22 @@ class Speaker:
         if not (is_active := self._stream.active):
             if self._was_active:
                 log.warning('the speaker "%s" has gone. Cues are silent until it is back.', self.name)
+            self.close()
             with contextlib.suppress(self._portaudio.PortAudioError, ValueError):
-                gone = self._stream
                 self._open()
-                gone.close()
+                log.info('the speaker "%s" is back', self.name)
         self._was_active = is_active
 
     def close(self) -> None:
         self._stream.close()
+        _open_speakers.discard(self)
 
     def _open(self) -> None:
-        device = self._portaudio.query_devices(self._device, "output")
-        layout = {"device": self._device, "channels": min(2, device["max_output_channels"]), "dtype": "float32"}
+        if not _open_speakers:
+            scan_again()
+        number = find_output(self._portaudio, self._wanted)
+        device = self._portaudio.query_devices(number, "output")
+        layout = {"device": number, "channels": min(2, device["max_output_channels"]), "dtype": "float32"}
         try:
             self._portaudio.check_output_settings(samplerate=RATE_HZ, **layout)
             self._rate_hz = RATE_HZ
@@ -112,8 +118,15 @@ class Speaker:
             self._rate_hz, _BLOCK_FRAMES, latency=_LATENCY_S, callback=self._fill, **layout
         )
         self.name, self._latency_s, self._playing = device["name"], stream.latency, []
-        stream.start()
+        try:
+            stream.start()
+        except self._portaudio.PortAudioError:
+            stream.close()
+            raise
         self._stream = stream
+        _open_speakers.add(self)
+        if self._wanted and self._wanted.isdecimal():  # After the next scan its number may be another's.
+            self._wanted = full_name(self._portaudio, device)
 
     def _fill(self, out: np.ndarray, frames: int, times: Any, _status: object) -> None:
         # Some of PortAudio's host APIs give no times.
