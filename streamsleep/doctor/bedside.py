@@ -16,7 +16,10 @@ def check_staying_awake() -> Finding:
 
 def check_sound(speaker: str | None) -> Finding:
     from streamsleep.cues.audio.speaker import play_test_sound
+    from streamsleep.cues.options import NO_SPEAKER
 
+    if speaker is not None and speaker.casefold() == NO_SPEAKER:
+        return Finding("sound", Verdict.OK, "nothing is played, as --speaker asks")
     try:
         return Finding("sound", Verdict.OK, f'played half a second of soft noise on "{play_test_sound(speaker)}"')
     except StreamsleepError as error:

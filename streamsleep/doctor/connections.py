@@ -1,6 +1,8 @@
 """The LSL streams in sight, and the broker."""
 
 import asyncio
+import logging
+import ssl
 
 from streamsleep.doctor.finding import Finding, Verdict
 from streamsleep.errors import StreamsleepError
@@ -8,6 +10,7 @@ from streamsleep.transport.address import BrokerAddress
 
 _SEARCH_S = 1.5
 _BROKER_PATIENCE_S = 5.0
+_MUTE = logging.Logger("mute", logging.CRITICAL)
 
 
 def check_streams() -> Finding:
@@ -53,16 +56,27 @@ def check_broker(address: BrokerAddress, *, embedded: bool) -> Finding:
 
 
 async def _connection_fault(address: BrokerAddress) -> str | None:
-    from streamsleep.transport.mqtt.client import ConnectRefused, MqttClient, MqttError, UntrustedCertificate
+    """Asked with a stock client, so that the answer holds for the user's own programs too."""
+    import aiomqtt
 
+    client = aiomqtt.Client(
+        address.host,
+        address.port,
+        username=address.username,
+        password=address.password,
+        tls_context=address.tls_context(),
+        timeout=_BROKER_PATIENCE_S,
+        keepalive=int(_BROKER_PATIENCE_S),  # Which also bounds the TLS handshake.
+        logger=_MUTE,
+    )
     try:
-        async with asyncio.timeout(_BROKER_PATIENCE_S), MqttClient().connected(address):
+        async with client:
             return None
-    except TimeoutError:
-        return "it does not answer"
-    except ConnectRefused as error:
-        raise StreamsleepError(f"{address} refused us: {error}. Check the user and password in --broker.") from error
-    except UntrustedCertificate as error:
-        return f"its certificate is not trusted ({error}); name its authority with --ca-file"
-    except MqttError as error:
-        return str(error)
+    except aiomqtt.MqttCodeError as error:
+        if error.rc == "Server unavailable":
+            return str(error.rc)
+        raise StreamsleepError(f"{address} refused us: {error.rc}. Check the user and password in --broker.") from error
+    except aiomqtt.MqttError as error:
+        if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+            return f"its certificate is not trusted ({cause.verify_message}); name its authority with --ca-file"
+        return "it does not answer" if "timed out" in str(error) else getattr(cause, "strerror", None) or str(error)

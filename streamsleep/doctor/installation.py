@@ -10,13 +10,14 @@ from streamsleep import __version__
 from streamsleep.doctor.finding import Finding, Verdict
 from streamsleep.errors import StreamsleepError
 
-_NEEDED = ("numpy", "numba", "pylsl", "paho-mqtt", "aiohttp", "edfio", "wakepy")
+_NEEDED = ("numpy", "numba", "pylsl", "aiomqtt", "paho-mqtt", "aiohttp", "edfio", "wakepy")
 _EXTRAS = {
     "bridge": ("pyserial", "bleak", "python-osc"),
     "brainflow": ("brainflow",),
     "formats": ("mne", "wfdb"),
     "sound": ("sounddevice", "soundfile"),
     "train": ("torch", "onnx"),
+    "portable": ("onnx",),
     "fleet": ("distributed", "psycopg"),
 }
 # All of these install the one package `onnxruntime`, over each other.

@@ -1,3 +1,5 @@
+import socket
+
 from servers import Mosquitto
 
 from streamsleep.doctor.connections import check_broker
@@ -21,3 +23,9 @@ def test_a_refusal_is_reported_without_the_password(tmp_path):
     assert finding.verdict == "problem"
     assert "refused" in finding.detail
     assert "hunter2" not in repr(finding)
+
+
+def test_a_server_that_never_answers_is_a_problem():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        finding = check_broker(BrokerAddress(port=server.getsockname()[1]), embedded=False)
+    assert finding.verdict == "problem" and "does not answer" in finding.detail
