@@ -3,9 +3,12 @@
 import asyncio
 import contextlib
 import signal
+import sys
 from collections.abc import Callable
 
 from streamsleep.tasks import Job, background, then_set
+
+_WAKE_EVERY_S = 0.2
 
 
 def new_event_loop() -> asyncio.AbstractEventLoop:
@@ -27,7 +30,18 @@ def run_until_signalled(main: Callable[[asyncio.Event], Job]) -> None:
             # Under nohup a hang-up is ignored, and must stay so.
             if hasattr(signal, name) and (name != "SIGHUP" or signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN):
                 signal.signal(getattr(signal, name), on_signal)
-        runner.run(main(stop))
+        runner.run(_interruptible(main(stop)) if sys.platform == "win32" else main(stop))
+
+
+async def _interruptible(job: Job) -> None:
+    """On Windows no signal interrupts a loop that waits, so its handler runs only when something else wakes that."""
+
+    async def wake_often() -> None:
+        while True:
+            await asyncio.sleep(_WAKE_EVERY_S)
+
+    async with background(wake_often()):
+        await job
 
 
 def run_or_cancel(job: Callable[[], Job]) -> None:
