@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from streamsleep.cli.options import scoring as options
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 
 if TYPE_CHECKING:
     from firmware_bridge.device import Device
@@ -143,9 +143,7 @@ def bridge(
         device = _device(hardware, address, board, board_option or (), rate, lan=lan, mark_off_skin=not ignore_contact)
     except ImportError as error:
         extra = "brainflow" if hardware is Hardware.brainflow else "bridge"
-        raise StreamsleepError(
-            f'{hardware} needs the package {error.name}. Install streamsleep with its extra: ".[{extra}]".'
-        ) from error
+        raise StreamsleepError(f"{hardware} needs the package {error.name}. {install_advice(extra)}") from error
 
     def open_sender(names: Sequence[str], rate_hz: float) -> Sender:
         if pipe is not None:

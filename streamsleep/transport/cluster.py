@@ -14,7 +14,7 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from streamsleep import __version__
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
@@ -50,7 +50,7 @@ def dask_setup(worker: "Worker") -> None:
 def scheduler_address(scheduler: str | None, workers: int | None = None) -> Iterator[str]:
     """`scheduler` if given, else that of a cluster on loopback with `workers` processes (default: one per core)."""
     if not has_dask():
-        raise StreamsleepError('several workers need Dask. Install it with: pip install "streamsleep[fleet]"')
+        raise StreamsleepError(f"several workers need Dask. {install_advice('fleet')}")
     import dask
     from distributed import LocalCluster, Security
     from distributed.comm import get_address_host_port

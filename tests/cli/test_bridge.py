@@ -80,5 +80,5 @@ def test_a_missing_extra_is_named():
     with Command("bridge", "cyton", "--to", "lsl", prelude=prelude) as bridge:
         assert bridge.wait() == 1
         assert bridge.notices == [
-            'error: cyton needs the package serial. Install streamsleep with its extra: ".[bridge]".\n'
+            "error: cyton needs the package serial. Install it with: pip install 'streamsleep[bridge]'\n"
         ]
