@@ -7,10 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Sequence
 
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.clock import Clock
 
 log = logging.getLogger(__name__)
 
 _WARN_EVERY_S = 30.0  # A loose electrode's flag flickers.
+_NEXT_NIGHT_S = 2 * 3600
 _LOW_BATTERY_PERCENT = 60  # A rule of thumb: few headbands last much longer than a night when full.
 
 
@@ -27,7 +29,7 @@ class Device(ABC):
 
     _loose: Sequence[str] = ()
     _warned_at = -math.inf
-    _has_told_battery = False
+    _battery_heard_at = -math.inf
 
     @abstractmethod
     def connection(self) -> AsyncGenerator[list[Chunk], None]:
@@ -50,10 +52,10 @@ class Device(ABC):
             self._tell_battery(f"{percent:.0f}%", is_low=percent < _LOW_BATTERY_PERCENT)
 
     def _tell_battery(self, charge: str, *, is_low: bool) -> None:
-        """Only the first report is told, since that comes while the user is awake."""
-        if self._has_told_battery:
+        """Only a night's first report is told, since that comes while the user is awake."""
+        before, self._battery_heard_at = self._battery_heard_at, Clock().now()
+        if self._battery_heard_at - before < _NEXT_NIGHT_S:
             return
-        self._has_told_battery = True
         if is_low:
             log.warning("the headband's battery is low (%s), and may not last the night. Charge it first.", charge)
         else:

@@ -53,6 +53,15 @@ def tonight(
             help="Keep the samples even while the device says that an electrode is off the skin.",
         ),
     ] = False,
+    unattended: Annotated[
+        bool,
+        typer.Option(
+            "--unattended",
+            envvar="STREAMSLEEP_UNATTENDED",
+            rich_help_panel=_HEADBAND,
+            help="Never give up on a headband that is switched off, as a service must not.",
+        ),
+    ] = False,
     choose: Annotated[
         bool, typer.Option("--choose", rich_help_panel=SETTINGS_PANEL, help="Ask again which headband is yours.")
     ] = False,
@@ -92,6 +101,7 @@ def tonight(
     rate: options.RateOption = None,
     model: options.ModelOption = None,
     store: live.StoreOption = None,
+    participant: live.ParticipantOption = None,
     reports: Annotated[
         Path | None,
         typer.Option(
@@ -124,7 +134,7 @@ def tonight(
 
     from streamsleep.tonight.night import run_night
 
-    run_night(chosen, as_json=as_json, new_night=new_night, exit_when_idle_s=exit_when_idle)
+    run_night(chosen, as_json=as_json, new_night=new_night, unattended=unattended, exit_when_idle_s=exit_when_idle)
 
 
 def _given(context: typer.Context, source: str) -> dict[str, Any]:

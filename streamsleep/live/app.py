@@ -15,7 +15,7 @@ from pathlib import Path
 from streamsleep.live.config import LiveConfig
 from streamsleep.live.dispatcher import Dispatcher
 from streamsleep.live.engine import Engine
-from streamsleep.live.intake import PacketIntake, read_lsl
+from streamsleep.live.intake import PacketIntake, read_source
 from streamsleep.live.loop import RunLoop
 from streamsleep.live.outputs import open_outputs
 from streamsleep.live.session import RESUME_WITHIN_S
@@ -27,7 +27,7 @@ from streamsleep.publish.terminal import open_view
 from streamsleep.publish.wills import WillSink
 from streamsleep.scoring.model import Model
 from streamsleep.sources.lsl import LslSource
-from streamsleep.sources.mqtt import MqttSource, sample_topics
+from streamsleep.sources.mqtt import MqttSource, probe_topic, sample_topics
 from streamsleep.store.journal import Journal
 from streamsleep.store.locks import sole_scorer
 from streamsleep.store.writer import StoreWriter
@@ -147,6 +147,7 @@ class _Scorer:
             on_message=lambda *message: self._intake.on_message(*message),
             identifier=store_id and "streamsleep" + _digest(store_id, self._topics),
             defer_acks=store_id is not None,
+            probe_topic=probe_topic() if store_id and self._topics == sample_topics() else None,
         )
         self.loop = RunLoop(self.engine, connection)
         self.packets = MqttSource(
@@ -170,7 +171,9 @@ class _Scorer:
                 unit=config.unit,
                 **vars(config.lsl),
             )
-            jobs.append(read_lsl(source, self.loop.accept))
+            jobs.append(read_source(source, self.loop.accept))
+        if config.source is not None:
+            jobs.append(read_source(config.source, self.loop.accept))
         if (idle_s := config.exit_when_idle_s) is not None:
             jobs.append(then_set(stop, self.loop.until(lambda: self.loop.idle_s >= idle_s)))
         return jobs

@@ -12,13 +12,12 @@ from streamsleep.transport.address import BrokerAddress
 
 @dataclass(frozen=True, kw_only=True)
 class LslOptions:
-    """The LSL stream to score. `quiet` is for that of a bridge that we started, which says itself what keeps it."""
+    """The LSL stream to score."""
 
     name: str
     identity: str | None = None
     rate_hz: float | None = None
     wait_s: float | None = None
-    quiet: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

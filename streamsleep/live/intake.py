@@ -7,17 +7,16 @@ from contextlib import suppress
 
 from streamsleep.live.engine import Engine
 from streamsleep.messages.events import Event, Sink, Tick
-from streamsleep.sources.delivery import Delivery
-from streamsleep.sources.lsl import LslSource
+from streamsleep.sources.delivery import BlockingSource, Delivery
 from streamsleep.transport.mqtt.client import OnMessage
 
 _MOST_QUEUED_DELIVERIES = 20_000
-_LSL_PARTING_S = 2.0
+_PARTING_S = 2.0
 _ACK_EVERY = 10  # Mosquitto stops sending at 20 packets that are not acknowledged.
 _MOST_DEVICES_SAVED_FIRST = 32  # For more, a write for every few packets would not keep up.
 
 
-async def read_lsl(source: LslSource, accept: Callable[[Delivery], None]) -> None:
+async def read_source(source: BlockingSource, accept: Callable[[Delivery], None]) -> None:
     """Accept all that the source delivers, until cancelled. It blocks, so a thread reads it."""
     loop, room = asyncio.get_running_loop(), threading.Semaphore(_MOST_QUEUED_DELIVERIES)
     arrivals: asyncio.Queue[Delivery | Exception] = asyncio.Queue()
@@ -39,7 +38,7 @@ async def read_lsl(source: LslSource, accept: Callable[[Delivery], None]) -> Non
         raise arrival
     finally:
         source.stop()
-        await asyncio.to_thread(thread.join, _LSL_PARTING_S)
+        await asyncio.to_thread(thread.join, _PARTING_S)
 
 
 class PacketIntake(Sink):

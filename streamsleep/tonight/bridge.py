@@ -1,21 +1,22 @@
 """Runs the headband's bridge in a process of its own, where a driver's crash cannot end the night, and restarts it."""
 
 import asyncio
+import io
 import logging
 import os
-import secrets
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Self
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.stream.clock import Clock
-from streamsleep.tonight.finding import BRIDGE_STREAM_PREFIX
+from streamsleep.tonight.bridge_source import BridgeSource
 from streamsleep.tonight.options import TonightOptions
+from streamsleep.transport.lsl import load_pylsl
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ _LONGEST_PAUSE_S = 30.0
 _PARTING_S = 3.0
 
 
-def bridge_arguments(options: TonightOptions, stream: str) -> list[str]:
+def bridge_arguments(options: TonightOptions) -> list[str]:
     if options.headband == "brainflow" and options.board is None:
         raise StreamsleepError("say which of BrainFlow's boards it is, with --board.")
     names_one = options.address or options.board_option or str(options.board).casefold() in ("synthetic", "-1")
@@ -34,22 +35,32 @@ def bridge_arguments(options: TonightOptions, stream: str) -> list[str]:
             "BrainFlow would connect to any such board in sight. "
             "Name yours with --address, or with --board-option serial_number=... or mac_address=..."
         )
-    arguments = [str(options.headband), "--to=lsl", f"--name={stream}"]
+    arguments = [str(options.headband), "--to=pipe"]
     arguments += [f"--address={options.address}"] if options.address else []
     arguments += [f"--board={options.board}"] if options.board else []
     arguments += [f"--board-option={option}" for option in options.board_option]
     arguments += ["--ignore-contact"] * options.ignore_contact
-    # Only Mind Monitor's samples come from the network. No other bridge has a reason to announce itself there.
-    return arguments + ["--lan"] * (options.lan and options.headband == "mind-monitor")
+    if options.headband == "mind-monitor":  # Only its samples come from the network, and with no rate.
+        arguments += ["--lan"] * options.lan + ([f"--rate={options.rate}"] if options.rate else [])
+    return arguments
+
+
+def _lsl_offset(options: TonightOptions) -> Callable[[], float]:
+    """LSL's clock less Unix time, which only markers need."""
+    if not options.lsl_markers:
+        return lambda: 0.0
+    pylsl, clock = load_pylsl(lan=options.lan), Clock()
+    return lambda: pylsl.local_clock() - clock.time()
 
 
 class Bridge:
-    """The bridge's process. It sends the headband's samples to the LSL `stream`, whose name no other can have."""
+    """The bridge's process. Its samples come through a pipe to `source`, so that a night needs no LSL."""
 
     def __init__(self, options: TonightOptions, command: Sequence[str] = _COMMAND, clock: Clock | None = None) -> None:
-        self.stream = BRIDGE_STREAM_PREFIX + secrets.token_hex(4)
-        self.has_delivered = False
-        self._command, self._clock = [*command, *bridge_arguments(options, self.stream)], clock or Clock()
+        device = options.device or str(options.headband)
+        self.source = BridgeSource(device, options.channel, options.fallback, options.unit, _lsl_offset(options))
+        self.is_never_given_up = False  # Set once it has delivered, or if nobody is there to be told.
+        self._command, self._clock = [*command, *bridge_arguments(options)], clock or Clock()
 
     def __enter__(self) -> Self:
         self._start()
@@ -61,7 +72,7 @@ class Bridge:
             self._process.kill()
 
     async def keep_running(self, first_pause_s: float = 1.0) -> None:
-        """Until cancelled. A bridge that has never delivered is given up on, while the user is still awake."""
+        """Until cancelled. At bedtime a bridge that keeps failing is given up on, while the user is still awake."""
         failures, complaint = 0, ""
         try:
             while True:
@@ -69,7 +80,7 @@ class Bridge:
                 cause = await asyncio.wrap_future(self._ended)
                 self._ask_to_stop()
                 failures = 1 if self._clock.now() - started > 2 * _LONGEST_PAUSE_S else failures + 1
-                if not self.has_delivered and failures >= _TRIES_AT_BEDTIME:
+                if not self.is_never_given_up and failures >= _TRIES_AT_BEDTIME:
                     raise StreamsleepError(f"{cause}. For another headband, run `streamsleep tonight --choose`.")
                 if cause != complaint or failures == 1:
                     log.warning("the bridge stopped, and is started again: %s", complaint := cause)
@@ -83,10 +94,8 @@ class Bridge:
         self._process = process = subprocess.Popen(
             self._command,
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            encoding="utf-8",
-            errors="replace",
             # The variables are meant for `tonight`, which has read them.
             env={name: value for name, value in os.environ.items() if not name.startswith("STREAMSLEEP_")}
             | {"PYTHONIOENCODING": "utf-8"},
@@ -96,6 +105,7 @@ class Bridge:
         )
         self._ended = ended = Future[str]()
         ended.set_running_or_notify_cancel()  # Only the process's end settles it.
+        threading.Thread(target=self.source.read, args=[process.stdout], daemon=True).start()
         threading.Thread(target=lambda: ended.set_result(_follow(process)), daemon=True).start()
 
     def _ask_to_stop(self) -> None:
@@ -104,12 +114,12 @@ class Bridge:
                 self._process.stdin.close()
 
 
-def _follow(process: "subprocess.Popen[str]") -> str:
+def _follow(process: "subprocess.Popen[bytes]") -> str:
     """Pass on its notices until it ends. Returns why it did."""
     assert process.stderr is not None
     notice = ""
-    with process.stderr:
-        for line in filter(None, map(str.strip, process.stderr)):
+    with io.TextIOWrapper(process.stderr, "utf-8", "replace") as notices:
+        for line in filter(None, map(str.strip, notices)):
             notice = line.replace("--port", "--address")  # Here --port is the broker's.
             if notice.startswith("warning: "):
                 log.warning("%s", notice.removeprefix("warning: "))

@@ -8,13 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from streamsleep.errors import StreamsleepError, printable
+from streamsleep.errors import StreamsleepError, install_advice, printable
 from streamsleep.sources.lsl_streams import candidates, describe_stream, may_be_eeg
 from streamsleep.transport.lsl import load_pylsl
 
 log = logging.getLogger(__name__)
 
-BRIDGE_STREAM_PREFIX = "streamsleep-tonight-"
 _LSL_SEARCH_S = 1.5
 _BLUETOOTH_SCAN_S = 5.0
 _ON_SERIAL_PORTS = {"cyton": "OpenBCI Cyton", "thinkgear": "NeuroSky ThinkGear"}
@@ -92,8 +91,11 @@ def _lasting_identity(stream: Any, streams: Sequence[Any]) -> str:
 
 
 def _lsl_streams() -> list[FoundHeadband]:
-    streams = load_pylsl(lan=True).resolve_streams(_LSL_SEARCH_S)
-    streams = [each for each in streams if may_be_eeg(each) and not each.name().startswith(BRIDGE_STREAM_PREFIX)]
+    try:
+        streams = list(filter(may_be_eeg, load_pylsl(lan=True).resolve_streams(_LSL_SEARCH_S)))
+    except StreamsleepError:
+        log.info("LSL does not work here, so no app's stream is listed. `streamsleep doctor` says why.")
+        return []
     headbands = []
     for stream in streams:
         identity = _lasting_identity(stream, streams)
@@ -108,7 +110,7 @@ def _muses() -> list[FoundHeadband]:
         import bleak
         from bleak.exc import BleakError
     except ImportError:
-        log.info('a Muse is found over Bluetooth only if streamsleep is installed with its extra: ".[bridge]"')
+        log.info("a Muse is found over Bluetooth only with the extra `bridge`. %s", install_advice("bridge"))
         return []
     try:
         in_sight = asyncio.run(bleak.BleakScanner.discover(timeout=_BLUETOOTH_SCAN_S))
@@ -129,7 +131,7 @@ def _serial_ports(kind: str | None) -> list[FoundHeadband]:
     try:
         from serial.tools.list_ports import comports
     except ImportError:
-        log.info('a serial headband is found only if streamsleep is installed with its extra: ".[bridge]"')
+        log.info("a serial headband is found only with the extra `bridge`")
         return []
     return [
         FoundHeadband(f"{name} on {port.device} ({port.description})", {"headband": headband, "address": port.device})

@@ -16,6 +16,7 @@ from streamsleep.phone.https import Https
 from streamsleep.phone.invitation import latest_site, show_address
 from streamsleep.phone.origins import allowed_origins
 from streamsleep.publish.output import non_blocking_output
+from streamsleep.scoring.bundle import SHIPPED, bundle_path
 from streamsleep.tasks import background, within
 from streamsleep.tonight.bridge import Bridge
 from streamsleep.tonight.choosing import ChosenOptions
@@ -42,9 +43,13 @@ class _FirstSignal(Sink):
             self.came.set()
 
 
-def run_night(chosen: ChosenOptions, *, as_json: bool, new_night: bool, exit_when_idle_s: float | None) -> None:
+def run_night(
+    chosen: ChosenOptions, *, as_json: bool, new_night: bool, unattended: bool, exit_when_idle_s: float | None
+) -> None:
     options, signal = chosen.options, _FirstSignal()
     bridge = None if options.headband is None else Bridge(options)
+    if bridge is not None:
+        bridge.is_never_given_up = unattended
     config = _live_config(options, bridge, 0 if new_night else SAME_NIGHT_WITHIN_S, exit_when_idle_s)
     store = options.store or default_folder()
     reports = MorningReports(str(config.device), store, options.reports or store / "reports")
@@ -55,12 +60,14 @@ def run_night(chosen: ChosenOptions, *, as_json: bool, new_night: bool, exit_whe
                 _warn_of_waiting(options)
                 await signal.came.wait()
             if bridge is not None:
-                bridge.has_delivered = True
+                bridge.is_never_given_up = True
             await asyncio.to_thread(chosen.remember)
             await reports.run()
 
     with non_blocking_output(), ExitStack() as stack:
         _announce_alarm(options, config.cues)
+        if options.model is not None and bundle_path(options.model) != SHIPPED:
+            log.info("model: %s. `--model default` uses the shipped one for a night.", options.model)
         if bridge is not None:
             stack.enter_context(bridge)  # The headband connects while the model loads.
         sinks = [signal, ContactCheck(lambda: _show_code_again(config)), reports]
@@ -76,9 +83,10 @@ def _live_config(
 ) -> LiveConfig:
     if options.https_key is not None and options.https_cert is None:
         raise StreamsleepError("--https-key needs its certificate too. Give it with --https-cert.")
-    name, identity = (bridge.stream, None) if bridge else (str(options.lsl_stream), options.lsl_id)
+    stream = LslOptions(name=str(options.lsl_stream), identity=options.lsl_id, rate_hz=options.rate)
     return LiveConfig(
-        lsl=LslOptions(name=name, identity=identity, rate_hz=options.rate, quiet=bridge is not None),
+        lsl=None if bridge else stream,
+        source=bridge.source if bridge else None,
         device=options.device or options.headband,
         channels=options.channel,
         fallbacks=options.fallback,
@@ -88,6 +96,7 @@ def _live_config(
         port=options.port,
         lan=options.lan,
         store=options.store or default_folder(),
+        participant=options.participant,
         cues=CueOptions.parse(
             options.rules,
             options.alarm,

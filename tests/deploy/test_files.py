@@ -37,8 +37,9 @@ def test_an_image_is_built_from_files_that_exist_and_does_not_run_as_root(name):
     assert int(re.findall(r"(?m)^USER (\d+)", text)[-1]) > 0
 
 
-def test_systemd_finds_no_fault_in_the_unit(tmp_path):
-    unit = tmp_path / "streamsleep.service"
+@pytest.mark.parametrize("name", ["streamsleep", "streamsleep-tonight"])
+def test_systemd_finds_no_fault_in_the_unit(tmp_path, name):
+    unit = tmp_path / f"{name}.service"
     text = (DEPLOY / "systemd" / unit.name).read_text()
     unit.write_text(text.replace("/opt/streamsleep/bin", str(Path(sys.executable).parent)))
     verdict = subprocess.run([system_program("systemd-analyze"), "verify", unit], capture_output=True, text=True)
@@ -46,9 +47,10 @@ def test_systemd_finds_no_fault_in_the_unit(tmp_path):
     assert unit.name not in verdict.stderr
 
 
-def test_the_units_variables_are_options_of_run():
-    variables = set(re.findall(r"STREAMSLEEP_\w+", (DEPLOY / "systemd" / "streamsleep.env").read_text()))
-    assert variables and variables <= {parameter.envvar for parameter in parameters("run")}
+@pytest.mark.parametrize(("name", "command"), [("streamsleep", "run"), ("streamsleep-tonight", "tonight")])
+def test_a_units_variables_are_options_of_its_command(name, command):
+    variables = set(re.findall(r"STREAMSLEEP_\w+", (DEPLOY / "systemd" / f"{name}.env").read_text()))
+    assert variables and variables <= {parameter.envvar for parameter in parameters(command)}
 
 
 def test_the_manifests_fit_the_kubernetes_schemas():

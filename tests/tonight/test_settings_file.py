@@ -1,4 +1,6 @@
 import json
+import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -75,3 +77,13 @@ def test_another_file_is_neither_replaced_nor_deleted(tmp_path):
         with pytest.raises(StreamsleepError):
             settings(*arguments, "--settings", str(rules))
     assert "cue" in rules.read_text()
+
+
+def test_a_released_file_of_version_1_opens_whole_and_takes_newer_choices(tmp_path):
+    path = Path(shutil.copy(Path(__file__).parents[1] / "fixtures" / "settings-v1.toml", tmp_path))
+    old = read_settings(path)
+    assert old.keys() == tomllib.loads(path.read_text()).keys() - {"version"}
+    assert (old["model"], old["channel"], old["ring"]) == (Path("/home/zoë/mine.ssm"), ("AF7-TP9",), False)
+    for name, value in (("hop", "5"), ("lsl_markers", "yes"), ("model", "default")):
+        settings("set", name, value, "--settings", str(path))
+    assert read_settings(path) == old | {"hop": 5, "lsl_markers": True, "model": Path("default")}
