@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 from engines import new_engine, open_store
 from live_runs import RATE, eeg
+from typer.testing import CliRunner
 
+from streamsleep.cli.main import build_app
 from streamsleep.messages.events import Labels, Sink
 from streamsleep.scoring.model import shared_model
 from streamsleep.sources.delivery import Delivery
@@ -38,6 +40,13 @@ class _SteppedClock(Clock):
 
     def unix(self, moment):
         return moment
+
+
+def nights(*arguments, exit_code=0):
+    """Runs `streamsleep nights`. Returns what it printed, with its complaint if it is meant to fail."""
+    result = CliRunner().invoke(build_app("nights"), ["nights", *map(str, arguments)], catch_exceptions=False)
+    assert result.exit_code == exit_code, result.output
+    return result.output if exit_code else result.stdout
 
 
 def muse(epochs):

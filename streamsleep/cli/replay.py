@@ -8,6 +8,7 @@ import typer
 
 from streamsleep.cli.options import live
 from streamsleep.cli.options import scoring as options
+from streamsleep.errors import StreamsleepError
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -48,6 +49,12 @@ def replay(
             "--fleet", help="Publish to the device's bucket, for `streamsleep fleet`.", rich_help_panel=_SENDING
         ),
     ] = False,
+    keep_date: Annotated[
+        bool,
+        typer.Option(
+            "--keep-date", help="By MQTT, have the night stored under the recording's date.", rich_help_panel=_SENDING
+        ),
+    ] = False,
     lan: Annotated[
         bool,
         typer.Option(
@@ -60,6 +67,8 @@ def replay(
 ) -> None:
     """Play a recording as if a headband were sending it."""
     times_faster = live.parse_speed(speed)
+    if keep_date and to is options.Transport.lsl:
+        raise typer.BadParameter("an LSL stream has no date. Give --to mqtt.", param_hint="--keep-date")
 
     from streamsleep.cli.progress import progress_bar
     from streamsleep.live.replay import open_playable, play
@@ -68,22 +77,29 @@ def replay(
     from streamsleep.transport.senders import LslSender, MqttSender
 
     source = open_playable(recording, channel or (), unit, rate)
-    # With every electrode, the scorer has the same choice as `score` has.
+    # With every channel, the scorer has the same choice as `score` has.
     names, chunks = (
-        (source.channel_names, source.chunks) if channel else (source.montage.electrodes, source.electrode_chunks)
+        (source.channel_names, source.chunks()) if channel else (source.layout.names, source.layout_chunks())
     )
+    described = {} if channel else source.layout.for_senders()
+    if keep_date:
+        if source.start is None:
+            raise StreamsleepError(f"{recording} states no date. Leave --keep-date out.")
+        described["start"] = source.start.timestamp()
 
     async def send() -> None:
         sender: LslSender | MqttSender
         if to is options.Transport.lsl:
-            sender = LslSender(name, source.rate_hz, names, unit=source.unit, lan=lan)
+            sender = LslSender(name, source.rate_hz, names, unit=source.unit, lan=lan, **described)
             log.info('waiting for a listener on the LSL stream "%s"', name)
         else:
             address = parse_broker(broker, ca_file)
-            sender = MqttSender(address, name, names, as_json=json_packets, fleet=fleet, follow_scorer=True)
+            sender = MqttSender(
+                address, name, names, as_json=json_packets, fleet=fleet, follow_scorer=True, **described
+            )
         async with sender:
             await (sender.ready(_BROKER_PATIENCE_S) if isinstance(sender, MqttSender) else sender.ready())
             with progress_bar(recording.name, source.duration_s) as advance:
-                await play(chunks(), sender, times_faster, advance)
+                await play(chunks, sender, times_faster, advance)
 
     run_or_cancel(send)

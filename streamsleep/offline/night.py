@@ -4,7 +4,7 @@ import importlib
 from collections import Counter
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.offline.scored_night import ScoredNight
@@ -27,24 +27,49 @@ class Night(ScoredNight):
         facts += [f"{unscored.total()} UNS (mostly {quality})" for quality, _ in unscored.most_common(1)]
         return f"<Night {self.name!r}: {', '.join(facts)}{review and f'; with {review}'}>"
 
-    def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each epoch, with the columns of `streamsleep score`, and `time` if the start is known."""
+    @property
+    def cues(self) -> list[dict[str, Any]]:
+        """The rows of `streamsleep nights export --format cues`."""
+        from streamsleep.offline.cues import cue_rows
+
+        return cue_rows(self)
+
+    def to_dataframe(self, table: Literal["epochs", "cues"] = "epochs") -> "pandas.DataFrame":
+        """A row for each epoch, with the columns of `streamsleep score` and `time`; or a row for each cue."""
         from streamsleep.formats.exports.table import label_rows
+        from streamsleep.offline.cues import COLUMNS
 
         pandas = _library("pandas", "to_dataframe")
+        if table == "cues":
+            return pandas.DataFrame(self.cues, columns=COLUMNS)
+        if table != "epochs":
+            raise StreamsleepError(f'a night has no table "{table}". Ask for "epochs" or "cues".')
         frame = pandas.DataFrame(label_rows(self.labels, self.provisional, self.review))
         if self.start is not None:
             frame["time"] = pandas.Timestamp(self.start) + pandas.to_timedelta(frame["onset_s"], unit="s")
         return frame
 
     def to_annotations(self) -> "mne.Annotations":
-        """One for each epoch, named after its stage, and counted from the first sample: for `raw.set_annotations`."""
+        """The epochs by their stages, the cues and the markers, from the first sample: for `raw.set_annotations`."""
+        from streamsleep.formats.exports.events import moments_of
+
         mne = _library("mne", "to_annotations")
-        onsets_s = [label.onset_s for label in self.labels]
-        annotations = mne.Annotations(onsets_s, EPOCH_S, [stage.value for stage in self.stages])
-        if hasattr(annotations, "extras"):  # From MNE 1.10 on.
-            for epoch in self.corrections:
-                annotations.extras[epoch]["corrected_from"] = self.labels[epoch].stage.value
+        notes: list[tuple[float, float, str, dict[str, Any]]] = [
+            (
+                x.onset_s,
+                EPOCH_S,
+                stage.value,
+                {"corrected_from": x.stage.value} if x.epoch in self.review.corrections else {},
+            )
+            for x, stage in zip(self.labels, self.stages, strict=True)
+        ]
+        notes += [(at_s, 0, text, dict(more)) for at_s, text, _, more in moments_of(self.triggers, self.markers)]
+        onsets_s, durations_s, texts, extras = zip(
+            *sorted(notes, key=lambda note: note[:2]), strict=True
+        )  # As MNE does.
+        annotations = mne.Annotations(onsets_s, durations_s, texts)
+        for theirs, ours in zip(getattr(annotations, "extras", ()), extras, strict=False):  # From MNE 1.10 on.
+            theirs.update(ours)
         return annotations
 
     def to_yasa(self) -> "yasa.Hypnogram":
@@ -65,7 +90,7 @@ class Night(ScoredNight):
         return draw_night(pyplot.figure(), self, measure_spectra(self))
 
     def export(self, path: Path | str, format: str | None = None, *, overwrite: bool = False) -> None:
-        """Write it as `streamsleep nights export` does. `format` is edf, bdf, csv, bids or yasa."""
+        """Write it as `streamsleep nights export` does. `format` is edf, bdf, csv, bids, yasa or cues."""
         from streamsleep.offline.exports import Export, format_of
 
         Export(Path(path), format or format_of(Path(path)), overwrite=overwrite, inputs=self.origin.files).write(self)

@@ -20,7 +20,7 @@ from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 from streamsleep.stream.channels import pick_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.epoch_grid import epoch_at, first_sample
-from streamsleep.stream.layout import electrode_kinds
+from streamsleep.stream.layout import Layout
 
 if TYPE_CHECKING:
     from streamsleep.sleep.events.event import Event
@@ -36,8 +36,15 @@ class Origin(Protocol):
     def files(self) -> Sequence[Path]:
         """Those that it is read from, which no export may replace."""
 
+    @property
+    def layout(self) -> Layout:
+        """The channels that it holds."""
+
     def chunks(self, start: int = 0, end: int = NO_END) -> Iterable[Chunk]:
         """All channels, in order: at least those that reach between the two positions."""
+
+    def stream(self) -> Iterable[Chunk]:
+        """The whole night as `chunks` gives it, but without keeping it in memory."""
 
     def change_review(self, change: Callable[[Review], Review]) -> Review:
         """Saves what `change` makes of the review as it is kept now, and returns that."""
@@ -47,7 +54,7 @@ class Origin(Protocol):
 class ScoredNight:
     """`labels` are the model's newest, one for each epoch; `provisional` is the stage that each was given first.
 
-    Each of the `channels` has one of the `kinds` and of the `units`; scoring picked among the `electrodes`.
+    It is given the `channels` that scoring picked among. They become `electrodes`, and the origin adds all others.
     `after_signal` are the labels of the time between the last sample and the moment that a live scorer stopped.
     """
 
@@ -70,18 +77,13 @@ class ScoredNight:
     after_signal: Sequence[Label] = ()
     warnings: Sequence[SignalWarning] = ()
     slow_wave_threshold: SlowWaveThreshold | None = None  # None leaves the events that were stored live as they are.
-    kinds: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()
     electrodes: tuple[str, ...] = ()
     participant: str | None = None
     markers: Sequence[dict[str, Any]] = ()
 
     def __post_init__(self) -> None:
-        self.kinds, self.units = (
-            self.kinds or electrode_kinds(self.channels),
-            self.units or ("uV",) * len(self.channels),
-        )
-        self.electrodes = self.electrodes or self.channels
+        self.electrodes, layout = self.electrodes or self.channels, self.origin.layout
+        self.channels, self.kinds, self.units = layout.names, layout.kinds, layout.units
 
     @property
     def date(self) -> date | None:
@@ -168,7 +170,10 @@ class ScoredNight:
 
     def epoch_channels(self, epoch: int) -> np.ndarray:
         """One epoch [channels, n] of `samples`, read without the rest."""
-        start, end = first_sample(self._checked(epoch), self.rate_hz), first_sample(epoch + 1, self.rate_hz)
+        return self.stretch(first_sample(self._checked(epoch), self.rate_hz), first_sample(epoch + 1, self.rate_hz))
+
+    def stretch(self, start: int, end: int) -> np.ndarray:
+        """All channels [channels, end - start] between two positions, with NaN where none came."""
         return _joined(self.origin.chunks(start, end), len(self.channels), start, end)
 
     def epoch_at(self, position: int) -> int:

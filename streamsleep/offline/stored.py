@@ -22,6 +22,7 @@ from streamsleep.store.archive import Archive, NoStore, open_archive
 from streamsleep.store.database import folder_of
 from streamsleep.store.reader import StoredNight
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.layout import Layout
 
 if TYPE_CHECKING:
     from streamsleep.scoring.model import Model
@@ -35,10 +36,17 @@ class _InStore:
     stored: StoredNight
     files: Sequence[Path] = ()
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.stored.night.channels, self.stored.night.kinds, self.stored.night.units)
+
     def chunks(self, start: int = 0, end: int = NO_END) -> Iterator[Chunk]:
         with open_archive(self.store) as archive:
             archive.find(self.stored.id)  # A night that has been deleted since must not pass for one long gap.
             yield from reader.read_samples(archive.connection, self.stored, start, end)
+
+    def stream(self) -> Iterator[Chunk]:
+        return self.chunks()
 
     def change_review(self, change: Callable[[Review], Review]) -> Review:
         with open_archive(self.store) as archive:
@@ -65,10 +73,7 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
             file_stem=f"{night_date(start)}_{device}_night{stored.id}",
             start=start,
             rate_hz=info.rate_hz,
-            channels=info.channels,
-            kinds=info.kinds,
-            units=info.units,
-            electrodes=info.electrodes,
+            channels=info.electrodes,
             participant=info.participant,
             markers=_markers(archive, stored),
             model=info.model,
@@ -81,7 +86,7 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
             number=stored.id,
             session=info.session,
             has_samples=reader.read_samples_end(connection, stored) > 0,
-            triggers=[m | {"onset_s": stored.onset_of(m)} for m in reader.read_triggers(connection, stored.id)],
+            triggers=[_placed(stored, message) for message in reader.read_triggers(connection, stored.id)],
             live_events=reader.read_events(connection, stored.id),
             warnings=[SignalWarning(*warning) for warning in stored.cursor.get("warnings", ())],
         )
@@ -90,7 +95,12 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
 def _markers(archive: Archive, stored: StoredNight) -> list[dict[str, Any]]:
     """Without word of dropped cues, which their triggers carry."""
     messages = (m for m in reader.read_markers(archive.connection, stored.id) if m["action"] != Action.CUE_DROPPED)
-    return [m | {"onset_s": stored.onset_of(m), "label": Marker.from_json(m).label} for m in messages]
+    return [_placed(stored, message) | {"label": Marker.from_json(message).label} for message in messages]
+
+
+def _placed(stored: StoredNight, message: dict[str, Any]) -> dict[str, Any]:
+    onset_s = stored.onset_of(message)
+    return message | {"onset_s": onset_s, "unix_s": stored.time_of(onset_s)}
 
 
 def list_nights(store: Path | str | None = None) -> list[dict[str, Any]]:
@@ -124,6 +134,7 @@ def describe(archive: Archive, stored: StoredNight) -> dict[str, Any]:
         "hypnogram": review.corrected(hypnogram),
         "date": night_date(datetime.fromtimestamp(stored.start)).isoformat(),
         "participant": night.participant,
+        "file": stored.cursor.get("file"),
         "kinds": list(night.kinds),
         "units": list(night.units),
     }

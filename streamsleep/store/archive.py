@@ -103,6 +103,13 @@ class Archive:
                 query("UPDATE nights SET lights_off_s = ?, lights_on_s = ? WHERE id = ?", [*after.lights_s, stored.id])
         return after
 
+    def assign(self, nights: Sequence[StoredNight], participant: str) -> None:
+        for stored in nights:
+            self.refuse_while_recording(stored)
+        rows = [(participant, stored.id) for stored in nights]
+        with self.connection.transaction():
+            self.connection.write_many("UPDATE nights SET participant = ? WHERE id = ?", rows)
+
     def add_rescored(self, stored: StoredNight, model: str, labels: Sequence[Label]) -> int:
         """A copy with other labels, since those that subscribers saw never change. Returns its number."""
         kept = "device, start, rate_hz, channels, drifts, lights_off_s, lights_on_s, merged_from"
@@ -130,7 +137,7 @@ class Archive:
         for stored in nights:
             self.refuse_while_recording(stored)
         for stored in nights:
-            rows_at_once = max(1, _DELETED_BYTES_AT_ONCE // round(EPOCH_S * stored.night.rate_hz * stored.sample_bytes))
+            rows_at_once = stored.epochs_in(_DELETED_BYTES_AT_ONCE)
             positions = query("SELECT position FROM samples WHERE night = ? ORDER BY position", [stored.id])
             for (position,) in positions[rows_at_once - 1 :: rows_at_once]:
                 query("DELETE FROM samples WHERE night = ? AND position <= ?", [stored.id, position])
@@ -159,6 +166,12 @@ def open_archive(location: Path | str | None) -> Iterator[Archive]:
         yield Archive(connection, location)
 
 
+@contextmanager
+def open_or_create_archive(location: Path | str | None) -> Iterator[Archive]:
+    with closing(connect(location := _or_default(location))) as connection:
+        yield Archive(connection, location)
+
+
 def delete_nights(location: Path | str | None, nights: Sequence[StoredNight]) -> None:
     """Also from a disk that is full."""
     location = _existing(location)
@@ -184,8 +197,12 @@ def delete_nights(location: Path | str | None, nights: Sequence[StoredNight]) ->
                 raise StoreFull(f"the disk of {folder} is too full even to delete. Free 2 MB on it first.") from full
 
 
+def _or_default(location: Path | str | None) -> Path | str:
+    return location or os.environ.get("STREAMSLEEP_STORE") or default_folder()
+
+
 def _existing(location: Path | str | None) -> Path | str:
-    location = location or os.environ.get("STREAMSLEEP_STORE") or default_folder()
+    location = _or_default(location)
     if (folder := folder_of(location)) is not None and not (folder / FILE_NAME).exists():
         raise NoStore(f"no nights are stored in {folder}. Record one with `streamsleep run`, or check --store.")
     return location

@@ -21,7 +21,7 @@ def merge(archive: Archive, parts: list[StoredNight]) -> int:
     """Moves the later nights into the earliest, in one transaction. Returns its number."""
     if len({stored.id for stored in parts}) < len(parts):
         raise StreamsleepError("a night cannot be merged with itself. Name different ones from `streamsleep nights`.")
-    first, *later = sorted(parts, key=lambda stored: _time_of(stored, _span(archive, stored).start * EPOCH_S))
+    first, *later = sorted(parts, key=lambda stored: stored.time_of(_span(archive, stored).start * EPOCH_S))
     with archive.connection.transaction():
         for second in later:
             _append(archive, archive.find(first.id), archive.find(second.id))
@@ -62,6 +62,7 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
     drifts = [drift for drift in first.night.drifts if drift[0] < seam * EPOCH_S]
     drifts += [(max(at_s + shift_s, seam * EPOCH_S), round(by_s + offset_s, 3)) for at_s, by_s in second.night.drifts]
     models = " + ".join(dict.fromkeys(f"{first.night.model} + {second.night.model}".split(" + ")))
+    files = [*first.cursor.get("imported", ()), *second.cursor.get("imported", ())]
     lights_on_s = reader.read_review(archive.connection, second.id).lights_on_s
     query(
         "UPDATE nights SET model = ?, drifts = ?, cursor = ?, merged_from = ?, lights_on_s = ?, finished = 1, "
@@ -69,7 +70,7 @@ def _append(archive: Archive, first: StoredNight, second: StoredNight) -> None:
         [
             models,
             json.dumps(drifts),
-            json.dumps(first.cursor | {"heard": _ended_at(archive, second)}),
+            json.dumps(first.cursor | {"heard": _ended_at(archive, second)} | ({"imported": files} if files else {})),
             json.dumps([*first.merged_from, second.id, *second.merged_from]),
             None if lights_on_s is None else lights_on_s + shift_s,
             first.night.participant or second.night.participant or "",
@@ -97,7 +98,7 @@ def _refuse_strangers(archive: Archive, first: StoredNight, second: StoredNight)
 
 
 def _pause_s(archive: Archive, first: StoredNight, second: StoredNight, first_epoch: int) -> float:
-    pause_s = _time_of(second, first_epoch * EPOCH_S) - _ended_at(archive, first)
+    pause_s = second.time_of(first_epoch * EPOCH_S) - _ended_at(archive, first)
     both = f"the nights {first.id} and {second.id}"
     if pause_s < -_TOLERATED_OVERLAP_S or second.start == first.start:
         raise StreamsleepError(f"{both} overlap in time. Only nights that follow each other can be merged.")
@@ -112,11 +113,7 @@ def _pause_s(archive: Archive, first: StoredNight, second: StoredNight, first_ep
 def _ended_at(archive: Archive, stored: StoredNight) -> float:
     """A replay may run faster than the clock, and has then ended sooner than its length says."""
     heard = math.inf if "start" in stored.cursor else stored.cursor.get("heard", math.inf)
-    return min(_time_of(stored, _end_s(archive, stored)), heard)
-
-
-def _time_of(stored: StoredNight, onset_s: float) -> float:
-    return stored.night.time_of(onset_s) + (stored.start - stored.night.start)
+    return min(stored.time_of(_end_s(archive, stored)), heard)
 
 
 def _end_s(archive: Archive, stored: StoredNight) -> float:

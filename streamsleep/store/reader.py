@@ -13,7 +13,7 @@ import numpy as np
 from streamsleep.messages.cue_events import Marker, Trigger, trigger_or_marker
 from streamsleep.messages.events import NightInfo
 from streamsleep.sleep.review import Review
-from streamsleep.stages import SCORED_STAGES, Label, Stage, Status
+from streamsleep.stages import EPOCH_S, SCORED_STAGES, Label, Stage, Status
 from streamsleep.store.connection import Connection
 from streamsleep.store.records import SAMPLE_TYPE, SavedSession
 from streamsleep.store.schema import columns_of_version_3
@@ -28,7 +28,7 @@ LABEL_FIELDS = tuple(item.name for item in fields(Label) if item.name != "probab
 LABEL_COLUMNS = (*LABEL_FIELDS, *(f"p_{stage}" for stage in SCORED_STAGES))
 EVENT_COLUMNS = ("kind", "onset_s", "duration_s", "amplitude_uv", "frequency_hz", "stage")
 _STAGE_NAMES, _STATUSES = tuple(stage.value for stage in SCORED_STAGES), get_args(Status)
-_ROWS_AT_ONCE = 64
+_BYTES_AT_ONCE = 4 << 20
 _MOST_EPOCHS = 10_000_000  # Nine years. A higher number would fill the memory with missing epochs.
 # For queries that skip `read_labels`, and must pass over the same damage.
 IS_WHOLE_LABEL = f"epoch BETWEEN 0 AND {_MOST_EPOCHS - 1} AND stage IN {tuple(stage.value for stage in Stage)}"
@@ -52,12 +52,16 @@ class StoredNight:
     @property
     def is_as_recorded(self) -> bool:
         """Only such a night can go on."""
-        return self.rescored_from is None and not self.merged_from
+        return self.rescored_from is None and not self.merged_from and "imported" not in self.cursor
 
     @property
     def start(self) -> float:
         """The Unix time at which its first sample was recorded. `night.start` is when that reached the scorer."""
         return self.cursor.get("start", self.night.start)
+
+    def time_of(self, onset_s: float) -> float:
+        """The Unix time at which that moment of the night was recorded."""
+        return self.night.time_of(onset_s) + (self.start - self.night.start)
 
     def onset_of(self, trigger: dict[str, Any]) -> float:
         """Seconds into the night. An alarm that rang by the clock has only its time."""
@@ -69,6 +73,10 @@ class StoredNight:
     def sample_bytes(self) -> int:
         """What one moment of all channels takes."""
         return SAMPLE_TYPE.itemsize * len(self.night.channels)
+
+    def epochs_in(self, size_bytes: int) -> int:
+        """At least one. A row of samples holds at most an epoch."""
+        return max(1, int(size_bytes / (EPOCH_S * self.night.rate_hz * self.sample_bytes)))
 
 
 def read_nights(
@@ -110,11 +118,11 @@ def read_samples(connection: Connection, stored: StoredNight, start: int = 0, en
 
     Only stretches that reach between the positions `start` and `end` are read, and they are not trimmed to those.
     """
-    position = -1
+    position, rows_at_once = -1, stored.epochs_in(_BYTES_AT_ONCE)
     # In pages, since a query left open would keep a live scorer's journal from being emptied.
     query = (
         "SELECT position, microvolts FROM samples WHERE night = ? AND position > ? AND position < ? "
-        f"AND position + length(microvolts) / {stored.sample_bytes} > ? ORDER BY position LIMIT {_ROWS_AT_ONCE}"
+        f"AND position + length(microvolts) / {stored.sample_bytes} > ? ORDER BY position LIMIT {rows_at_once}"
     )
 
     def stretch(first: int, blob: bytes) -> tuple[int, np.ndarray]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, count
+from typing import Any
 
 import numpy as np
 
@@ -41,11 +42,13 @@ class Layout:
     others: tuple[OtherChannel, ...] = ()
     left_out: tuple[str, ...] = ()
 
-    @property
-    def units_as_sent(self) -> tuple[str, ...]:
-        """For passing a source on before the unit of its EEG is applied: empty for the channels that share that."""
+    def for_senders(self) -> dict[str, Any]:
+        """Their `kinds` and `units`. The channels that share the unit of the EEG state none of their own."""
+        if not self.others:
+            return {}  # So that older scorers can read the packets.
         own = {other.name for other in self.others if other.gain is not None}
-        return tuple(unit if name in own else "" for name, unit in zip(self.names, self.units, strict=True))
+        units = [unit if name in own else "" for name, unit in zip(self.names, self.units, strict=True)]
+        return {"kinds": self.kinds, "units": units}
 
     def other_rows(self, samples: np.ndarray) -> np.ndarray | None:
         """[others, n] of the source's [channels, n]; None if there are only electrodes."""
@@ -73,7 +76,7 @@ def choose_layout(
     others = []
     for row in sorted(spare[: MOST_CHANNELS - len(names)]):
         names[row], kind, unit = _unused(labels[row], list(names.values())), found[row], _voltage(units[row])
-        is_voltage = kind in _BIOPOTENTIALS or (kind == "misc" and _SPARE_INPUT.search(labels[row]))
+        is_voltage = is_biopotential(labels[row], kind)
         if is_voltage and unit in ("", eeg_unit):
             gain, unit = None, "uV"
         elif is_voltage and unit in MICROVOLTS_PER:
@@ -90,6 +93,11 @@ def choose_layout(
         tuple(others),
         tuple(label for row, label in enumerate(labels) if row not in names),
     )
+
+
+def is_biopotential(name: str, kind: str) -> bool:
+    """An amplifier's spare input counts as one."""
+    return kind in _BIOPOTENTIALS or (kind == "misc" and bool(_SPARE_INPUT.search(name)))
 
 
 def electrode_kinds(names: Sequence[str]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import logging
 import uuid
 from collections import deque
 from collections.abc import AsyncIterator, Iterator, Sequence
+from itertools import zip_longest
 from types import TracebackType
 from typing import Self
 
@@ -17,6 +18,7 @@ from streamsleep.messages.packet import LARGEST_BYTES, Packet, encode_binary, en
 from streamsleep.messages.topics import bucket, topic
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.layout import is_biopotential
 from streamsleep.tasks import background, within
 from streamsleep.transport.address import BrokerAddress
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
@@ -25,6 +27,7 @@ from streamsleep.transport.mqtt.connection import MqttConnection
 log = logging.getLogger(__name__)
 
 _LSL_UNITS = {"V": "volts", "mV": "millivolts", "uV": "microvolts", "nV": "nanovolts"}
+_LSL_TYPES = {"": "EEG", "motion": "ACC", "breathing": "RESP", "misc": "AUX"}
 _LSL_LINGER_S = 5.0
 _MOST_UNSCORED_PACKETS = 300  # Mosquitto drops what a subscriber has not read beyond 1,000 messages.
 _MOST_UNSENT_PACKETS = 50
@@ -48,18 +51,23 @@ class LslSender:
         channels: Sequence[str],
         *,
         unit: str | None = "uV",
+        kinds: Sequence[str] = (),
+        units: Sequence[str] = (),
         source_id: str | None = None,
         lan: bool = False,
     ) -> None:
+        """An empty one of the `units` stands for `unit`, unless its channel measures no voltage."""
         if not name:
             raise StreamsleepError("an LSL stream needs a name. Give one with --name.")
         self._pylsl = pylsl = load_pylsl(lan=lan)
         source_id = source_id or f"streamsleep-{uuid.uuid4().hex[:12]}"
         info = pylsl.StreamInfo(name, "EEG", len(channels), rate_hz, "float32", source_id)
         described = info.desc().append_child("channels")
-        for label in channels:
+        for label, kind, own_unit in zip_longest(channels, kinds, units, fillvalue=""):
+            stated = own_unit or (unit if is_biopotential(label, kind or "eeg") else None) or ""
             channel = described.append_child("channel").append_child_value("label", label)
-            channel.append_child_value("type", "EEG").append_child_value("unit", _LSL_UNITS.get(unit or "", ""))
+            channel.append_child_value("type", _LSL_TYPES.get(kind, kind.upper()))
+            channel.append_child_value("unit", _LSL_UNITS.get(stated, stated))
         self._outlet = pylsl.StreamOutlet(info, max_buffered=int(QUEUE_SAMPLES / rate_hz))
         self._origin: float | None = None
 
@@ -92,7 +100,7 @@ class MqttSender:
     """A publisher of one session of one device. If the broker refuses it, its block ends with that error.
 
     While the broker is away, up to `OUTBOX_BYTES` wait, and are sent in order.
-    Packets are binary unless `as_json`. `fleet` uses the bucket's topic.
+    Packets are binary unless `as_json`. `fleet` uses the bucket's topic. `start` dates the night.
     """
 
     def __init__(
@@ -101,13 +109,17 @@ class MqttSender:
         device: str,
         channels: Sequence[str] = (),
         *,
+        kinds: Sequence[str] = (),
+        units: Sequence[str] = (),
+        start: float | None = None,
         as_json: bool = False,
         fleet: bool = False,
         follow_scorer: bool = False,
     ) -> None:
         self.session = uuid.uuid4().hex[:12]
         self._topic = topic(device, f"eeg/{bucket(device)}" if fleet else "eeg")
-        self._encode, self._channels = encode_json if as_json else encode_binary, tuple(channels)
+        self._encode = encode_json if as_json else encode_binary
+        self._described = tuple(channels), tuple(kinds), tuple(units), start
         heard = [topic(device, "stage")] if follow_scorer else []
         self.connection = MqttConnection(
             address, subscriptions=heard, on_message=self._note_progress, resume_after_s=3.0, strict_topics=True
@@ -136,7 +148,7 @@ class MqttSender:
     def send(self, chunk: Chunk) -> None:
         for part in in_packet_sizes(chunk):
             self._last = part
-            self.connection.send(self._topic, self._encode(Packet(self.session, self._last, False, self._channels)))
+            self.connection.send(self._topic, self._encode(Packet(self.session, self._last, False, *self._described)))
             if self._unscored is not None:
                 self._unscored.append(self._last.end / chunk.rate_hz)
 
@@ -166,7 +178,7 @@ class MqttSender:
         """Whether the broker has got everything."""
         if (last := self._last) is not None:
             nothing = Chunk(last.samples[:, :0], last.rate_hz, last.end, last.unit)
-            self.connection.send(self._topic, self._encode(Packet(self.session, nothing, True, self._channels)))
+            self.connection.send(self._topic, self._encode(Packet(self.session, nothing, True, *self._described)))
         return await self.connection.drain(patience_s)
 
     def _scorer_is_behind(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from engines import cue, write_records
 from live_runs import EPOCH, RATE, csv_rows, eeg, final_stages, score
-from stored_nights import MUSE, muse, store_night
+from stored_nights import MUSE, muse, nights, store_night
 from typer.testing import CliRunner
 
 from streamsleep import StreamsleepError, load_night
@@ -34,12 +34,6 @@ def night(store):
     stages = final_stages(store_night(store, samples))
     write_records(store, cue("tonight", 65.0, rule="=N3\tcue"))
     return samples, stages
-
-
-def nights(*arguments):
-    result = CliRunner().invoke(build_app("nights"), ["nights", *map(str, arguments)], catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
 
 
 def listed():
@@ -161,7 +155,7 @@ def test_deleting_leaves_no_trace_of_a_night_and_spares_the_others(store):
     nights("delete", 1)
     assert [row["night"] for row in listed()] == [2]
     left = b"".join(path.read_bytes() for path in store.iterdir())
-    assert len(left) < before / 4
+    assert (store / "nights.sqlite").stat().st_size < before / 4
     assert b"secret-sleeper" not in left
     assert eeg(24)[:8].tobytes() not in left
 

@@ -8,6 +8,7 @@ import pytest
 from streamsleep import Label, Stage, StreamsleepError
 from streamsleep.formats import own_files
 from streamsleep.formats.exports.edf import encode_night
+from streamsleep.formats.exports.signals import Signals
 from streamsleep.formats.output import Output
 from streamsleep.scoring.bundle import SHIPPED
 from streamsleep.stream.chunk import Chunk
@@ -58,7 +59,8 @@ def test_our_own_earlier_table_is_replaced(tmp_path, content):
 def test_each_kind_recognises_its_own_files_and_no_other(tmp_path):
     label = Label(0, Stage.W, "final", 1, 1.0, {}, "ok")
     chunk = Chunk(np.zeros((1, 3000), np.float32), 100.0, 0, "uV")
-    edf = encode_night([chunk], rate_hz=100, channels=["Fp1"], start=datetime(2024, 1, 1), epochs=[label], triggers=[])
+    signals = Signals(lambda: [chunk], 100, 1, ["Fp1"], ["eeg"], ["uV"])
+    edf = b"".join(encode_night(signals, start=datetime(2024, 1, 1), epochs=[label]))
     np.savez(tmp_path / "prepared.npz", version=1, front_end="bands", features=[], stages=[])
     np.savez(tmp_path / "samples.npz", eeg=[1.0])
     files = {

@@ -12,6 +12,7 @@ from streamsleep import Label, Stage
 from streamsleep.formats import own_files
 from streamsleep.formats.exports import events
 from streamsleep.formats.exports.edf import encode_night
+from streamsleep.formats.exports.signals import Signals
 from streamsleep.formats.exports.table import LABEL_TABLE, label_table
 from streamsleep.formats.hypnograms import read_hypnogram
 from streamsleep.formats.output import Output
@@ -26,16 +27,20 @@ NAMES = st.sampled_from(["rem-cue", "REM", "N2", "Sleep stage W", "light", "3", 
 )
 
 
-def exported(kind, labels, triggers, review):
+def exported(kind, labels, firings, review):
+    triggers = [{"onset_s": onset_s, "rule": name, "sound": name, "played": True} for onset_s, name in firings]
+    markers = [{"onset_s": onset_s, "label": name, "action": "note"} for onset_s, name in firings]
+    moments = events.moments_of(triggers, markers)
     if kind in ("csv", "tsv"):
         return LABEL_TABLE, label_table(labels, [x.stage for x in labels], review, "\t" if kind == "tsv" else ",")
     if kind == "bids":
-        return own_files.BIDS_EVENTS, events.bids_events(labels, triggers, review)
+        return own_files.BIDS_EVENTS, events.bids_events(labels, moments, review)
     if kind == "yasa":
         return own_files.remembered("a list of stages"), events.yasa_hypnogram(labels, review)
     chunk = Chunk(noise(len(labels) * 30 * RATE_HZ)[np.newaxis], RATE_HZ, 0, "uV")
-    options = {"epochs": labels, "triggers": triggers, "review": review, "bdf": kind == "bdf"}
-    return own_files.EDF_EXPORT, encode_night([chunk], rate_hz=RATE_HZ, channels=["Fp1"], start=START, **options)
+    options = {"epochs": labels, "moments": moments, "review": review, "bdf": kind == "bdf"}
+    signals = Signals(lambda: [chunk], RATE_HZ, len(labels), ["Fp1"], ["eeg"], ["uV"])
+    return own_files.EDF_EXPORT, b"".join(encode_night(signals, start=START, **options))
 
 
 @pytest.mark.parametrize("kind", ["csv", "tsv", "bids", "yasa", "edf", "bdf"])

@@ -11,4 +11,17 @@ class Format(StrEnum):
     yasa = "yasa"
 
 
+class NightsFormat(StrEnum):
+    """For stored nights, which have cues and come in groups."""
+
+    csv = "csv"
+    edf = "edf"
+    bdf = "bdf"
+    bids = "bids"
+    yasa = "yasa"
+    cues = "cues"
+    summary = "summary"
+    bids_dataset = "bids-dataset"
+
+
 FORMAT_METAVAR = "|".join(Format)
