@@ -35,6 +35,7 @@ nav:
   - Building on it:
       - building/recordings.md
       - building/python.md
+      - building/apps.md
       - building/mqtt.md
       - building/packets.md
       - architecture.md

@@ -25,7 +25,7 @@ class GraphBuilder:
         self._known: dict[tuple[Any, ...], Tensor] = {}
 
     def constant(self, values: Any, dtype: type = np.float32) -> "Tensor":
-        array = np.asarray(values, dtype)
+        array: np.ndarray = np.asarray(values, dtype)
         key = (array.dtype, array.shape, array.tobytes())
         if key not in self._known:
             self._known[key] = Tensor(self, f"c{len(self._known)}")

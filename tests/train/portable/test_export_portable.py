@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,6 +61,12 @@ def test_a_bundle_is_exported_over_our_own_files_and_verified_on_a_recording(com
     said = command("export", "mine.ssm", "--portable", "--rate", 256, "--out", "scorer.onnx", "--verify-on", "mine.edf")
     assert "On mine.edf, 10 of 10 stages equal" in said
     assert onnxruntime.InferenceSession("scorer.onnx").get_modelmeta().custom_metadata_map["model"].startswith("mine@")
+
+
+def test_the_extra_portable_is_enough():
+    modules = ", ".join(f"streamsleep.train.portable.{name}" for name in ("files", "vectors", "verification"))
+    script = f"import sys; sys.modules.update(torch=None, scipy=None, onnxscript=None); import {modules}"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize("name", ["scorer.onnx", "scorer.vectors.json"])
