@@ -64,6 +64,8 @@ class Timing:
         end = self._column("end", "offset", clock=True) or next(
             (c for c in clocks if not c.role and c is not start), None
         )
+        if start and end and not (start.role or end.role) and _comes_before(end, start):
+            start, end = end, start
         column = start or end
         if column is None or column.clock_s is None or not np.isfinite(column.clock_s).all():
             return
@@ -271,3 +273,8 @@ def _counts(values: Seconds) -> bool:
 
 def _can_be_times(values: Seconds) -> bool:
     return bool((values > 0).all()) or (len(values) > 1 and _rises(values)) or (len(values) == 1 and values[0] == 0)
+
+
+def _comes_before(one: Column, other: Column) -> bool:
+    assert one.clock_s is not None and other.clock_s is not None
+    return bool(np.mean((one.clock_s - other.clock_s) % DAY_S > DAY_S / 2) > 0.5)

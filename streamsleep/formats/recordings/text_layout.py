@@ -252,7 +252,7 @@ def _headings(preamble: Sequence[str], dialect: Dialect, width: int) -> list[str
             cells = re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(cells))
         if not any(cells) or _filled_width(cells) < width or _STATED_RATE.search(line):
             continue
-        if any(map(is_clock_time, cells[:2])) or (math.isfinite(dialect.number(cells[0])) and not all(cells[:width])):
+        if any(map(is_clock_time, cells)) or (math.isfinite(dialect.number(cells[0])) and not all(cells[:width])):
             continue  # An event that comes before the first sample.
         if is_units_row(cells) and not any(units):
             units = [cell.strip("()[]-") for cell in cells]

@@ -48,6 +48,12 @@ def test_events_among_timed_stages_are_passed_over_in_any_language(read, languag
     assert "WARNING" not in caplog.text
 
 
+def test_of_two_clock_times_under_foreign_headings_the_earlier_is_the_start(read):
+    times = [f"{START + timedelta(seconds=30 * n):%X}" for n in range(121)]
+    rows = [f"{word},{times[n + 1]},{times[n]}" for n, word in enumerate(WORDS)]
+    assert read(["Tapahtuma,Loppu,Alku", *rows]) == CODES
+
+
 @pytest.mark.parametrize("count", [1, 2, 70])
 @pytest.mark.parametrize("word", ["L", "-"])
 def test_lunas_lights_and_dashes_are_unscored_epochs(read, word, count):

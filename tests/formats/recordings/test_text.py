@@ -380,6 +380,8 @@ AMONG_OTHERS = {
     "packets in semicolons": ("Timestamp;PacketType;Data", "{};EEG;{}", "{};BATTERY;99"),
     "MusePlayer": ("", "{}, /muse/eeg, {}", "{}, /muse/eeg/quantization, 1, 1, 1, 1"),
     "packets of an enum": ("Timestamp,PacketType,Data", '{},MuseDataPacketType.EEG,"{}"', '{},Type.GYRO,"0,0,1"'),
+    "packets with a remark": ("Timestamp,PacketType,Data,Note,", '{},EEG,"{}",fine,', '{},GYRO,"0,0,1",,'),
+    "packets backwards": ("Data,Timestamp,PacketType", '"{1}",{0},EEG', '"0,0,1",{},GYRO'),
     "events of one letter": (f"time,{MUSE},marker", "{},{},", "{},,,,,A"),
     "shared columns": (f"sensor,time,{MUSE}", "eeg,{},{}", "acc,{},0,0,1,"),
 }
