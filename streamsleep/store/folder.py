@@ -43,7 +43,7 @@ class StoreFolder:
 
     def __init__(self, path: Path, clock: Clock) -> None:
         """Raises only for a fault of the user's choice, such as a folder that is closed to us."""
-        self.path, self._clock, self._scorer = path, clock, uuid.uuid4().hex
+        self.path, self._clock, self.scorer = path, clock, uuid.uuid4().hex
         self.unsaved: list[Record] = []
         self._database: SqliteConnection | None = None
         self._reserve: Reserve | None = None
@@ -123,7 +123,7 @@ class StoreFolder:
     def _write(self, database: SqliteConnection, record: Record) -> None:
         if not isinstance(record, SavedRules):
             try:
-                write_record(database, record, self._scorer)
+                write_record(database, record, self.scorer)
             except (ValueError, TypeError, OverflowError) as error:  # It never could be, and must not block the rest.
                 log.warning("a part of a night cannot be stored: %r", error)
         elif record.state is None:
@@ -163,14 +163,14 @@ class StoreFolder:
 
     def _mark_loss(self) -> None:
         with suppress(OSError):
-            self._loss_mark.touch()
+            self._loss_mark.touch(mode=0o600)
             os.utime(self._loss_mark, (now := self._clock.time(), now))
 
     def _connect(self) -> SqliteConnection:
         self._file_id = self._identify_file()
         database = SqliteConnection(self.path, patience_s=_LOCK_WAIT_S)
         self._database, self._file_id = database, self._identify_file()
-        database.hold(self._scorer)
+        database.hold(self.scorer)
         database.query("PRAGMA wal_autocheckpoint = 0")  # It would wait for the disk while a label waits for us.
         database.query("PRAGMA secure_delete = FAST")
         return database
@@ -200,7 +200,7 @@ class StoreFolder:
         self._disconnect()
         if file_id != self._identify_file():
             return  # Another scorer has done it.
-        aside = self.path / f"damaged-{datetime.fromtimestamp(self._clock.time()):%Y%m%d-%H%M%S}-{self._scorer[:4]}"
+        aside = self.path / f"damaged-{datetime.fromtimestamp(self._clock.time()):%Y%m%d-%H%M%S}-{self.scorer[:4]}"
         with suppress(OSError):
             aside.mkdir(mode=0o700)
             for file in sorted(self.path.glob(f"{FILE_NAME}*"), reverse=True):

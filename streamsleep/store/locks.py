@@ -61,6 +61,7 @@ def sole_scorer(folder: Path, name: str, refusal: str, clock: Clock) -> Iterator
     with suppress(OSError):
         if note.exists() and not note.stat().st_size:
             stopped_s = clock.time() - note.stat().st_mtime
+        note.touch(mode=0o600)
         note.write_text(f"the streamsleep with process id {os.getpid()} on {socket.gethostname()}")
     try:
         yield stopped_s

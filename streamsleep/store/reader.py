@@ -98,12 +98,12 @@ def is_being_recorded(connection: Connection, stored: StoredNight) -> bool:
     return not stored.finished and stored.scorer is not None and connection.is_alive(stored.scorer)
 
 
-def read_interrupted(connection: Connection) -> list[SavedSession]:
-    """The nights of scorers that died, without their labels or samples."""
+def read_interrupted(connection: Connection, heir: str = "") -> list[SavedSession]:
+    """The nights of scorers that died, without labels or samples. The `heir` of their reserves may have signed them."""
     nights = [
         night for night in read_nights(connection) if night.scorer and isinstance(night.cursor.get("heard"), float)
     ]
-    alive = set(filter(connection.is_alive, {night.scorer or "" for night in nights}))
+    alive = set(filter(connection.is_alive, {night.scorer or "" for night in nights} - {heir}))
     return [SavedSession(night.night, night.cursor, night.finished) for night in nights if night.scorer not in alive]
 
 

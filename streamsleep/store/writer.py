@@ -113,12 +113,16 @@ class StoreWriter(Journal, Sink):
 
     def interrupted(self) -> list[SavedSession]:
         pending = [replace(saved, labels=(), samples=()) for saved in self._pending_sessions()]
-        return list({saved.night.key: saved for saved in [*self._read(reader.read_interrupted), *pending]}.values())
+        stored = self._read(lambda database: reader.read_interrupted(database, heir=self._folder.scorer))
+        return list({saved.night.key: saved for saved in [*stored, *pending]}.values())
 
     def recall(self, device: str, session: str | None) -> SavedSession | None:
         def stored_part(database: Connection) -> list[SavedSession]:
             nights = [stored for stored in reader.read_nights(database, device, session) if stored.is_as_recorded]
-            if not nights or (not pending and reader.is_being_recorded(database, nights[-1])):
+            if not nights:
+                return []
+            is_ours = pending or nights[-1].scorer == self._folder.scorer  # We sign what we find in our reserve.
+            if not is_ours and reader.is_being_recorded(database, nights[-1]):
                 return []
             last, labels = nights[-1], reader.read_labels(database, nights[-1].id)
             return [SavedSession(last.night, last.cursor, last.finished, labels, self._samples_of(last))]

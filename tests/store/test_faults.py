@@ -39,7 +39,7 @@ def change(folder, sql):
         connection.execute(sql)
 
 
-@pytest.mark.parametrize(("number", "is_freed"), [(signal.SIGTERM, True), (signal.SIGKILL, False)])
+@pytest.mark.parametrize(("number", "is_freed"), [(signal.SIGTERM, False), (signal.SIGKILL, True)])
 def test_labels_that_were_published_on_a_full_disk_stand_after_a_restart(mosquitto, disk, tmp_path, number, is_freed):
     sent, arguments = packets(eeg(44), size=EPOCH), (mosquitto, "--mqtt", "--store", disk.path)
     with Client(mosquitto.port) as client:
