@@ -31,6 +31,7 @@ nav:
       - sleeping/triggers.md
       - sleeping/events.md
       - sleeping/cues.md
+      - sleeping/study.md
       - sleeping/trust.md
   - Building on it:
       - building/recordings.md

@@ -124,6 +124,8 @@ class Player:
 
     def _try_silently(self) -> None:
         with self._alarm_speaker() as speaker:
+            if speaker is None and self._options.speaker is not None:
+                log.warning('cannot open the speaker "%s". The alarm tries the usual output.', self._options.speaker)
             works = self._sound(speaker, np.zeros(RATE_HZ // 20))
         if not works:
             log.warning("this machine cannot play the alarm. Connect a speaker, or rely on the page or --webhook.")

@@ -10,12 +10,13 @@ import { Playhead, Traces } from "./traces.js";
 
 const ASK_EVERY_MS = 125, ASK_AGAIN_MS = 1000, ANSWER_MS = 4000;
 const GAINS_UV = [20, 50, 100, 150, 200, 300, 500, 1000, 2000]; // From one row to the next.
+const SPARE_PX = 32, REPAINT_MS = 400; // As control.css widens the sheet.
 const ECG_UV = 2000;
 const FOR_A_RULE = ["pause", "resume", "louder", "quieter", "cue"];
 const NEEDS_CONTROL = "The control room needs the control token. Open the address that `streamsleep phone --control` prints.";
 
 const traces = new Traces(byId("traces"));
-let view = null, signals = null, layout = null, scored = "", playhead = new Playhead();
+let view = null, signals = null, layout = null, scored = "", playhead = new Playhead(), painted = {};
 let chosenRule = null, noteAtS = null, sent = Promise.resolve(), answers = 0;
 
 const isUnblinded = () => byId("show-sham").checked;
@@ -59,12 +60,23 @@ async function keepAsking() {
 function drawFrame(beforeMs) {
   requestAnimationFrame((nowMs) => {
     drawFrame(nowMs);
-    byId("paper").hidden = !signals;
-    if (!signals || !view.night || !traces.canvas.width || !traces.canvas.height) return;
-    const spanS = Number(byId("span").value), gains = { eeg: Number(byId("gain").value), emg: Number(byId("emg-gain").value), ecg: ECG_UV };
-    const atS = playhead.advance(signals.endS - 1 / signals.rateHz, Math.max(0, nowMs - beforeMs) / 1000);
-    drawMarks(byId("marks"), view.night, traces.draw(signals, atS, { spanS, gains, scored }), spanS);
+    byId("sheet").style.visibility = signals ? "" : "hidden";
+    if (signals && view.night && traces.canvas.width > SPARE_PX * devicePixelRatio && traces.canvas.height) scroll(nowMs, nowMs - beforeMs);
   });
+}
+
+// The sheet is wider than its window, and painted a little ahead. Most frames only slide it, which costs the page nothing.
+function scroll(nowMs, elapsedMs) {
+  const { width } = traces.canvas, spare = SPARE_PX * devicePixelRatio, perS = (width - spare) / byId("span").value;
+  const newestS = signals.endS - 1 / signals.rateHz, atS = playhead.advance(newestS, Math.max(0, elapsedMs) / 1000);
+  let ahead = (painted.edgeS - atS) * perS;
+  if (!(ahead > -1 && ahead <= spare && nowMs - painted.atMs < REPAINT_MS)) {
+    const gains = { eeg: Number(byId("gain").value), emg: Number(byId("emg-gain").value), ecg: ECG_UV }, spanS = width / perS;
+    const edgeS = traces.draw(signals, Math.min(newestS, atS + spare / perS), { spanS, gains, scored });
+    drawMarks(byId("marks"), view.night, edgeS, spanS);
+    [painted, ahead] = [{ edgeS, atMs: nowMs }, (edgeS - atS) * perS];
+  }
+  byId("sheet").style.transform = `translateX(${Math.round(ahead) / devicePixelRatio}px)`;
 }
 
 // One after the other, in the order of the keys. None is kept for later, since a late cue would be a wrong one.
@@ -101,6 +113,7 @@ function closeNote() {
 function changeSetting(id, index) {
   byId(id).selectedIndex = Math.max(0, Math.min(byId(id).length - 1, index));
   remember(`control ${id}`, byId(id).value);
+  painted = {};
 }
 
 function chooseRule(name) {
@@ -150,6 +163,7 @@ new ResizeObserver(([{ contentRect }]) => {
   const size = { width: Math.round(contentRect.width * devicePixelRatio), height: Math.round(contentRect.height * devicePixelRatio) };
   for (const id of ["traces", "marks"]) Object.assign(byId(id), size);
   traces.forget();
-}).observe(byId("paper"));
+  painted = {};
+}).observe(byId("sheet"));
 drawFrame(performance.now());
 keepAsking();

@@ -50,11 +50,11 @@ function drawSeconds({ pen, height, firstS, endS, x }, night) {
 function drawStages({ pen, firstS, endS, x }, night) {
   for (let epoch = Math.max(0, Math.floor(firstS / EPOCH_S)); epoch * EPOCH_S < endS; epoch++) {
     const scored = STAGE_OF[night.hypnogram[epoch]], stage = scored ?? night.stage;
-    const left = Math.max(0, x(epoch * EPOCH_S));
+    const left = x(epoch * EPOCH_S);
     if (!stage) continue;
     fill(pen, stage, scored ? 0.5 : 0.2, left, STAGE_Y, x((epoch + 1) * EPOCH_S) - left - 2, 16);
     pen.fillStyle = shade("bright");
-    pen.fillText(scored ?? `last scored: ${stage}`, left + 4, STAGE_Y + 12);
+    for (const intoS of [0, 10, 20]) pen.fillText(scored ?? `last scored: ${stage}`, x(epoch * EPOCH_S + intoS) + 4, STAGE_Y + 12);
   }
 }
 

@@ -53,7 +53,7 @@ export function showPanel(view, chosen, unblinded) {
   byId("device").hidden = devices.length < 2;
   const stage = night?.has_signal ? night.stage : undefined, sureness = stage && stage !== "UNS" ? ` ${percent(night.confidence)}` : "";
   say("stage", stage ? stage + sureness : night?.has_signal ? "No stage yet" : night ? "No signal" : "Waiting for the headband");
-  byId("stage").dataset.stage = stage ?? "";
+  whenChanged("stage", stage ?? "", (line) => (line.dataset.stage = stage ?? ""));
   say("speaker", SPEAKER[view.speaker] ?? "");
   byId("event-legend").hidden = !(byId("no-events").hidden = view.detects_events);
   showRules(view, chosen, unblinded);

@@ -1,4 +1,4 @@
-// Scrolls the traces. Each frame moves the picture and draws only its new columns, so many channels cost little.
+// Draws the traces. It moves what it has drawn and adds only the new columns, so many channels cost little.
 
 import { colour } from "../dom.js";
 import { isElectric } from "./signals.js";
