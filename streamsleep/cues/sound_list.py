@@ -102,13 +102,13 @@ def _read_table(path: Path, cued: float | str | None, participant: str | None) -
         where, written = f"{path}, line {line}", cells[file].replace("\\", "/")
         if any(cells[len(headings) :]):
             raise StreamsleepError(f"{where} has more cells than there are headings. Put names with commas in quotes.")
-        if not written or (name is not None and not cells[name]):
-            raise StreamsleepError(f"{where} has no {'name' if written else 'sound'}. Fill it in, or remove the row.")
+        if not written:
+            raise StreamsleepError(f"{where} has no sound. Fill it in, or remove the row.")
         if (source := _find(written, path.parent)) is None:
             raise StreamsleepError(f'{where}: there is no sound file "{written}". Name it from the folder of the list.')
         if (is_cued := mark is None or _MARKS.get(cells[mark].casefold())) is None:
             raise StreamsleepError(f'{where}: "{cells[mark or 0]}" does not say whether it is cued. Write yes or no.')
-        yield Item(_name(written if name is None else cells[name]), source, is_cued)
+        yield Item(_name(written if name is None else cells[name] or written), source, is_cued)
 
 
 def _find(written: str, folder: Path) -> Source | None:
@@ -145,7 +145,7 @@ def _rows(text: str, separator: str, path: Path) -> list[Row]:
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise StreamsleepError(f"{path}, line {reader.line_num}: {error}. Save it as a CSV file.") from error
-    return [(line, cells) for line, cells in rows if any(cells) and not re.match(r"#(\s|$)", cells[0])]
+    return [(line, cells) for line, cells in rows if any(cells) and not re.match(r"#(\s|$)|```", cells[0])]
 
 
 def _place_of_headings(rows: Sequence[Row]) -> int | None:

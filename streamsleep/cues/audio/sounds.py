@@ -7,10 +7,10 @@ import numpy as np
 
 from streamsleep.cues.rules import Source
 from streamsleep.cues.sound_list import Item
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 
 RATE_HZ = 48_000
-INSTALL = "Install it with: pip install 'streamsleep[sound]'"
+INSTALL = install_advice("sound")
 _LONGEST_S = 60
 _MOST_KEPT_MIN = 30  # 350 MB.
 _RAMP_S = 0.005
