@@ -3,7 +3,9 @@
 import math
 import time
 from dataclasses import replace
+from datetime import datetime
 
+import edfio
 import numpy as np
 from engines import new_engine, open_store
 from live_runs import RATE, eeg
@@ -20,6 +22,7 @@ from streamsleep.stream.montage import choose_montage
 
 MUSE = ("TP9", "AF7", "AF8", "TP10")
 PSG = ("EOG left", *MUSE, "Chin", "ACC_X")
+BEDTIME = datetime(2021, 3, 14, 23, 40)
 
 
 class _Witness(Sink):
@@ -58,6 +61,18 @@ def psg(epochs):
     """Simulated [7, n] for the channels of PSG."""
     eog, chin, motion = (eeg(epochs, seed) for seed in (7, 8, 9))
     return np.vstack([eog, muse(epochs), chin, motion / 1000]).astype("f4")
+
+
+def write_psg(path, samples, start=BEDTIME):
+    """With the EMG in mV, and a slower sensor."""
+    units = {"Chin": ("mV", 1e-3), "ACC_X": ("g", 1)}
+    signals = [
+        edfio.EdfSignal(row * gain, RATE, label=name, physical_dimension=unit)
+        for name, row in zip(PSG, samples.astype(float), strict=True)
+        for unit, gain in [units.get(name, ("uV", 1))]
+    ]
+    signals.append(edfio.EdfSignal(np.linspace(90, 99, samples.shape[1] // RATE), 1, label="SpO2"))
+    edfio.Edf(signals, recording=edfio.Recording(startdate=start.date()), starttime=start.time()).write(path)
 
 
 def store_night(

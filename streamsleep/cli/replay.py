@@ -82,6 +82,8 @@ def replay(
         (source.channel_names, source.chunks()) if channel else (source.layout.names, source.layout_chunks())
     )
     described = {} if channel else source.layout.for_senders()
+    if channel and len(source.layout.names) > len(names):
+        log.info("only %s is sent. Without --channel, every channel is.", " and ".join(names))
     if keep_date:
         if source.start is None:
             raise StreamsleepError(f"{recording} states no date. Leave --keep-date out.")

@@ -19,7 +19,7 @@ _MOST_LSL_SAMPLES_PER_S = 250_000
 
 def open_playable(path: Path, channels: Sequence[str], unit: str | None, rate_hz: float | None) -> RecordingSource:
     """Refuses now what a scorer would refuse out of sight."""
-    source = RecordingSource(path, channels=channels, unit=unit, rate_hz=rate_hz)
+    source = RecordingSource(path, channels=channels, unit=unit, rate_hz=rate_hz, keep_unscored=True)
     with naming(path):
         check_rate(source.rate_hz)
         check_length(source.duration_s)

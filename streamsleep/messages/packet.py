@@ -75,7 +75,7 @@ def encode_json(packet: Packet) -> bytes:
     chunk = packet.chunk
     rows = np.ascontiguousarray(chunk.samples[0] if len(chunk.samples) == 1 else chunk.samples)
     fields = {"session": packet.session, "rate": chunk.rate_hz, "index": chunk.index, "samples": rows}
-    optional = {"unit": chunk.unit, "end": packet.end, "channels": packet.channels}
+    optional: dict[str, Any] = {"unit": chunk.unit, "end": packet.end, "channels": packet.channels}
     optional |= {"kinds": packet.kinds, "units": packet.units, "start": packet.start}
     return orjson.dumps(
         fields | {key: value for key, value in optional.items() if value}, option=orjson.OPT_SERIALIZE_NUMPY

@@ -20,7 +20,6 @@ from streamsleep.stages import EPOCH_S, STAGE_LETTERS, Label, Stage
 from streamsleep.stream.channels import pick_channels
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.epoch_grid import epoch_at, first_sample
-from streamsleep.stream.layout import Layout
 
 if TYPE_CHECKING:
     from streamsleep.sleep.events.event import Event
@@ -36,10 +35,6 @@ class Origin(Protocol):
     def files(self) -> Sequence[Path]:
         """Those that it is read from, which no export may replace."""
 
-    @property
-    def layout(self) -> Layout:
-        """The channels that it holds."""
-
     def chunks(self, start: int = 0, end: int = NO_END) -> Iterable[Chunk]:
         """All channels, in order: at least those that reach between the two positions."""
 
@@ -54,7 +49,7 @@ class Origin(Protocol):
 class ScoredNight:
     """`labels` are the model's newest, one for each epoch; `provisional` is the stage that each was given first.
 
-    It is given the `channels` that scoring picked among. They become `electrodes`, and the origin adds all others.
+    Each of the `channels` has one of the `kinds` and of the `units`. Scoring picked among the `electrodes`.
     `after_signal` are the labels of the time between the last sample and the moment that a live scorer stopped.
     """
 
@@ -63,6 +58,9 @@ class ScoredNight:
     start: datetime | None
     rate_hz: float
     channels: tuple[str, ...]
+    kinds: tuple[str, ...]
+    units: tuple[str, ...]
+    electrodes: tuple[str, ...]
     model: str
     labels: list[Label]
     provisional: list[Stage]
@@ -77,13 +75,8 @@ class ScoredNight:
     after_signal: Sequence[Label] = ()
     warnings: Sequence[SignalWarning] = ()
     slow_wave_threshold: SlowWaveThreshold | None = None  # None leaves the events that were stored live as they are.
-    electrodes: tuple[str, ...] = ()
     participant: str | None = None
     markers: Sequence[dict[str, Any]] = ()
-
-    def __post_init__(self) -> None:
-        self.electrodes, layout = self.electrodes or self.channels, self.origin.layout
-        self.channels, self.kinds, self.units = layout.names, layout.kinds, layout.units
 
     @property
     def date(self) -> date | None:

@@ -22,7 +22,6 @@ from streamsleep.store.archive import Archive, NoStore, open_archive
 from streamsleep.store.database import folder_of
 from streamsleep.store.reader import StoredNight
 from streamsleep.stream.chunk import Chunk
-from streamsleep.stream.layout import Layout
 
 if TYPE_CHECKING:
     from streamsleep.scoring.model import Model
@@ -35,10 +34,6 @@ class _InStore:
     store: Path | str | None
     stored: StoredNight
     files: Sequence[Path] = ()
-
-    @property
-    def layout(self) -> Layout:
-        return Layout(self.stored.night.channels, self.stored.night.kinds, self.stored.night.units)
 
     def chunks(self, start: int = 0, end: int = NO_END) -> Iterator[Chunk]:
         with open_archive(self.store) as archive:
@@ -73,7 +68,10 @@ def load_night(night: int | str = "last", store: Path | str | None = None) -> Ni
             file_stem=f"{night_date(start)}_{device}_night{stored.id}",
             start=start,
             rate_hz=info.rate_hz,
-            channels=info.electrodes,
+            channels=info.channels,
+            kinds=info.kinds,
+            units=info.units,
+            electrodes=info.electrodes,
             participant=info.participant,
             markers=_markers(archive, stored),
             model=info.model,

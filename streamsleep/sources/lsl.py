@@ -12,8 +12,16 @@ import numpy as np
 from streamsleep.dsp.epocher import check_rate
 from streamsleep.errors import StreamsleepError
 from streamsleep.sources.delivery import Delivery
-from streamsleep.sources.lsl_streams import candidates, describe_stream, not_found, only_one, read_channels
+from streamsleep.sources.lsl_streams import (
+    candidates,
+    describe_stream,
+    not_found,
+    only_one,
+    other_sensors,
+    read_channels,
+)
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.layout import choose_layout
 from streamsleep.stream.montage import choose_montage
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
 
@@ -97,7 +105,9 @@ class LslSource:
         while not self._stopped.is_set():
             streams = self._pylsl.resolve_streams(_SEARCH_S)
             if found := candidates(streams, self._name, self._identity):
-                return only_one(found)
+                if sensors := other_sensors(streams, chosen := only_one(found)):
+                    log.info("only one stream is kept, so these are left out: %s", ", ".join(sensors))
+                return chosen
             waited_s, complaint = time.monotonic() - started, not_found(self._name, streams)
             if self._wait_s is not None and waited_s >= self._wait_s:
                 raise StreamsleepError(complaint)
@@ -141,7 +151,7 @@ class LslSource:
         montage = choose_montage(
             described.labels, self._channels, self._fallbacks, kinds=described.kinds, groups=described.units
         )
-        kept = list(montage.rows)
+        kept, layout = list(montage.rows), choose_layout(described.labels, montage, described.kinds, described.stated)
         unit = self._unit or described.units[kept[montage.derivations[0][0].index]]
         if rate_hz := info.nominal_srate() or self._rate_hz or self._measured_rate_hz:
             check_rate(rate_hz)
@@ -160,8 +170,17 @@ class LslSource:
                     rate_hz = self._measured_rate_hz
                 if rate_hz:
                     chunk = Chunk(rows.T[kept].astype(float, order="C"), rate_hz, 0, unit)
-                    timing = np.array(stamps), offset_s
-                    yield Delivery(self._device, chunk, montage.electrodes, None, *timing, montage=montage)
+                    timing, others = (np.array(stamps), offset_s), layout.other_rows(rows.T)
+                    yield Delivery(
+                        self._device,
+                        chunk,
+                        montage.electrodes,
+                        None,
+                        *timing,
+                        montage=montage,
+                        layout=layout,
+                        others=others,
+                    )
                 self._last_sample, search = now, None
                 if now - last_sync > 1:
                     offset_s, last_sync = self._clock_offset_s(inlet, offset_s), now

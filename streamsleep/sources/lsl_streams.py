@@ -14,9 +14,12 @@ _START_ONE = "Start the headband's app or `streamsleep bridge`."
 
 @dataclass(frozen=True)
 class StreamChannels:
+    """`units` are the voltages among the units that are `stated`."""
+
     labels: list[str]
     kinds: list[str | None]
     units: list[str | None]
+    stated: list[str]
 
 
 def describe_stream(info: Any) -> str:
@@ -61,13 +64,20 @@ def only_one(streams: list[Any]) -> Any:
     return streams[0]
 
 
+def other_sensors(streams: list[Any], eeg: Any) -> list[str]:
+    """Describes the streams of samples that seem to come from the same app, such as a Muse's pulse and motion."""
+    sensors = (info for info in streams if info.nominal_srate() and info.type().casefold() != "eeg")
+    return sorted(describe_stream(info) for info in sensors if info.hostname() == eeg.hostname() and info is not eeg)
+
+
 def read_channels(info: Any) -> StreamChannels:
     """From an inlet's full info; a resolved stream's description is empty."""
-    channels = StreamChannels([], [], [])
+    channels = StreamChannels([], [], [], [])
     element = info.desc().child("channels").child("channel")
     for index in range(info.channel_count()):
         channels.labels.append(element.child_value("label") or element.child_value("name") or str(index))
         channels.kinds.append(element.child_value("type") or None)
-        channels.units.append(parse_unit(element.child_value("unit")))
+        channels.stated.append(element.child_value("unit"))
+        channels.units.append(parse_unit(channels.stated[-1]))
         element = element.next_sibling("channel")
     return channels

@@ -52,7 +52,8 @@ def unpacked(payload: bytes) -> Iterator[dict[str, Any]]:
 
 def night_from(values: dict[str, Any]) -> NightInfo:
     drifts = tuple((onset_s, drift_s) for onset_s, drift_s in values["drifts"])
-    return NightInfo(**values | {"channels": tuple(values["channels"]), "drifts": drifts})
+    values = values | {"channels": tuple(values["channels"]), "drifts": drifts}
+    return NightInfo(**values)
 
 
 def labels_from(values: Iterable[dict[str, Any]]) -> list[Label]:

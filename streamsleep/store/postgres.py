@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 from streamsleep.store import schema
 from streamsleep.store.connection import Connection, StoreError, StoreFull
 
@@ -14,7 +14,7 @@ try:
     import psycopg
     from psycopg.conninfo import conninfo_to_dict
 except ImportError as error:
-    raise StreamsleepError('PostgreSQL needs psycopg. Install it with: pip install "streamsleep[fleet]"') from error
+    raise StreamsleepError(f"PostgreSQL needs psycopg. {install_advice('fleet')}") from error
 
 # Without these, a server that vanishes from the network holds a call for many minutes. The address can override them.
 _DEFAULTS: dict[str, Any] = {

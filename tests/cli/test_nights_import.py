@@ -1,39 +1,23 @@
 import json
 import os
 import shutil
-from datetime import datetime
 from pathlib import Path
 
-import edfio
 import numpy as np
 import pytest
 from engines import write_records
 from live_runs import RATE, eeg
-from stored_nights import PSG, nights, psg, store_night
+from stored_nights import BEDTIME, PSG, nights, psg, store_night, write_psg
 
 import streamsleep
 from streamsleep import load_night
 from streamsleep.store.archive import open_archive
 from streamsleep.store.records import SavedSession
 
-BEDTIME = datetime(2021, 3, 14, 23, 40)
-
 
 @pytest.fixture(autouse=True)
 def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def write_edf(path, samples, start=BEDTIME):
-    """With the EMG in mV, and a slower sensor."""
-    units = {"Chin": ("mV", 1e-3), "ACC_X": ("g", 1)}
-    signals = [
-        edfio.EdfSignal(row * gain, RATE, label=name, physical_dimension=unit)
-        for name, row in zip(PSG, samples.astype(float), strict=True)
-        for unit, gain in [units.get(name, ("uV", 1))]
-    ]
-    signals.append(edfio.EdfSignal(np.linspace(90, 99, samples.shape[1] // RATE), 1, label="SpO2"))
-    edfio.Edf(signals, recording=edfio.Recording(startdate=start.date()), starttime=start.time()).write(path)
 
 
 def listed(*arguments):
@@ -43,7 +27,7 @@ def listed(*arguments):
 @pytest.mark.parametrize("database", ["sqlite", "postgresql"])
 def test_a_recording_comes_in_with_its_date_channels_labels_and_review(database, request, tmp_path, caplog):
     store = tmp_path / "new" if database == "sqlite" else request.getfixturevalue("postgres_url")
-    write_edf("night.edf", samples := psg(3)[:, : 85 * RATE])
+    write_psg("night.edf", samples := psg(3)[:, : 85 * RATE])
     (scored := streamsleep.score("night.edf")).correct(1, "REM")
     assert nights("import", "night.edf", "--participant", "P01", "--store", store) == "1\n"
     night = load_night(1, store)
@@ -57,8 +41,8 @@ def test_a_recording_comes_in_with_its_date_channels_labels_and_review(database,
 
 def test_what_is_there_is_skipped_under_any_name_and_another_night_of_the_same_date_is_not():
     (folder := Path("old")).mkdir()
-    write_edf(folder / "a.edf", psg(2))
-    write_edf(folder / "b.edf", -psg(2))
+    write_psg(folder / "a.edf", psg(2))
+    write_psg(folder / "b.edf", -psg(2))
     shutil.copy(folder / "a.edf", folder / "copy.edf")
     (folder / "notes.txt").write_text("slept well\n")
     assert nights("import", folder) == "1\n2\n"
@@ -68,8 +52,8 @@ def test_what_is_there_is_skipped_under_any_name_and_another_night_of_the_same_d
 
 
 def test_parts_that_were_merged_are_not_imported_again_and_a_live_night_never_goes_on_with_one():
-    write_edf("a.edf", psg(2))
-    write_edf("b.edf", psg(2), BEDTIME.replace(minute=42))
+    write_psg("a.edf", psg(2))
+    write_psg("b.edf", psg(2), BEDTIME.replace(minute=42))
     nights("import", "a.edf", "b.edf", "--device", "band")
     store_night(Path("default-store"), eeg(1), session=None)
     nights("merge", 1, 2)
@@ -78,8 +62,8 @@ def test_parts_that_were_merged_are_not_imported_again_and_a_live_night_never_go
 
 
 def test_a_bad_file_costs_no_other_and_an_import_that_was_killed_is_done_again(caplog):
-    write_edf("night.edf", psg(2))
-    write_edf("short.edf", psg(1)[:, : 5 * RATE])
+    write_psg("night.edf", psg(2))
+    write_psg("short.edf", psg(1)[:, : 5 * RATE])
     nights("import", "short.edf", "missing.edf", "night.edf", exit_code=1)
     assert "short.edf: it lasts 5.00 s" in caplog.text
     with open_archive(None) as archive:

@@ -6,10 +6,10 @@ import time
 import numpy as np
 import pytest
 from engines import new_engine, open_store
-from live_runs import RATE, eeg
-from stored_nights import MUSE, PSG, muse, psg, store_night
+from live_runs import RATE, eeg, run, unique_name
+from stored_nights import BEDTIME, MUSE, PSG, muse, psg, store_night, write_psg
 
-from streamsleep import StreamsleepError, load_night
+from streamsleep import StreamsleepError, load_night, score
 from streamsleep.fleet.checkpoint import Checkpoint
 from streamsleep.fleet.journal import ShardJournal
 from streamsleep.live.config import LiveConfig
@@ -143,3 +143,23 @@ def test_a_packets_start_dates_the_stored_night_unless_the_clock_was_never_set(t
     assert live_start == pytest.approx(time.time(), abs=600)
     assert load_night(1, tmp_path).start.timestamp() == pytest.approx(dated or live_start, abs=0.001)
     assert ("dated now" in caplog.text) == (dated is None)
+
+
+@pytest.mark.parametrize("transport", ["lsl", "mqtt"])
+def test_a_replayed_recording_is_stored_with_every_channel_in_its_unit(tmp_path, mosquitto, cli, transport):
+    write_psg(path := tmp_path / "night.edf", samples := psg(3))
+    name = unique_name()
+    source, dating = (["--lsl-stream", name], []) if transport == "lsl" else (["--mqtt"], ["--keep-date"])
+    with run(mosquitto, *source, "--store", tmp_path, "--participant", "P01", "--exit-when-idle", 2) as scorer:
+        if transport == "mqtt":
+            scorer.says("ready")
+        replay = cli(
+            "replay", path, "--to", transport, "--name", name, "--speed", "max", "--broker", mosquitto.url, *dating
+        )
+        assert (replay.returncode, scorer.wait()) == (0, 0)
+    assert 'left out: "SpO2"' in replay.stderr
+    night = load_night(1, tmp_path)
+    assert (night.channels, night.units, night.participant) == (PSG, ("uV",) * 6 + ("g",), "P01")
+    assert (night.kinds[-2:], night.stages) == (("emg", "motion"), score(path).stages)
+    assert (night.start == BEDTIME.astimezone()) == bool(dating)
+    np.testing.assert_allclose(night.samples, samples, atol=0.02)

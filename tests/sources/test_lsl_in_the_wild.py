@@ -58,7 +58,8 @@ def decoy():
 
 def test_of_streams_that_share_a_name_the_eeg_is_taken(name, scores_right):
     others = [outlet(name, ["x", "y", "z"], kind=kind, rate=64) for kind in ("PPG", "ACC", "GYRO")]
-    scores_right(outlet(name, ["TP9", "AF7", "Right AUX"]), [decoy(), eeg(EPOCHS), decoy()])
+    scorer = scores_right(outlet(name, ["TP9", "AF7", "Right AUX"]), [decoy(), eeg(EPOCHS), decoy()])
+    assert f'"{name}" (PPG, 64 Hz)' in scorer.stderr.partition("left out")[2]
     assert not any(other.have_consumers() for other in others)
 
 
