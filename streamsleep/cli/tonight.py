@@ -134,7 +134,14 @@ def tonight(
 
     from streamsleep.tonight.night import run_night
 
-    run_night(chosen, as_json=as_json, new_night=new_night, unattended=unattended, exit_when_idle_s=exit_when_idle)
+    run_night(
+        chosen,
+        as_json=as_json,
+        new_night=new_night,
+        unattended=unattended,
+        participant=participant,
+        exit_when_idle_s=exit_when_idle,
+    )
 
 
 def _given(context: typer.Context, source: str) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from streamsleep.publish.terminal import open_view
 from streamsleep.publish.wills import WillSink
 from streamsleep.scoring.model import Model
 from streamsleep.sources.lsl import LslSource
-from streamsleep.sources.mqtt import MqttSource, probe_topic, sample_topics
+from streamsleep.sources.mqtt import MqttSource, sample_topics
 from streamsleep.store.journal import Journal
 from streamsleep.store.locks import sole_scorer
 from streamsleep.store.writer import StoreWriter
@@ -147,7 +147,6 @@ class _Scorer:
             on_message=lambda *message: self._intake.on_message(*message),
             identifier=store_id and "streamsleep" + _digest(store_id, self._topics),
             defer_acks=store_id is not None,
-            probe_topic=probe_topic() if store_id and self._topics == sample_topics() else None,
         )
         self.loop = RunLoop(self.engine, connection)
         self.packets = MqttSource(

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import sys
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 from streamsleep.cues.options import OFF, CueOptions
 from streamsleep.errors import StreamsleepError
@@ -44,13 +45,20 @@ class _FirstSignal(Sink):
 
 
 def run_night(
-    chosen: ChosenOptions, *, as_json: bool, new_night: bool, unattended: bool, exit_when_idle_s: float | None
+    chosen: ChosenOptions,
+    *,
+    as_json: bool,
+    new_night: bool,
+    unattended: bool,
+    participant: str | None,
+    exit_when_idle_s: float | None,
 ) -> None:
     options, signal = chosen.options, _FirstSignal()
     bridge = None if options.headband is None else Bridge(options)
     if bridge is not None:
         bridge.is_never_given_up = unattended
     config = _live_config(options, bridge, 0 if new_night else SAME_NIGHT_WITHIN_S, exit_when_idle_s)
+    config = replace(config, participant=participant)  # Never remembered: tomorrow's sleeper may be another.
     store = options.store or default_folder()
     reports = MorningReports(str(config.device), store, options.reports or store / "reports")
 
@@ -96,7 +104,6 @@ def _live_config(
         port=options.port,
         lan=options.lan,
         store=options.store or default_folder(),
-        participant=options.participant,
         cues=CueOptions.parse(
             options.rules,
             options.alarm,

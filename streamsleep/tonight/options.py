@@ -49,7 +49,6 @@ class TonightOptions:
     ca_file: Path | None = None
     port: int | None = None
     store: Path | None = None
-    participant: str | None = None
     reports: Path | None = None
 
 

@@ -13,6 +13,7 @@ from servers import wait_until
 
 from streamsleep.offline.stored import list_nights
 from streamsleep.scoring.model import Model
+from streamsleep.tonight.settings_file import read_settings, settings_path
 
 PORTS = ("--port", 0, "--web-port", 0)
 
@@ -39,6 +40,7 @@ def test_a_second_start_needs_no_options_goes_on_with_the_night_and_ends_with_it
     outlet.close()
     assert "Night 1: asleep for" in first.stderr and "closing its lid" in first.stderr
 
+    assert "participant" not in read_settings(settings_path())
     with Command("tonight", "--json") as second:
         outlet = Outlet(name)
         assert pylsl.resolve_byprop("name", f"streamsleep-{name}", timeout=60)

@@ -1,4 +1,5 @@
 import io
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.tonight import finding
 from streamsleep.tonight.choosing import choose_options
 from streamsleep.tonight.settings_file import read_settings, write_settings
+from streamsleep.transport.lsl import load_pylsl
 
 MY_MUSE = {"headband": "muse", "address": "00:55:DA:00:00:01"}
 
@@ -90,3 +92,9 @@ def test_only_eeg_streams_are_offered_and_namesakes_are_told_apart(evening, path
     del outlets[0]
     evening({"lsl_stream": name})
     assert read_settings(path) == {"lsl_stream": name, "lsl_id": "yours"}
+
+
+def test_a_muse_is_offered_where_lsl_does_not_work(evening, muses, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pylsl", None)
+    monkeypatch.setattr(finding, "load_pylsl", load_pylsl)
+    assert evening(typed="1\n").headband == "muse"

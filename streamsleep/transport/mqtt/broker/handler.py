@@ -217,7 +217,7 @@ class ClientHandler:
             self._transport.resume_reading()
 
     def _subscribe(self, session: Session, fields: FieldReader) -> None:
-        number, grants, to_catch_up = fields.take(2), [], {}
+        number, grants, to_catch_up = fields.take(2), list[int](), {}
         for pattern, subscription in packets.read_subscriptions(fields, is_mqtt_5=self._is_mqtt_5):
             handling, is_new = subscription.retain_handling, pattern not in session.filters
             if refusal := self._router.subscribe(session, pattern, subscription):
