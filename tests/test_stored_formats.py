@@ -9,13 +9,21 @@ import numpy as np
 import pytest
 from engines import open_store
 from filelock import FileLock
-from stored_nights import MUSE, store_night
+from stored_nights import MUSE, PSG, store_night
 
 from streamsleep import StreamsleepError, load_night
+from streamsleep.fleet.checkpoint import Checkpoint
+from streamsleep.fleet.journal import ShardJournal
+from streamsleep.live.config import LiveConfig
 from streamsleep.offline.stored import list_nights, rescore
 from streamsleep.scoring.model import Model
-from streamsleep.store import schema
+from streamsleep.sources.delivery import Delivery
+from streamsleep.store import reader, schema
 from streamsleep.store.database import connect
+from streamsleep.store.sqlite import SqliteConnection
+from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.clock import Clock
+from streamsleep.stream.montage import choose_montage
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BUNDLE, RATE = FIXTURES / "bundle-v1.ssm", 64
@@ -32,6 +40,13 @@ def store(tmp_path):
 def interrupted(tmp_path):
     """fixtures/make_interrupted.py says what it holds."""
     shutil.copyfile(FIXTURES / "store-v1-interrupted.sqlite", tmp_path / "nights.sqlite")
+    return tmp_path
+
+
+@pytest.fixture
+def released(tmp_path):
+    """fixtures/make_released.py says what it holds."""
+    shutil.copyfile(FIXTURES / "store-v2-muse.sqlite", tmp_path / "nights.sqlite")
     return tmp_path
 
 
@@ -125,3 +140,69 @@ def test_a_night_that_version_1_left_interrupted_goes_on_by_lsl_with_the_pair_th
     store_night(interrupted, rest, model=BUNDLE, start=INTERRUPTED_AT, **stream)
     resumed = load_night(4, interrupted)
     assert (len(list_nights(interrupted)), resumed.channels, resumed.stages) == (4, ("AF7-TP9",), whole.stages)
+
+
+def test_a_version_2_store_is_read_as_it_is_and_upgraded_with_every_value(released):
+    before = contents(released)
+    with closing(SqliteConnection(released, "read")) as connection:
+        as_read = reader.read_nights(connection)
+    assert query(released, "PRAGMA user_version") == [(2,)]
+    night = load_night(1, released)
+    assert (night.electrodes, night.kinds, night.units, night.participant) == (MUSE, ("eeg",) * 4, ("uV",) * 4, None)
+    assert query(released, "PRAGMA user_version") == query(released, "SELECT version FROM store") == [(schema.VERSION,)]
+    for table in ("nights", "samples", "labels"):
+        assert [row[: len(before[table][0])] for row in contents(released)[table]] == before[table]
+    with closing(connect(released)) as connection:
+        assert reader.read_nights(connection) == as_read
+
+
+def test_a_night_that_version_2_left_interrupted_goes_on_with_the_channels_that_it_kept(released, caplog):
+    whole = load_night(1, released)
+    rest = whole.samples[[0, 0, 1, 2, 3, 0, 0], 70 * RATE :]
+    store_night(released, rest, channels=PSG, rate=RATE, model=BUNDLE, start=1.79e9 + 70, first=70 * RATE)
+    resumed = load_night(2, released)
+    assert (len(list_nights(released)), resumed.channels, resumed.stages) == (2, MUSE, whole.stages)
+    np.testing.assert_array_equal(resumed.samples, whole.samples)
+    assert "began without EOG left, Chin, ACC_X" in caplog.text
+
+
+def test_a_fleet_goes_on_from_a_version_2_checkpoint_with_its_open_epoch(released):
+    whole, stored = load_night(1, released), []
+    fleet = ShardJournal(Model(BUNDLE), LiveConfig(), Clock(), stored.append)
+    fleet.take_over(Checkpoint.decode((FIXTURES / "checkpoint-v2-muse.bin").read_bytes()))
+    rest = Chunk(whole.samples[:, 70 * RATE :].copy(), RATE, 70 * RATE)
+    fleet.engine.accept(Delivery("band", rest, MUSE, "night", end=True, montage=choose_montage(MUSE)))
+    last = [label for saved in stored for label in saved.labels][-1]
+    assert last.probabilities == pytest.approx(whole.labels[2].probabilities, abs=1e-4)
+    [chunk] = [chunk for saved in stored for chunk in saved.samples]
+    np.testing.assert_array_equal(chunk.samples, whole.samples[:, 60 * RATE :])
+
+
+def test_version_2_in_postgresql_is_read_as_it_is_by_a_reader_and_upgraded_by_its_owner(
+    postgres, postgres_url, released
+):
+    postgres.execute((FIXTURES / "store-v2-postgres.sql").read_text(), postgres_url)
+    postgres.execute("CREATE ROLE analyst LOGIN PASSWORD 'x' IN ROLE pg_read_all_data")
+    first_epoch = load_night(1, released).samples[1:2, : 30 * RATE]
+    for url, version in (
+        (f"postgresql://analyst:x@{postgres_url.partition('@')[2]}", 2),
+        (postgres_url, schema.VERSION),
+    ):
+        night = load_night(1, url)
+        assert (night.kinds, len(night.labels)) == (("eeg",), 1)
+        np.testing.assert_array_equal(night.samples, first_epoch)
+        with closing(connect(url)) as connection:
+            assert connection.query("SELECT version FROM store") == [(version,)]
+    store_night(postgres_url, np.tile(first_epoch, (len(PSG), 1)), rate=RATE, channels=PSG, participant="P01")
+    assert [(row["participant"], row["kinds"][0]) for row in list_nights(postgres_url)] == [
+        (None, "eeg"),
+        ("P01", "eog"),
+    ]
+
+
+def test_a_version_3_store_gives_every_channel_and_its_participant(tmp_path):
+    shutil.copyfile(FIXTURES / "store-v3.sqlite", tmp_path / "nights.sqlite")
+    night = load_night(1, tmp_path)
+    assert (night.channels, night.electrodes, night.kinds[-1], night.units[-1]) == (PSG, MUSE, "motion", "")
+    assert [(cue["participant"], cue["sound"]) for cue in night.cues] == [("P01", "apple.wav")]
+    assert np.isfinite(night.samples).sum() == len(PSG) * 85 * RATE
