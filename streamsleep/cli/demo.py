@@ -48,6 +48,7 @@ def demo(
     hop: live.HopOption = None,
     rules: live.RulesOption = None,
     events: acting.EventsOption = False,
+    speaker: acting.SpeakerOption = None,
     slow_wave_threshold: SlowWaveThresholdOption = None,
 ) -> None:
     """See a night in two minutes: a simulated headband, a broker, the real model and the phone page."""
@@ -92,7 +93,7 @@ def demo(
         port=_free_port_unless_usual() if port is None else port,
         lan=lan,
         store=store,
-        cues=CueOptions.parse(rules, events=events, slow_wave_threshold=slow_wave_threshold),
+        cues=CueOptions.parse(rules, speaker=speaker, events=events, slow_wave_threshold=slow_wave_threshold),
         outputs=OutputOptions(
             web=web,
             web_port=web_port,

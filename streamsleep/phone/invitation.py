@@ -7,9 +7,11 @@ import os
 import sys
 from pathlib import Path
 from typing import TextIO
+from urllib.parse import urlsplit
 
 from streamsleep.errors import StreamsleepError
 from streamsleep.formats.folders import default_folder
+from streamsleep.phone.https import own_names
 from streamsleep.phone.site_config import SiteConfig
 from streamsleep.transport.network import lan_addresses
 from streamsleep.transport.tokens import save_private, token_path
@@ -26,12 +28,13 @@ def invite(port: int, config: SiteConfig, *, control: bool, path: str = "") -> N
         host, others = config.certificate.host, []
     site = f"{'http' if config.certificate is None else 'https'}://{host}:{port}/{path}"
     with contextlib.suppress(OSError):
-        save_private(_site_path(scoring=config.broker is not None), site)
+        save_private(_site_path(scoring=config.alarms is not None), site)
     if sys.stderr.isatty():
         show_address(site, config.tokens.control if control else config.tokens.viewer, sys.stderr)
     else:
         holder, flag = ("control", " --control") if control else ("viewer", "")
         log.info("page: %s needs the token in %s; `streamsleep phone%s` prints both", site, token_path(holder), flag)
+        others += [name] if (name := _local_name(host)) else []
     if others:
         log.info("this machine is also %s", ", ".join(others))
 
@@ -57,6 +60,15 @@ def show_address(site: str, token: str, stream: TextIO) -> None:
         print(f"page: {address}\nfor a phone, start with --lan and scan the code", file=stream, flush=True)
     else:
         print(f"{_qr_code(address, stream)}page: {address}", file=stream, flush=True)
+        if name := _local_name(host := urlsplit(site).hostname or ""):
+            print(f"or, if an iPhone cannot open that: {address.replace(host, name, 1)}", file=stream, flush=True)
+
+
+def _local_name(host: str) -> str | None:
+    """This machine's mDNS name, in place of its address on the network, with which Safari on iOS 26 often fails."""
+    if host.startswith("127.") or not host.replace(".", "").isdecimal():
+        return None
+    return min(name for name in own_names(lan=True) if name.endswith(".local"))
 
 
 def _qr_code(text: str, stream: TextIO) -> str:

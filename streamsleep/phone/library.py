@@ -107,6 +107,7 @@ class Library:
 def _row_of(key: str, recording: "Night") -> Json:
     night = replace(recording, review=_review_beside(recording))
     about = {"night": key, "file": True, "device": night.name, "start": night.start and night.start.isoformat()}
+    about |= {"date": night.date and night.date.isoformat()}
     return about | {"epochs": len(night.labels), "corrected_epochs": len(night.corrections)} | asdict(night.summary)
 
 

@@ -1,5 +1,5 @@
 import pytest
-from audience import Servers
+from audience import Peer, Servers
 from servers import system_program
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
@@ -29,3 +29,13 @@ def page(browser):
 def servers():
     with Servers() as running:
         yield running
+
+
+@pytest.fixture
+def bedside():
+    from page_alarms import Bedside
+    from page_visits import tell_night  # Which skips without Playwright.
+
+    with Bedside() as servers, Peer(servers.port) as servers.peer:
+        tell_night(servers)
+        yield servers

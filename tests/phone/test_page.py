@@ -9,10 +9,12 @@ from audience import TOKENS, Servers
 from live_runs import RATE, Command, eeg, final_stages, score, write_edf
 from page_visits import expect, fits_the_screen, shows_epochs, tell, tell_alarm, tell_night, visit
 from PIL import Image
+from stored_nights import store_night
 
 from streamsleep.messages.events import Contact, DeviceStatus, Samples, State
 from streamsleep.messages.payloads import contact_json, iso_time, status_json
 from streamsleep.phone.eeg import EegSink
+from streamsleep.phone.library import Library
 from streamsleep.stream.chunk import Chunk
 from streamsleep.transport.tokens import token_path
 
@@ -147,6 +149,30 @@ def test_a_night_that_ended_says_good_morning_even_once_the_scorer_has_gone_but_
     expect(page.locator("#morning h2")).to_have_text("Good morning")
     expect(page.locator("#state")).to_be_hidden()
     expect(page.locator("#hypnogram")).to_be_visible()
+
+
+def test_a_short_night_that_ends_while_the_scorer_stays_says_good_morning_at_any_hour(page, servers):
+    tell_night(servers, device="simulated")
+    visit(page, servers)
+    expect(page.locator("#simulated")).to_be_visible()
+    tell_night(servers, device="simulated", state=State.WAITING)
+    expect(page.locator("#morning")).to_be_visible()
+    expect(page.locator("#simulated")).to_be_visible()
+
+
+def test_after_a_restart_the_page_shows_the_stored_night_and_past_nights_warns_of_an_outage(page, tmp_path):
+    store_night(tmp_path, eeg(2), device="other", start=time.time() - 3 * 3600)
+    store_night(tmp_path, eeg(5), finish=False)[1].close()
+    with Servers(library=Library(tmp_path)) as servers:
+        visit(page, servers)
+        shows_epochs(page, 5)
+        expect(page.locator("#state")).to_contain_text("stored night of band")
+        expect(page.locator("#simulated")).to_be_hidden()
+        tell_night(servers, session="next")
+        shows_epochs(page, 12)
+        page.click("#to-nights")
+        expect(page.locator("#state")).to_be_hidden()
+    expect(page.locator("#state")).to_be_visible()
 
 
 def test_a_band_that_comes_off_is_a_warning_before_the_alarm_and_the_morning_after_it(page, servers):

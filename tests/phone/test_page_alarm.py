@@ -1,22 +1,17 @@
 """The page's alarm in real Chromium."""
 
-import json
 import time
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import pytest
-from audience import TOKENS, Peer, Servers
+from audience import TOKENS, Servers
 from page_visits import expect, shows_epochs, tell_alarm, tell_night, visit
 from servers import wait_until
 
-from streamsleep.cues.engine import RuleEngine
-from streamsleep.cues.options import CueOptions
-from streamsleep.messages.commands import CancelAlarm, SetAlarm, SnoozeAlarm
-from streamsleep.messages.cue_events import AlarmsChanged, Trigger
-from streamsleep.messages.events import State, Tick
+from streamsleep.messages.commands import CancelAlarm, SnoozeAlarm
+from streamsleep.messages.events import State
 from streamsleep.messages.payloads import iso_time
-from streamsleep.messages.topics import topic
 from streamsleep.phone.https import Https, load_certificate
 from streamsleep.phone.routes import guard
 
@@ -32,50 +27,6 @@ TAP_WHEN_SHOWN = """selector => {
   });
   observer.observe(document.body, { attributes: true, subtree: true });
 }"""
-
-
-class Bedside(Servers):
-    """The page with a real rule engine. It is also that engine's clock, which `ahead_s` moves, and its player."""
-
-    can_ring, is_ringing, ahead_s, listed = True, False, 0, ()
-
-    def __init__(self):
-        self.engine = RuleEngine(CueOptions(), self, self.emit, player=self)
-        super().__init__(alarms=self.engine)
-
-    def time(self):
-        return time.time() + self.ahead_s
-
-    def prepare_to_ring(self):
-        pass
-
-    def ring(self, on):
-        self.is_ringing = on
-
-    def emit(self, event):
-        if is_list := isinstance(event, AlarmsChanged):
-            self.device, self.listed = event.device, event.alarms
-        if is_list or isinstance(event, Trigger):
-            leaf = "alarm" if is_list else "trigger"
-            self.peer.paho.publish(topic(event.device, leaf), json.dumps(event.to_json()), 1, is_list)
-
-    def set_alarm(self, in_s, early_s=0):
-        self.call(self.engine.execute, SetAlarm("band", self.time() + in_s - early_s, self.time() + in_s))
-
-    def skip(self, seconds):
-        self.ahead_s += seconds
-        self.call(self.engine.handle, Tick())
-
-    def ring_now(self):
-        self.set_alarm(0.5)
-        self.skip(0.5)
-
-
-@pytest.fixture
-def bedside():
-    with Bedside() as servers, Peer(servers.port) as servers.peer:
-        tell_night(servers)
-        yield servers
 
 
 def double_tap(page, first, then):

@@ -18,6 +18,7 @@ function showTab() {
   byId("to-tonight").ariaCurrent = past ? null : "page";
   byId("to-nights").ariaCurrent = past ? "page" : null;
   root.classList.toggle("past", Boolean(past));
+  root.classList.toggle("no-scorer", !site.live);
   if (past) showNights();
   dispatchEvent(new Event("resize"));
 }

@@ -3,8 +3,8 @@
 const SHARED = ["api.js", "dom.js", "hypnogram.js", "main.js", "memory.js", "stages.js", "style.css", "theme.js", "time.js"];
 const NIGHTS = ["nights.css", "nights.js", "trends.js"];
 const TONIGHT = [
-  ...["alarm.js", "awake.js", "awake.mp4", "commands.js", "contact.js", "eeg.js", "live.js"],
-  ...["morning.js", "mqtt.js", "ringing.js", "tonight.css", "view.js"],
+  ...["alarm.js", "awake.js", "awake.mp4", "commands.js", "contact.js", "eeg.js", "feed.js", "live.js"],
+  ...["morning.js", "mqtt.js", "ringing.js", "sound.js", "stored.js", "tonight.css", "view.js"],
 ];
 const FILES = [".", ...SHARED, ...NIGHTS.map((name) => `nights/${name}`), ...TONIGHT.map((name) => `tonight/${name}`)];
 const KEPT = FILES.map((name) => new URL(name, location.href).href);

@@ -7,7 +7,8 @@ import { recall, remember } from "../memory.js";
 import { clock, duration, now } from "../time.js";
 import { letSleep, setUpAwake, stayAwake, staysAwake } from "./awake.js";
 import { mayCommand, queued, send } from "./commands.js";
-import { canSound, handOverSnooze, isStopped, ring, setStopped, setUpRinging, silenceIfAnswered, snoozedHere, stopOnScorer, tellScorer, turnSoundOn } from "./ringing.js";
+import { handOverSnooze, isStopped, ring, setStopped, setUpRinging, silenceIfAnswered, snoozedHere, stopOnScorer, tellScorer } from "./ringing.js";
+import { canSound, turnSoundOn } from "./sound.js";
 
 const STILL_WORTH_RINGING_MS = 600e3, COMPUTER_RINGS_MS = 300e3, TOMORROW_MS = 16 * 3600e3, DOUBLE_TAP_MS = 1000;
 const OWN_ALARM = "alarm"; // The rule of the alarm that a page can set.

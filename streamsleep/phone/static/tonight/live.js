@@ -1,15 +1,15 @@
 // Connects, keeps the newest message of each topic, and redraws.
 
-import { token } from "../api.js";
 import { byId, offerChoices } from "../dom.js";
 import { recall, remember } from "../memory.js";
 import { synchronise } from "../time.js";
 import { attendToAlarms, setUpAlarm } from "./alarm.js";
 import { showContact } from "./contact.js";
 import { followEeg, setUpEeg } from "./eeg.js";
+import { Feed } from "./feed.js";
 import { isMorning, showMorning } from "./morning.js";
-import { Subscriber } from "./mqtt.js";
 import { ring } from "./ringing.js";
+import { storedNight } from "./stored.js";
 import { showNight, showStanding } from "./view.js";
 
 const ROOT = "streamsleep/v1";
@@ -20,7 +20,7 @@ const CONTACT_LASTS_MS = 10e3; // It comes every two seconds.
 const RETAINED_MS = 2000; // By then a broker has sent all that it holds.
 
 const statuses = new Map(), alarms = new Map(); // By each device's level of the topic.
-let night = {}, shown = null, firstSeen = null, subscriber = null, drawing = null, contactAt = 0, connectedAt = 0;
+let night = {}, stored = null, shown = null, firstSeen = null, feed = null, drawing = null, contactAt = 0, connectedAt = 0;
 
 const hasAlarm = (level) => alarms.get(level)?.alarms.length > 0;
 
@@ -43,15 +43,22 @@ function chooseDevice() {
 
 function follow() {
   const level = chooseDevice();
-  if (level !== shown) [shown, night] = [level, {}];
+  if (level !== shown) [shown, night, stored] = [level, {}, null];
   const own = shown === null ? [] : NIGHT_LEAVES.map((leaf) => `${ROOT}/${shown}/${leaf}`);
-  subscriber.follow([`${ROOT}/+/status`, `${ROOT}/+/alarm`, ...own]);
+  feed.follow([`${ROOT}/+/status`, `${ROOT}/+/alarm`, ...own]);
 }
 
 // A broker still holds the last night's messages when the next begins.
 function tonight() {
   const status = statuses.get(shown), session = status?.session ?? night.hypnogram?.session;
+  if (session === undefined) return { status, ...stored };
   return { status, ...Object.fromEntries(Object.entries(night).filter(([, message]) => message.session === session)) };
+}
+
+async function recoverNight(device) {
+  const asked = (stored = {});
+  Object.assign(asked, await storedNight(device).catch(() => {}));
+  draw();
 }
 
 // This sleeper's. They are kept on the phone, so that it still rings after a reload while the scorer is away.
@@ -61,19 +68,21 @@ function alarmMessages(isSettled) {
     if (JSON.stringify(heard) !== JSON.stringify(recall("alarms"))) remember("alarms", heard);
     return heard;
   }
-  return ["lost", "refused"].includes(subscriber.state) ? (recall("alarms") ?? []) : [];
+  return ["lost", "refused"].includes(feed.state) ? (recall("alarms") ?? []) : [];
 }
 
 function watch() {
   const isSettled = isConnected() && performance.now() - connectedAt > RETAINED_MS;
   const news = tonight(), messages = alarmMessages(isSettled);
-  const own = messages.flatMap((message) => message.alarms), morning = isMorning(news, own, subscriber.state);
+  const own = messages.flatMap((message) => message.alarms), morning = isMorning(news, own, feed.state);
   const device = news.status?.device ?? null, ringsOn = messages.flatMap((message) => message.rings_on ?? []);
+  if (news.status?.session && device !== recall("sleeper")) remember("sleeper", device);
+  if (isSettled && !stored && !news.hypnogram && !news.status?.session) recoverNight(news.status?.device);
   attendToAlarms(own, { device, morning, isConnected: isConnected(), isSettled, ringsOn });
-  showStanding(subscriber.state, news, morning);
+  showStanding(feed.state, news, morning);
   showMorning(morning && news, isConnected());
   showContact(news.stage, performance.now() - contactAt < CONTACT_LASTS_MS ? news.contact : undefined, news.status);
-  followEeg(isConnected() ? device : null, news);
+  followEeg(isConnected() && !news.isStored ? device : null, news);
 }
 
 function draw() {
@@ -104,29 +113,29 @@ function onMessage(topic, text) {
   draw();
 }
 
-export const isConnected = () => subscriber?.state === "connected";
+export const isConnected = () => feed?.state === "connected";
 
 // `onConnect` is called after each connection. Only the first call starts anything.
 export function startLive(onConnect) {
-  if (subscriber) return;
+  if (feed) return;
   function onState() {
-    if (subscriber.state !== "connected") return watch();
+    if (feed.state !== "connected") return watch();
     // The scorer may be another by now, and its retained messages follow at once.
     connectedAt = performance.now();
+    stored = null;
     statuses.clear();
     alarms.clear();
     synchronise().then(watch);
     onConnect();
     draw();
   }
-  const url = new URL("mqtt", location.href).href.replace(/^http/, "ws");
-  subscriber = new Subscriber({ url, password: token, onMessage, onState });
+  feed = new Feed({ onMessage, onState });
   byId("device").onchange = (event) => {
     remember("device", event.target.value);
     draw();
   };
-  document.addEventListener("visibilitychange", () => document.hidden || subscriber.reconnect());
-  for (const change of ["online", "offline"]) addEventListener(change, () => subscriber.reconnect());
+  document.addEventListener("visibilitychange", () => document.hidden || feed.reconnect());
+  for (const change of ["online", "offline"]) addEventListener(change, () => feed.reconnect());
   addEventListener("resize", draw);
   setInterval(watch, 1000);
   setUpAlarm(watch);

@@ -8,8 +8,8 @@ import { clock, duration, now } from "../time.js";
 
 const A_NIGHT_MIN = 180, EARLIEST_HOUR = 5, LATEST_HOUR = 14;
 
-// A scorer that crashed leaves an `offline` with no session, and that stays a warning.
-const hasEnded = (status) => status?.status === "offline" && status.session !== undefined;
+// A scorer that stays on after a night is `waiting`. One that crashed or has just started names no session.
+const hasEnded = (status) => ["offline", "waiting"].includes(status?.status) && status.session !== undefined;
 
 export function isMorning({ status, stage, hypnogram, summary }, alarms, connection) {
   if (!summary?.epochs || !hypnogram) return false;

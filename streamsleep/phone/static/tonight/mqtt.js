@@ -3,7 +3,7 @@
 const CONNACK = 2, PUBLISH = 3;
 const CONNECT = 0x10, SUBSCRIBE = 0x82, UNSUBSCRIBE = 0xa2, PINGREQ = 0xc0;
 const KEEPALIVE_S = 120; // A browser runs a hidden page's timers once a minute.
-const PING_MS = 2000, ANSWER_MS = 3000, CONNECT_MS = 8000, RETRY_MS = 1000, REFUSED_RETRY_MS = 15000;
+const PING_MS = 2000, ANSWER_MS = 3000, CONNECT_MS = 8000, REFUSED_RETRY_MS = 15000;
 
 function text(string) {
   const bytes = new TextEncoder().encode(string);
@@ -35,7 +35,7 @@ export class Subscriber {
   #deadline = null;
   #retry = null;
 
-  // options: url, password, onMessage(topic, text) and onState().
+  // options: url, password, retryMs(), onMessage(topic, text) and onState().
   constructor(options) {
     this.#options = options;
     this.#open();
@@ -60,7 +60,13 @@ export class Subscriber {
 
   #open() {
     clearTimeout(this.#retry);
-    const socket = (this.#socket = new WebSocket(this.#options.url, "mqtt"));
+    this.#expectAnswer(CONNECT_MS);
+    try {
+      this.#socket = new WebSocket(this.#options.url, "mqtt");
+    } catch {
+      return; // The browser forbids it, which counts as no answer.
+    }
+    const socket = this.#socket;
     this.#unread = new Uint8Array();
     socket.binaryType = "arraybuffer";
     socket.onopen = () => {
@@ -70,7 +76,6 @@ export class Subscriber {
     };
     socket.onmessage = (event) => this.#receive(new Uint8Array(event.data));
     socket.onclose = () => this.#close("lost");
-    this.#expectAnswer(CONNECT_MS);
   }
 
   #close(state) {
@@ -81,7 +86,7 @@ export class Subscriber {
     }
     this.#answered();
     clearTimeout(this.#retry);
-    this.#retry = setTimeout(() => this.#open(), state === "refused" ? REFUSED_RETRY_MS : RETRY_MS);
+    this.#retry = setTimeout(() => this.#open(), state === "refused" ? REFUSED_RETRY_MS : this.#options.retryMs());
     this.#become(state);
   }
 

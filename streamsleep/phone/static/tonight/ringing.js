@@ -4,13 +4,13 @@ import { byId, say } from "../dom.js";
 import { recall, remember } from "../memory.js";
 import { clock, now } from "../time.js";
 import { enqueue, mayCommand, sendQueued } from "./commands.js";
+import { chime } from "./sound.js";
 
 const SWELL_S = 30, SNOOZE_MS = 9 * 60e3;
 
-let audio = null, ringing = null;
+let ringing = null;
 
 export const isStopped = (id) => (recall("stopped") ?? []).includes(id);
-export const canSound = () => audio?.state === "running";
 
 // An alarm that only this phone knows to be snoozed. `original` is the id by which the scorer knows it.
 export const snoozedHere = () => recall("snoozed") ?? [];
@@ -20,33 +20,8 @@ export function setStopped(id, stopped) {
   remember("stopped", stopped ? [...others, id] : others);
 }
 
-function chime(volume) {
-  if (!canSound()) {
-    audio?.resume();
-    return;
-  }
-  [660, 880, 1100].forEach((frequency, n) => {
-    const start = audio.currentTime + 0.2 * n;
-    const tone = new OscillatorNode(audio, { frequency }), envelope = new GainNode(audio, { gain: 0 });
-    envelope.gain.setValueAtTime(0, start).linearRampToValueAtTime(volume, start + 0.02);
-    envelope.gain.exponentialRampToValueAtTime(0.001, start + 0.5);
-    tone.connect(envelope).connect(audio.destination);
-    tone.start(start);
-    tone.stop(start + 0.5);
-  });
-}
-
-// A browser plays sound only after a touch, so call it from one.
-export async function turnSoundOn() {
-  if (navigator.audioSession) navigator.audioSession.type = "playback"; // Or an iPhone's mute switch silences it.
-  audio ??= new AudioContext();
-  await audio.resume();
-  chime(0.1);
-}
-
 export function ring({ id, rule, original = id }) {
   if (ringing || isStopped(id)) return;
-  audio ??= new AudioContext();
   const began = performance.now();
   const sound = () => {
     say("ringing-time", clock(now()));

@@ -7,13 +7,15 @@ import { clock, duration, now } from "../time.js";
 
 const OVERDUE_MS = 45e3; // A status comes with every epoch.
 const LATEST = 12;
+const SIMULATED = "simulated"; // The device of `streamsleep demo`.
 
 // What the page can say of its own freshness: [class, words].
-function standing(connection, { status, stage }, morning) {
+function standing(connection, { status, stage, hypnogram, isStored }, morning) {
   if (connection === "refused") return ["stale", "The token was refused"];
   if (morning) return ["morning", ""];
   if (connection === "connecting") return ["waiting", "Connecting…"];
   if (connection === "lost") return ["stale", "Stale: no connection to the scorer. Trying again…"];
+  if (isStored) return ["stale", `Waiting for a headband. This is the stored night of ${hypnogram.device}.`];
   if (!status || status.status === "waiting") return [stage ? "stale" : "waiting", "Waiting for a headband"];
   if (status.status === "offline") return ["stale", "Offline: this night is not being scored"];
   if (status.status === "no signal") return ["stale", "Stale: no signal from the headband"];
@@ -26,7 +28,9 @@ export function showStanding(connection, news, morning) {
   document.body.className = kind;
   document.body.classList.toggle("unscored", !news.stage && !news.hypnogram);
   document.body.classList.toggle("bedtime", !news.summary?.total_sleep_min);
+  document.body.classList.toggle("stored", Boolean(news.isStored));
   say("state", words);
+  byId("simulated").hidden = (news.status ?? news.hypnogram)?.device !== SIMULATED;
   say("clock", clock(now()));
   say("summary-title", morning ? "Your night" : "So far");
   byId("sign-in").hidden = connection !== "refused";
