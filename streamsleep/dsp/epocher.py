@@ -11,6 +11,7 @@ from streamsleep.dsp.choice import Choice
 from streamsleep.dsp.derivations import Derivations, Derived, Electrodes
 from streamsleep.dsp.filter_bank import THINNING, FilterBank
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
+from streamsleep.dsp.signal_check import UNIT, SignalCheck
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
 from streamsleep.kernels import kernel
@@ -38,7 +39,7 @@ class Epoch:
 
     `standby` has those of the other derivations that could have been scored. `raw` [electrodes, n] is the input in µV,
     NaN where it was missing and infinite where it was not finite; None if nothing came. `gap_s` is how much of the
-    input was unusable. `unit_known` is false if the unit was guessed from the amplitude. Each kind of `warnings`
+    input was unusable. `unit_known` is false if the unit was guessed or is wrong. Each kind of `warnings`
     comes once in a night, with the epoch that gave the fault away.
     """
 
@@ -103,12 +104,13 @@ class Epocher:
         self.rate_hz = float(rate_hz)
         self.channels = len(montage.electrodes)
         self.unit_known = True
-        self.measured_rate: MeasuredRate | None = None  # A live run copies it here from its timeline.
+        self.measured_rate: MeasuredRate | None = None  # Set by a live run whose samples come at another rate.
         self.position = 0  # Just after the newest sample.
         self.epoch = 0  # The open one.
         self.late_samples = 0
         self._filters = FilterBank(self.rate_hz, self.channels, high_pass_hz, thinned=thinned)
         self._derivations = Derivations(montage, self.rate_hz, judged=not thinned)  # Thinning scrambles the spectrum.
+        self._check = None if thinned else SignalCheck(self.rate_hz)
         self._choice = Choice(len(montage.derivations))
         self._rows = rows_of(pick for derivation in montage.derivations for pick in derivation)
         self._guess: UnitGuess | None = None
@@ -190,7 +192,7 @@ class Epocher:
         raw = self._in_microvolts(self._buffer[:, :filled].copy())
         electrodes = self._filter(raw, rows_of(self.derivation), outputs, advance=False)
         [[derived]] = self._derivations.form([self._choice.current], [electrodes], advance=False)
-        return self._epoch(self.epoch, derived, raw)
+        return self._epoch(self.epoch, derived, raw, is_closed=False)
 
     def scored_signal(self, chunk: Chunk) -> Chunk:
         """The EEG of the derivation that is being scored, unfiltered, in µV as far as the unit is known yet."""
@@ -206,7 +208,7 @@ class Epocher:
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that later epochs depend on. `open_input` may be left out, and the open epoch then has a gap."""
         arrays = {"filters": self._filters.state, "history": self._filters.history, "choice": self._choice.snapshot()}
-        arrays["doubted"] = self._derivations.doubted
+        arrays |= {"doubted": self._derivations.doubted, "repeats": self._filters.repeats.state}
         if self._guess is not None:
             arrays["unit"] = self._guess.snapshot()
         if self._buffer is not None:
@@ -224,6 +226,7 @@ class Epocher:
         self._filters.state[:], self._filters.history[:] = snapshot["filters"], snapshot["history"]
         self._derivations.doubted[:] = snapshot["doubted"]
         self._choice.restore(snapshot["choice"])
+        self._filters.repeats.state[:] = snapshot.get("repeats", 0)
         if "unit" in snapshot:
             self._guess, self.unit_known = UnitGuess.restored(snapshot["unit"]), False
         if (open_input := snapshot.get("open_input")) is not None:
@@ -246,6 +249,7 @@ class Epocher:
         electrodes = None
         if self._buffer is None:
             self._filters.reset()
+            self._filters.repeats.skip()
         else:
             if self._guess is not None:
                 picks = [derivation[0] for derivation in self.montage.derivations]
@@ -292,7 +296,19 @@ class Epocher:
         return self._epoch(index, derived[chosen], raw, standby)
 
     def _epoch(
-        self, index: int, derived: Derived, raw: np.ndarray | None, standby: dict[int, np.ndarray] | None = None
+        self,
+        index: int,
+        derived: Derived,
+        raw: np.ndarray | None,
+        standby: dict[int, np.ndarray] | None = None,
+        *,
+        is_closed: bool = True,
     ) -> Epoch:
-        origin = self.derivation[0].name, self._choice.current, standby or {}
-        return Epoch(index, derived.samples, derived.verdict, raw, derived.gap_s, self.unit_known, *origin)
+        eeg, warnings = self.derivation[0], tuple[SignalWarning, ...]()
+        if is_closed and self._check is not None:
+            signal = None if raw is None else raw[eeg.index], derived.samples[0]
+            warnings = self._check.update(derived.verdict, *signal, self.measured_rate, self.unit_known)
+            if warnings and UNIT in dict(warnings):
+                self.unit_known = False  # So the model and the slow waves go by the signal's shape alone.
+        origin = eeg.name, self._choice.current, standby or {}
+        return Epoch(index, derived.samples, derived.verdict, raw, derived.gap_s, self.unit_known, *origin, warnings)

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamsleep.dsp import quality
 from streamsleep.dsp.high_pass import coefficients, high_pass
+from streamsleep.dsp.repeats import Repeats
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ, polyphase_taps, resample
 
 THINNING = 5
@@ -15,7 +16,7 @@ LONGEST_BRIDGE_S = 0.5
 
 
 class Filtered(NamedTuple):
-    """One electrode's `samples` at 100 Hz, the verdict of `quality.judge` on it, and its unusable seconds."""
+    """One electrode's `samples` at 100 Hz, the plain fault that it has or OK, and its unusable seconds."""
 
     samples: np.ndarray
     verdict: str
@@ -33,6 +34,7 @@ class FilterBank:
         self._longest_bridge = int(LONGEST_BRIDGE_S * rate_hz)
         self.state = np.tile([np.nan, 0.0, np.nan], (rows, 1))
         self.history = np.zeros((rows, 0 if self._table is None else self._table.shape[1]), np.float32)
+        self.repeats = Repeats(rate_hz, rows)
 
     def apply(self, row: int, raw: np.ndarray, first: float, outputs: int, *, advance: bool = True) -> Filtered:
         """`outputs` samples from position `first` of `raw` on. Unless `advance`, the filters stay as they were."""
@@ -48,6 +50,10 @@ class FilterBank:
             samples = np.empty(outputs, np.float32)
             resample(signal, self._table, past + first, self._rate_hz / OUTPUT_RATE_HZ, samples)
         verdict = quality.VERDICTS[quality.judge(raw, samples, *counts)]
+        if verdict == quality.OK and self.repeats.is_repeated(row, raw, advance=advance):
+            verdict = quality.REPEATED
+        elif verdict != quality.OK and advance:
+            self.repeats.skip(row)
         if advance:
             self.history[row] = signal[len(raw) :]
             if verdict == quality.RAILED:

@@ -5,9 +5,9 @@ import numpy as np
 from streamsleep.kernels import kernel
 from streamsleep.stream.off_skin import OFF_SKIN_RANGE_UV
 
-VERDICTS = ("ok", "missing", "not_finite", "flat", "railed", "no_contact", "noisy")
-OK, MISSING, NOT_FINITE, FLAT, RAILED, NO_CONTACT, NOISY = VERDICTS
-_OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED, _NO_CONTACT, _NOISY = range(len(VERDICTS))
+VERDICTS = ("ok", "missing", "not_finite", "flat", "railed", "no_contact", "noisy", "repeated")
+OK, MISSING, NOT_FINITE, FLAT, RAILED, NO_CONTACT, NOISY, REPEATED = VERDICTS
+_OK, _MISSING, _NOT_FINITE, _FLAT, _RAILED, _NO_CONTACT = range(VERDICTS.index(NOISY))
 
 STUCK_S = 0.25  # Live EEG never holds one value for this long, even in coarse steps.
 LARGEST_UV = 1e9  # A kilovolt: a sentinel or garbage, and soon an overflow.

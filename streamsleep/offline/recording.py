@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from streamsleep.dsp.quality import FLAT, OK
+from streamsleep.dsp.signal_check import UNIT
+from streamsleep.dsp.signal_warning import SignalWarning
+from streamsleep.dsp.symptoms import stated_filters
 from streamsleep.errors import StreamsleepError
 from streamsleep.offline.night import Night
 from streamsleep.offline.origins import InFile, InMemory
@@ -46,7 +49,12 @@ def score_source(
 ) -> Night:
     source = origin.source
     montage, chunks = source.montage, source.electrode_chunks()
-    history = score_chunks(model, chunks, source.rate_hz, montage=montage, thinned=thinned, on_progress=on_progress)
+    warnings = stated_filters(source.prefiltering) if isinstance(source, RecordingSource) and not thinned else {}
+    history = score_chunks(
+        model, chunks, source.rate_hz, montage=montage, thinned=thinned, on_progress=on_progress, warnings=warnings
+    )
+    for message in warnings.values():
+        log.warning("%s: %s", name.name, message)
     labels, provisional = by_epoch(history)
     _tell_of_signal(labels, montage)
     return Night(
@@ -63,7 +71,8 @@ def score_source(
         provisional=provisional,
         origin=origin,
         review=origin.review,
-        unit_known=source.unit is not None,
+        unit_known=source.unit is not None and UNIT not in warnings,
+        warnings=[SignalWarning(*warning) for warning in warnings.items()],
     )
 
 
@@ -76,13 +85,20 @@ def score_chunks(
     unit_known: bool = True,
     thinned: bool = False,
     on_progress: Progress | None = None,
+    warnings: dict[str, str] | None = None,
 ) -> list[Label]:
-    """Every label in the order of a live run. `unit_known` is false for µV that rest on an earlier guess."""
+    """Every label in the order of a live run. `unit_known` is false for µV that rest on an earlier guess.
+
+    `warnings` gains a message for each further kind of fault that the signal shows.
+    """
+    warnings = {} if warnings is None else warnings
     epocher = model.epocher(rate_hz, thinned=thinned, montage=montage)
     epocher.unit_known = unit_known
     state, labels = StreamState(model, len(epocher.montage.derivations)), []
     for epochs in epocher.batches(chunks, finish=True):
         labels += score_epochs(model, [(state, epochs)])[0]
+        for kind, message in (warning for epoch in epochs for warning in epoch.warnings):
+            warnings.setdefault(kind, message)
         if on_progress is not None:
             on_progress(epocher.position / rate_hz)
     labels += state.ledger.finish()

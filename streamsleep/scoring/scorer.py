@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.signal_check import UNIT
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.model import Model, shared_model
 from streamsleep.scoring.stream_state import StreamState, score_epochs
@@ -37,7 +38,7 @@ class Scorer:
         self.model = model if isinstance(model, Model) else shared_model(model, accelerator)
         self._epocher = self.model.epocher(rate, thinned=thinned)
         self._state = StreamState(self.model)
-        self._finished = self._unit_checked = False
+        self._finished = self._unit_checked = self._unit_doubted = False
 
     def push(self, samples: ArrayLike, *, index: int | None = None) -> list[Label]:
         """Take the next samples, [n] or [channels, n], and return the labels that they bring.
@@ -62,6 +63,9 @@ class Scorer:
 
     def _score(self, epochs: list[Epoch]) -> list[Label]:
         self._check_unit(epochs)
+        for kind, message in (warning for epoch in epochs for warning in epoch.warnings):
+            if kind != UNIT or not self._unit_doubted:
+                warnings.warn(message, stacklevel=3)
         return score_epochs(self.model, [(self._state, epochs)])[0] if epochs else []
 
     def _check_unit(self, epochs: list[Epoch]) -> None:
@@ -72,6 +76,7 @@ class Scorer:
             if epoch.raw is not None and (spread_uv := amplitude(epoch.raw[0], self._epocher.rate_hz)):
                 self._unit_checked = True
                 if doubt := unit_doubt(spread_uv / MICROVOLTS_PER[self._unit], self._unit):
+                    self._unit_doubted = True
                     warnings.warn(doubt, stacklevel=4)
 
     def _as_rows(self, samples: ArrayLike) -> np.ndarray:

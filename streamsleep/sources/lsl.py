@@ -1,6 +1,7 @@
 """A live LSL stream: waits for it, reads it, and finds it again."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from streamsleep.sources.lsl_streams import (
     read_channels,
 )
 from streamsleep.stream.chunk import Chunk
+from streamsleep.stream.drift import MOST_DRIFT
 from streamsleep.stream.layout import choose_layout
 from streamsleep.stream.montage import choose_montage
 from streamsleep.transport.lsl import QUEUE_SAMPLES, load_pylsl
@@ -153,7 +155,9 @@ class LslSource:
         )
         kept, layout = list(montage.rows), choose_layout(described.labels, montage, described.kinds, described.stated)
         unit = self._unit or described.units[kept[montage.derivations[0][0].index]]
-        if rate_hz := info.nominal_srate() or self._rate_hz or self._measured_rate_hz:
+        stated_hz = info.nominal_srate()
+        is_disputed = stated_hz and self._rate_hz and not math.isclose(stated_hz, self._rate_hz, rel_tol=MOST_DRIFT)
+        if rate_hz := None if is_disputed else stated_hz or self._rate_hz or self._measured_rate_hz:
             check_rate(rate_hz)
         inlet.open_stream(_CONNECT_S)
         if not self._quiet:
@@ -166,8 +170,8 @@ class LslSource:
             now = time.monotonic()
             if len(stamps):
                 if not rate_hz:
-                    rows, stamps = self._measure_rate(inlet, rows, stamps)
-                    rate_hz = self._measured_rate_hz
+                    rows, stamps = self._read_seconds(inlet, rows, stamps)
+                    rate_hz = None if self._stopped.is_set() else self._rate_by_stamps(stamps, stated_hz)
                 if rate_hz:
                     chunk = Chunk(rows.T[kept].astype(float, order="C"), rate_hz, 0, unit)
                     timing, others = (np.array(stamps), offset_s), layout.other_rows(rows.T)
@@ -195,8 +199,8 @@ class LslSource:
                     self._current = successor
                     return
 
-    def _measure_rate(self, inlet: Any, rows: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Read on until the timestamps show the rate of a stream that declares none. Returns all that was read."""
+    def _read_seconds(self, inlet: Any, rows: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Read on until the timestamps show the stream's rate. Returns all that was read."""
         while not stamps[-1] - stamps[0] >= _RATE_ESTIMATE_S:
             if self._stopped.is_set():
                 return rows, stamps
@@ -205,14 +209,26 @@ class LslSource:
             more_rows, more_stamps = inlet.pull_chunk(_PULL_S, 4096)
             if len(more_stamps):
                 rows, stamps = np.concatenate([rows, more_rows]), np.concatenate([stamps, more_stamps])
+        return rows, stamps
+
+    def _rate_by_stamps(self, stamps: np.ndarray, stated_hz: float) -> float:
+        """For a stream that states no rate, or another than the user does."""
         rate_hz = float(1 / np.polyfit(np.arange(len(stamps)), stamps - stamps[0], 1)[0])
+        if stated_hz and self._rate_hz:
+            rate_hz = self._rate_hz if math.isclose(rate_hz, self._rate_hz, rel_tol=MOST_DRIFT) else stated_hz
+            log.warning(
+                "the stream states %g Hz and --rate %g Hz; by its timestamps, using %g Hz",
+                *(stated_hz, self._rate_hz, rate_hz),
+            )
+            check_rate(rate_hz)
+            return rate_hz
         # The timeline makes up small differences, and a round rate stays the same from one run to the next.
         usual = min((64, 100, 125, 128, 200, 220, 250, 256, 500, 512, 1000, 1024, 2000), key=lambda r: abs(r - rate_hz))
         rate_hz = float(usual if abs(usual / rate_hz - 1) < 0.01 else round(rate_hz, 1))
         log.warning("the stream declares no rate; its timestamps give %g Hz. Set --rate if that is wrong.", rate_hz)
         check_rate(rate_hz)
         self._measured_rate_hz = rate_hz
-        return rows, stamps
+        return rate_hz
 
     @staticmethod
     def _clock_offset_s(inlet: Any, known_s: float) -> float:

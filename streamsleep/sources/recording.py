@@ -54,6 +54,7 @@ class RecordingSource:
         self._refuse_unreadable_signals()
         self.channel_names = list(self.montage.channels)
         self.rate_hz = self._signals[self._lead].rate_hz
+        self.prefiltering = self._signals[self._lead].prefiltering
         self.unit, self._gains = self._common_unit(unit)
         # A file may give only the time of day, which is enough to place a hypnogram.
         self.clock_start = self._recording.start

@@ -23,7 +23,7 @@ def _checksum(chunk: Chunk) -> int:
 
 class CountedTimeline(Timeline):
     def __init__(self, rate_hz: float) -> None:
-        super().__init__(rate_hz)
+        super().__init__(rate_hz, stamped=False)
         self._offset = 0  # Position less the sender's index.
         self._opening: int | None = None  # A checksum of the samples at index 0, which tells a repeat from a restart.
         self._held: list[tuple[Chunk, float]] = []  # Beyond a hole, by index, each with its arrival.
@@ -79,6 +79,7 @@ class CountedTimeline(Timeline):
     def _pass(self, chunk: Chunk, arrival: float) -> Chunk:
         chunk = self._moved(chunk)
         self.position = max(self.position, chunk.end)
+        self._meter.observe(self.position, max(arrival, self.pace.last_arrival))
         # A chunk that was held came before the one that freed it.
         self._offset += self._observe(chunk.samples.shape[1], max(arrival, self.pace.last_arrival))
         return chunk

@@ -26,7 +26,7 @@ _HEAD_START_S = 20.0
 
 class StampedTimeline(Timeline):
     def __init__(self, rate_hz: float) -> None:
-        super().__init__(rate_hz)
+        super().__init__(rate_hz, stamped=True)
         self._received = self._placed = 0
         self._clock_set_s = 0.0  # The sum of the steps of the timestamps' clock, which lags leave out.
         self._last_lag_s = math.nan
@@ -55,6 +55,7 @@ class StampedTimeline(Timeline):
             placed += self._sift(whole[start:end])
             placed += self._settle()
         self._keep_pace(len(stamps), now)
+        self._meter.observe(self._received, float(stamps[-1]))
         return placed
 
     def release(self, now: float) -> list[Chunk]:

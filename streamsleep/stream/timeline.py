@@ -8,7 +8,7 @@ import numpy as np
 
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.pace import Pace
-from streamsleep.stream.rate_meter import MeasuredRate
+from streamsleep.stream.rate_meter import MeasuredRate, RateMeter
 
 LONGEST_JUMP_S = 86_400  # A longer one is a wrong clock or count, and no dropout.
 
@@ -18,16 +18,21 @@ _PATIENCE_S = 15.0
 class Timeline(ABC):
     """Places a live stream's samples on its session's grid. `now` is a time on the clock of `Pace`."""
 
-    def __init__(self, rate_hz: float) -> None:
+    def __init__(self, rate_hz: float, *, stamped: bool) -> None:
         self.rate_hz = rate_hz
         self.position = 0  # Just after the newest sample placed.
         self.pace = Pace()
-        self.measured_rate: MeasuredRate | None = None  # How fast the samples steadily come, once that is known.
         self.patient_until = -math.inf  # Until then, chunks beyond a hole wait however long it takes.
+        self._meter = RateMeter(rate_hz, stamped=stamped)
 
     @abstractmethod
     def place(self, chunk: Chunk, stamps: np.ndarray | None, now: float) -> list[Chunk]:
         """The chunks, with their true positions, that can be passed on now."""
+
+    @property
+    def measured_rate(self) -> MeasuredRate | None:
+        """How fast the samples steadily come, if that is not `rate_hz`."""
+        return self._meter.wrong_rate
 
     @property
     def holding(self) -> bool:

@@ -93,6 +93,11 @@ def test_a_nominal_rate_of_zero_is_measured_from_the_timestamps(name, scores_rig
     assert "256 Hz" in scores_right(outlet(name, rate=0), [eeg(EPOCHS)]).stderr
 
 
+@pytest.mark.parametrize(("stated_hz", "given_hz"), [(128, 256), (256, 128)])
+def test_the_timestamps_decide_between_the_stated_rate_and_the_users(name, scores_right, stated_hz, given_hz):
+    assert "using 256 Hz" in scores_right(outlet(name, rate=stated_hz), [eeg(EPOCHS)], "--rate", given_hz).stderr
+
+
 def test_of_two_headbands_with_one_name_the_user_is_asked_which(name, scores_right, mosquitto):
     mine, theirs = outlet(name, source="mine"), outlet(name, source="theirs")
     with run(mosquitto, "--lsl-stream", name, "--no-store") as asking:

@@ -80,6 +80,11 @@ class EventDetector:
         return self._restart(self.frames.position)
 
     @property
+    def can_judge(self) -> bool:
+        """Whether the electrode has contact, and the sleeper's usual powers are known."""
+        return self._has_contact and self._usual is not _NOTHING_IS_CALM
+
+    @property
     def _past(self) -> deque[np.ndarray]:
         return self._pasts[self._source[0], Stage.N2 if self.stage in EVENT_STAGES else self.stage]
 
