@@ -1,7 +1,9 @@
 """`streamsleep settings`"""
 
+import io
 import json
 import logging
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -83,6 +85,8 @@ def _print(path: Path, *, as_json: bool = False) -> None:
     if as_json:
         print(json.dumps({"file": str(path), "settings": values}))
         return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may have letters that the locale lacks.
     print(printable(f"# {path}"))
     for name, value in values.items():
         print(printable(f"{name} = {json.dumps(value, ensure_ascii=False)}"))
