@@ -70,7 +70,8 @@ def trends_of(nights: list[Row], device: str | None, days: int | None) -> Row:
     if device is None and by_device:
         device = max(by_device, key=lambda name: max(map(_start, by_device[name])))
     by_day: dict[date, list[_TimeInBed]] = defaultdict(list)
-    for night in sorted(_without_copies(by_device.get(device or "", [])), key=_start):
+    own, notes = _of_one_participant(by_device.get(device or "", []))
+    for night in sorted(_without_copies(own), key=_start):
         for day, in_bed in _days_of(night):
             if in_bed.summary.total_sleep_min:
                 by_day[day].append(in_bed)
@@ -89,7 +90,7 @@ def trends_of(nights: list[Row], device: str | None, days: int | None) -> Row:
         "averages": {
             key: round(statistics.fmean(rows[day][key] for day in states), 2) if states else None for key in _AVERAGED
         },
-        "notes": list(dict.fromkeys(note for day in rows for part in by_day[day] for note in _notes(part))),
+        "notes": notes + list(dict.fromkeys(note for day in rows for part in by_day[day] for note in _notes(part))),
     }
 
 
@@ -97,6 +98,16 @@ def regularity_index(pairs: list[tuple[np.ndarray, np.ndarray]]) -> float | None
     """The Sleep Regularity Index (Phillips et al. 2017) of pairs of days: 100 if all are alike, 0 if by chance."""
     differences = np.abs([before - after for before, after in pairs])
     return round(100 - 200 * float(np.nanmean(differences)), 1) if np.isfinite(differences).any() else None
+
+
+def _of_one_participant(nights: list[Row]) -> tuple[list[Row], list[str]]:
+    """A laboratory's headband is worn by many. Also gives a note, if any were left out."""
+    named = [night for night in nights if night.get("participant")]
+    if len({night["participant"] for night in named}) < 2:
+        return nights, []
+    latest = max(named, key=_start)["participant"]
+    note = f"Several participants wore this device. Only the nights of the latest, {latest}, count."
+    return [night for night in named if night["participant"] == latest], [note]
 
 
 def _without_copies(nights: list[Row]) -> list[Row]:

@@ -9,7 +9,7 @@ from streamsleep import Label, Stage, load_night
 from streamsleep.messages.events import NightInfo
 from streamsleep.offline.report.page import render_report
 from streamsleep.offline.stored import list_nights
-from streamsleep.offline.trends import trends
+from streamsleep.offline.trends import trends, trends_of
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.store.archive import missing_label, open_archive
 from streamsleep.store.records import SavedSession
@@ -126,3 +126,11 @@ def test_a_stream_of_four_days_gives_a_point_for_each(tmp_path):
     days = [(day["date"][-2:], day["total_sleep_min"], day["nap_only"]) for day in result["days"]]
     assert days == [("01", 480, False), ("02", 480, False), ("03", 480, False), ("04", 480, False), ("05", 30, True)]
     assert (result["regularity"], len(result["notes"])) == (100, 1)
+
+
+def test_the_participants_who_wore_one_device_are_not_averaged_together(tmp_path):
+    for start, hours in (("01T23:00", 4), ("02T23:00", 5), ("03T23:00", 6)):
+        sleep(tmp_path, start, N2=hours)
+    rows = [row | {"participant": name} for row, name in zip(list_nights(tmp_path), ("P2", "P1", "P2"), strict=True)]
+    result = trends_of(rows, None, None)
+    assert [day["total_sleep_min"] for day in result["days"]] == [240, 360] and "P2" in result["notes"][0]

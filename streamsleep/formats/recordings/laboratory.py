@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 from streamsleep.formats.clock_times import Moment
 from streamsleep.formats.companions import companions
 from streamsleep.formats.content import Content
@@ -157,9 +157,7 @@ def _library(name: str, path: Path, format_name: str) -> ModuleType:
 
 
 def _needs_extra(path: Path, format_name: str) -> StreamsleepError:
-    return StreamsleepError(
-        f"{path} is in the format {format_name}, which needs an extra. Install it: pip install 'streamsleep[formats]'"
-    )
+    return StreamsleepError(f"{path} is in the format {format_name}, which needs an extra. {install_advice('formats')}")
 
 
 @contextmanager

@@ -6,6 +6,7 @@ rate, stamps that are not rounded, and a second opinion on a stamp that leaps, w
 
 import logging
 import math
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -75,21 +76,56 @@ def read_timeline(blocks: Iterable[Stamps], stated_hz: float | None, *, local_ti
     rate_hz, is_even = _measured_hz(_only_ticks(head))
     if not _SLOWEST_PLACED_HZ <= rate_hz <= _FASTEST_PLACED_HZ:
         return Timeline(rate_hz, len(head) + sum(map(len, blocks)))
-    stamps = _without_wild(map(_only_ticks, chain([head], blocks)), rate_hz)
+    steady = _SteadyStretches(rate_hz)
+    stamps = _without_wild(map(_only_ticks, steady.cut_from(chain([head], blocks))), rate_hz)
     stamps = _unrounded(stamps, rate_hz) if is_even else stamps
     first = next(stamps)
-    holes, row_count, end, slipped = [], 0, 0, 0
+    holes, row_count, end, slipped = [], 0, 0, 0.0
     for chunk in _placed(chain([first], stamps), rate_hz):
         # A stream makes up for drift by slipping single samples. A file keeps them all, and corrects its rate.
         if (missing := chunk.index - end) < (1 if is_even else 2):
             slipped += missing
         elif not (local_time and abs(missing / rate_hz - _CLOCK_CHANGE_S) < 0.5):
-            holes.append((row_count, missing / rate_hz))
+            holes.append((steady.row_in_file(row_count), missing / rate_hz))
         row_count, end = row_count + chunk.samples.shape[1], chunk.end
+    row_count, slipped = steady.row_in_file(row_count), slipped + steady.slipped
     rate_hz = _settled_hz(rate_hz * row_count / (row_count + slipped), stated_hz, row_count / rate_hz)
     error_s = float(head[at := np.isfinite(head).argmax()] - first[at])
     missing_rows = [(row, round(hole_s * rate_hz)) for row, hole_s in holes]
     return Timeline(rate_hz, row_count, missing_rows, error_s if abs(error_s) > 2 * _WILD_S else 0.0)
+
+
+class _SteadyStretches:
+    """Cuts out blocks in which nothing happens, since the timeline takes as long as parsing does."""
+
+    def __init__(self, rate_hz: float) -> None:
+        self._rate_hz = rate_hz
+        self._cuts = [(0, 0)]  # The rows kept, and those cut, up to each cut.
+        self.slipped = 0.0
+
+    def cut_from(self, blocks: Iterable[Stamps]) -> Iterator[Stamps]:
+        """Some minutes of each stretch stay, by which the stamps on either side of it are judged."""
+        last_s, cut_s, kept, steady_rows = math.nan, 0.0, 0, 0
+        for stamps in filter(len, blocks):
+            is_steady = self._is_steady(stamps, last_s)
+            if is_steady and steady_rows > _MOST_VOTERS * _VOTE_EVERY_S * self._rate_hz:
+                cut_s += (elapsed_s := stamps[-1] - last_s)
+                self.slipped += elapsed_s * self._rate_hz - len(stamps)
+                self._cuts.append((kept, self._cuts[-1][1] + len(stamps)))
+            else:
+                kept += len(stamps)
+                yield stamps - cut_s
+            last_s, steady_rows = stamps[-1], (steady_rows + len(stamps)) * is_steady
+
+    def row_in_file(self, row: int) -> int:
+        return row + self._cuts[bisect(self._cuts, (row, math.inf)) - 1][1]
+
+    def _is_steady(self, stamps: Stamps, last_s: float) -> bool:
+        period_s = 1 / self._rate_hz
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors_s = np.diff(stamps, prepend=last_s) - period_s
+            is_even = np.abs(errors_s).max() <= period_s / 2
+            return bool(is_even and abs(errors_s.mean()) <= _RATE_TOLERANCE * period_s)
 
 
 def _placed(blocks: Iterable[Stamps], rate_hz: float) -> Iterator[Chunk]:

@@ -168,8 +168,9 @@ class TextRecording(Recording):
             while len(text):
                 values = np.empty((len(positions), most_rows))
                 data = np.frombuffer(text, np.uint8)
+                words = np.frombuffer(text, "<u8", len(text) // 8)
                 count, done = text_rows.parse_rows(
-                    data, separator, marks, leads, slots, senders, key, holds, values, starts, states
+                    data, words, separator, marks, leads, slots, senders, key, holds, values, starts, states
                 )
                 is_row = states[:count] != text_rows.UNKNOWN
                 for row in np.flatnonzero(states[:count]):

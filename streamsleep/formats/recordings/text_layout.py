@@ -107,9 +107,10 @@ class TextLayout:
 
 
 def sniff_layout(path: Path, lines: Sequence[str]) -> TextLayout:
-    numbered = [(at, line) for at, line in enumerate(lines[:_SEARCHED_LINES]) if is_content(line)]
-    dialect = sniff_dialect([line for _, line in numbered[:_SNIFFED_ROWS]])
-    split = [dialect.split(line) for _, line in numbered[:_SNIFFED_ROWS]]
+    first = list(islice(filter(is_content, lines[:_SEARCHED_LINES]), _SNIFFED_ROWS))
+    dialect = sniff_dialect(first)
+    split = list(map(dialect.split, first))
+    numbered = ((at, line) for at, line in enumerate(lines[:_SEARCHED_LINES]) if is_content(line))
     # Mind Monitor's events have a time and no number, and may outnumber the rows of a slow export.
     is_table = sum(_is_row(cells, dialect) or is_clock_time(cells[0]) for cells in split) >= len(split) / 2
     all_rows = ((at, cells) for at, line in numbered if _is_row(cells := dialect.split(line), dialect))

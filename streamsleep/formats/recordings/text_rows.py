@@ -23,12 +23,14 @@ _NEWLINE, _RETURN, _TAB, _SPACE, _QUOTE = b'\n\r\t "'
 _PLUS, _MINUS, _DOT, _COMMA, _COLON, _SLASH, _ZERO = b"+-.,:/0"
 _A, _E, _M, _N, _P, _Z = b"aemnpz"
 _LOWER = 32
-_ONE = np.uint64(1)
+_ONE, _EACH_BYTE = np.uint64(1), np.uint64(0x0101010101010101)
+_MOST_DIGITS = np.uint64(16)
 
 
 @kernel(error_model="numpy")
 def parse_rows(
     text: NDArray[np.uint8],
+    words: NDArray[np.uint64],
     separator: int,
     marks: NDArray[np.bool_],
     leads: NDArray[np.bool_],
@@ -44,16 +46,22 @@ def parse_rows(
 
     A slot of -1 skips its column, and `clock` says what slot 0 holds. `marks[byte]` is true for a decimal mark. A line
     is a row if `leads` is true for its first byte and column `key` holds a number. Empty lines are left out, and
-    so are those of other `senders`.
+    so are those of other `senders`. `words` is the same text, eight bytes at a time.
     """
     # Unsigned, so that Numba leaves out its handling of negative indices.
     at, size, line = np.uint64(0), np.uint64(len(text)), np.uint64(0)
+    may_be_plain = clock == NUMBER and marks[_DOT] and separator != BLANKS
     while at < size and line < np.uint64(len(states)):
         byte = text[at]
         if byte == _NEWLINE or byte == _RETURN:
             at += _ONE
             continue
         starts[line] = at
+        end = _plain_row(text, at, separator, slots, values, line) if may_be_plain and leads[byte] else np.uint64(0)
+        if end:
+            states[line] = PARSED
+            at, line = _line_end(text, words, end), line + _ONE
+            continue
         may_be_row, is_row, has_sample, unread = leads[byte], False, False, 0
         for column in range(len(slots)):
             slot = slots[column]
@@ -126,13 +134,60 @@ def parse_rows(
             if byte != _NEWLINE and byte != _RETURN:
                 at += _ONE
                 byte = text[at]
-        while byte != _NEWLINE and byte != _RETURN:
-            at += _ONE
-            byte = text[at]
+        at = _line_end(text, words, at)
         if has_sample or not _is_of_others(text, np.uint64(starts[line]), separator, senders):
             states[line] = (ROW if unread else PARSED) if is_row and may_be_row else UNKNOWN
             line += _ONE
     return int(line), int(at)
+
+
+@kernel(error_model="numpy", forceinline=True)
+def _plain_row(
+    text: NDArray[np.uint8],
+    at: np.uint64,
+    separator: int,
+    slots: NDArray[np.int64],
+    values: NDArray[np.float64],
+    line: np.uint64,
+) -> np.uint64:
+    """The quick way for a row of cells like `-12.5`. Returns where the last wanted one ends, or 0 for any other row."""
+    for column in range(len(slots)):
+        is_negative = text[at] == _MINUS
+        begin = at = at + np.uint64(is_negative)
+        whole, decimals = 0, np.uint64(0)
+        while _ZERO <= text[at] <= _ZERO + 9:
+            whole, at = whole * 10 + (text[at] - _ZERO), at + _ONE
+        digits = at - begin
+        if not digits:
+            return np.uint64(0)
+        if text[at] == _DOT:
+            at += _ONE
+            while _ZERO <= text[at] <= _ZERO + 9:
+                whole, at, decimals = whole * 10 + (text[at] - _ZERO), at + _ONE, decimals + _ONE
+        if digits + decimals > _MOST_DIGITS:
+            return np.uint64(0)
+        if slots[column] >= 0:
+            values[np.uint64(slots[column]), line] = whole / _POWERS[decimals] * (1 - 2 * is_negative)
+        if text[at] != separator:
+            return at if column == len(slots) - 1 and (text[at] == _NEWLINE or text[at] == _RETURN) else np.uint64(0)
+        at += _ONE
+    return at
+
+
+@kernel(forceinline=True)
+def _line_end(text: NDArray[np.uint8], words: NDArray[np.uint64], at: np.uint64) -> np.uint64:
+    """Passes over eight bytes at a time while none of them is as low as a line's end."""
+    word = at >> np.uint64(3)
+    passed = (_ONE << (at & np.uint64(7)) * np.uint64(8)) - _ONE
+    while word < np.uint64(len(words)):
+        eight = words[word] | passed
+        if (eight - _EACH_BYTE * np.uint64(_RETURN + 1)) & ~eight & _EACH_BYTE * np.uint64(0x80):
+            break
+        word, passed = word + _ONE, np.uint64(0)
+    at = max(at, word << np.uint64(3))
+    while text[at] != _NEWLINE and text[at] != _RETURN:
+        at += _ONE
+    return at
 
 
 @kernel()

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from streamsleep.dsp.quality import MISSING, NO_CONTACT, NOISY, OK
 from streamsleep.errors import printable
+from streamsleep.formats.exports.events import outcome_of
 from streamsleep.offline.report import waves as wave_panels
 from streamsleep.offline.report.panels import draw_steps, set_title, style_axes
 from streamsleep.offline.report.spectra import Spectra
@@ -141,10 +142,11 @@ def _hypnogram(axes: Axes, stages: list[Stage], title: str) -> None:
 def _our_hypnogram(axes: Axes, night: ScoredNight) -> None:
     _hypnogram(axes, night.stages, "Hypnogram")
     keys = []
-    if night.triggers:
-        onsets_min = [trigger["onset_s"] / 60 for trigger in night.triggers]
-        axes.plot(onsets_min, [-0.65] * len(onsets_min), "v", color="black", markersize=3.5)
-        keys.append("▼ trigger")
+    for is_delivered, key, fill in ((True, "▼ trigger", "full"), (False, "▽ silent", "none")):
+        onsets_min = [x["onset_s"] / 60 for x in night.triggers if (outcome_of(x) == "delivered") == is_delivered]
+        if onsets_min:
+            axes.plot(onsets_min, [-0.65] * len(onsets_min), "kv", markersize=3.5, fillstyle=fill, markeredgewidth=0.5)
+            keys.append(key)
     if corrections := night.corrections:
         middles_min = [(epoch + 0.5) * _EPOCH_MIN for epoch in corrections]
         axes.plot(middles_min, [_ROWS.index(stage) for stage in corrections.values()], "k.", markersize=3)

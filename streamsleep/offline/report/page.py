@@ -1,6 +1,6 @@
 """Fills the report's template."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from streamsleep.dsp import quality
 from streamsleep.formats import own_files
+from streamsleep.formats.exports.events import outcome_of
 from streamsleep.formats.output import Output
 from streamsleep.offline.report import figure, words
 from streamsleep.offline.report.comparison import Comparison
@@ -56,13 +57,25 @@ def render_report(night: ScoredNight, comparison: Comparison | None = None) -> s
         qualities=Counter(label.quality for label in night.labels).most_common(),
         channels=Counter(label.channel for label in night.labels if label.quality == quality.OK and label.channel),
         open_epochs=sum(label.status != "final" for label in night.labels),
-        triggers=Counter(trigger["rule"] for trigger in night.triggers),
-        shams=Counter(trigger["rule"] for trigger in night.triggers if trigger.get("sham")),
+        triggers=_outcomes(night),
         words=words,
         stages=SCORED_STAGES,
         colours=figure.COLOURS | figure.QUALITY_COLOURS,
         other_colour=figure.OTHER_QUALITY_COLOUR,
     )
+
+
+def _outcomes(night: ScoredNight) -> dict[str, str]:
+    """For each rule, such as "3 real, 2 sham, 1 not played"."""
+    counts = defaultdict[str, Counter[str]](Counter)
+    for trigger in night.triggers:
+        counts[trigger["rule"]][outcome_of(trigger).replace("delivered", "real")] += 1
+    return {
+        rule: f"{own['real']}×"
+        if set(own) == {"real"}
+        else ", ".join(f"{own[name]} {name}" for name in ("real", "sham", "not played") if own[name] or name == "real")
+        for rule, own in counts.items()
+    }
 
 
 def _in_both_widths(draw: Callable[[float], Figure]) -> list[str]:

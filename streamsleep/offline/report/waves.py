@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from streamsleep.dsp.epocher import LOWEST_RATE_HZ
 from streamsleep.errors import printable
+from streamsleep.formats.exports.events import outcome_of
 from streamsleep.offline.report.panels import draw_steps, set_title
 from streamsleep.offline.report.spectra import Spectra
 from streamsleep.offline.scored_night import ScoredNight
@@ -67,8 +68,8 @@ def measure_waves(night: ScoredNight, spectra: Spectra) -> Waves | None:
     """None for a night with neither N2, N3 nor cues, or with too low a rate."""
     stages = np.array(night.stages)
     is_nrem = np.isin(stages, list(EVENT_STAGES))
-    # Only rules that follow the waveform say whether a cue was sham.
-    cues = [cue for cue in night.triggers if "sham" in cue and (cue["sham"] or cue.get("played", True))]
+    # Only rules that give cues say whether one was sham.
+    cues = [cue for cue in night.triggers if cue.get("sham") is not None and outcome_of(cue) != "not played"]
     if night.rate_hz < LOWEST_RATE_HZ or not (is_nrem.any() or cues):
         return None
     events = {kind: [event for event in night.events if event.kind == kind] for kind in (SPINDLE, SLOW_WAVE)}

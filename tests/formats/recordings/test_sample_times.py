@@ -83,3 +83,13 @@ def test_a_long_night_keeps_to_its_stamps_through_drift_holes_and_wild_packets(p
         times_s[first : first + 12] += 5000 * (-1) ** (first // 50_000)
     blocks = list(timeline(times_s).place(np.array_split(true_s[np.newaxis], 11, axis=1)))
     assert max(abs(block.onset_s - block.signals[0][0]) for block in blocks) < 0.15
+
+
+@pytest.mark.parametrize("true_hz", [256, 255.6])
+def test_holes_and_the_rate_of_a_long_file_survive_passing_over_its_steady_stretches(true_hz):
+    times_s = (1.7e9 + np.arange(1_500_000) / true_hz).round(3)
+    times_s[900_000:900_012] += 7200
+    times_s = np.delete(times_s, [*range(600_000, 600_012), *range(1_200_012, 1_230_012)])
+    found = read_timeline((times_s[at : at + 40_000] for at in range(0, len(times_s), 40_000)), None)
+    assert (found.row_count, found.holes) == (len(times_s), [(600_000, 12), (1_200_000, 30_000)])
+    assert found.rate_hz == pytest.approx(true_hz, abs=0.001)
