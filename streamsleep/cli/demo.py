@@ -48,8 +48,11 @@ def demo(
     hop: live.HopOption = None,
     rules: live.RulesOption = None,
     events: acting.EventsOption = False,
-    speaker: acting.SpeakerOption = None,
     slow_wave_threshold: SlowWaveThresholdOption = None,
+    speaker: acting.SpeakerOption = None,
+    invert: acting.InvertOption = False,
+    lsl_markers: live.MarkersOption = False,
+    participant: live.ParticipantOption = None,
 ) -> None:
     """See a night in two minutes: a simulated headband, a broker, the real model and the phone page."""
     times_faster = live.parse_speed(speed)
@@ -61,25 +64,27 @@ def demo(
     from streamsleep.live.config import LiveConfig, OutputOptions
     from streamsleep.live.replay import open_playable, play
     from streamsleep.phone.origins import allowed_origins
-    from streamsleep.publish.output import non_blocking_output
+    from streamsleep.publish.output import is_terminal, non_blocking_output
     from streamsleep.sources.simulator import simulated_night
     from streamsleep.transport.address import BrokerAddress, parse_broker
     from streamsleep.transport.senders import MqttSender
 
     if recording is None:
         device, note, chunks = "simulated", "not real EEG", simulated_night(seed)
-        electrodes: tuple[str, ...] = ()
+        names: tuple[str, ...] = ()
+        described = {}
         scored: tuple[str, ...] = ()
         log.info("the headband is simulated: this is not real EEG")
     else:
         source = open_playable(recording, channel or (), unit, rate)
-        device, note, chunks = "recording", recording.name, source.electrode_chunks()
-        electrodes, scored = source.montage.electrodes, source.montage.channels if channel else ()
+        device, note, chunks = "recording", recording.name, source.layout_chunks()
+        names, described = source.layout.names, source.layout.for_senders()
+        scored = source.montage.channels if channel else ()
     # A person will want to look at the finished night; a script wants its exit code.
-    lingers = web and exit_when_idle is None and sys.stdout.isatty() and not as_json
+    lingers = web and exit_when_idle is None and is_terminal(sys.stdout) and not as_json
 
     async def headband(address: BrokerAddress) -> None:
-        async with MqttSender(address, device, electrodes, follow_scorer=True) as sender:
+        async with MqttSender(address, device, names, follow_scorer=True, **described) as sender:
             await sender.ready()
             await play(chunks, sender, times_faster)
         log.info("the night is over%s", "; the page stays up until Ctrl-C" if lingers else "")
@@ -93,13 +98,17 @@ def demo(
         port=_free_port_unless_usual() if port is None else port,
         lan=lan,
         store=store,
-        cues=CueOptions.parse(rules, speaker=speaker, events=events, slow_wave_threshold=slow_wave_threshold),
+        participant=participant,
+        cues=CueOptions.parse(
+            rules, speaker=speaker, events=events, invert=invert, slow_wave_threshold=slow_wave_threshold
+        ),
         outputs=OutputOptions(
             web=web,
             web_port=web_port,
             https=page.https_from(https, https_cert, https_key),
             origins=allowed_origins(allow_origin),
             control=True,
+            lsl_markers=lsl_markers,
         ),
         exit_when_idle_s=exit_when_idle,
         exit_with_night=not lingers and exit_when_idle is None,

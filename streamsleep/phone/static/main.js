@@ -15,6 +15,8 @@ function showTab() {
   byId("nights").hidden = !past;
   byId("to-tonight").hidden = !site.live;
   byId("to-nights").hidden = !site.nights;
+  // In a tab of its own, since leaving this page would disarm its alarm.
+  Object.assign(byId("to-control"), { hidden: !(site.control && site.alarm), href: `control.html${location.hash}` });
   byId("to-tonight").ariaCurrent = past ? null : "page";
   byId("to-nights").ariaCurrent = past ? "page" : null;
   root.classList.toggle("past", Boolean(past));
