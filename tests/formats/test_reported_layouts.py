@@ -1,9 +1,15 @@
 """Real EEG in layouts that users of other tools have reported, against the same samples in a plain layout."""
 
+import csv
+
 import numpy as np
 import pytest
 from recording_files import read_whole
+from typer.testing import CliRunner
 
+from streamsleep.cli.main import build_app
+from streamsleep.dsp.signal_check import UNIT
+from streamsleep.offline.batch.summary import COLUMNS
 from streamsleep.sources.recording import RecordingSource
 from streamsleep.train.data.pairing import find_nights
 from streamsleep.train.data.stages import read_stages
@@ -37,3 +43,10 @@ def test_the_annotations_of_a_cropped_fif_count_from_its_old_start(shared_data):
 def stages_of(path):
     (night,) = find_nights([path])
     return read_stages(night.hypnogram, RecordingSource(night.path), None, None).tolist()
+
+
+def test_microvolts_under_the_unit_mv_are_marked_in_a_summary_that_replaces_an_older_one(shared_data, tmp_path):
+    (summary := tmp_path / "all.csv").write_text(",".join(COLUMNS[: COLUMNS.index("error") + 1]) + "\n")
+    command = ["score", str(shared_data / "reports" / "says_mV.edf"), "--summary", str(summary)]
+    CliRunner().invoke(build_app("score"), command, catch_exceptions=False)
+    assert [row["warnings"] for row in csv.DictReader(summary.read_text().splitlines())] == [UNIT]

@@ -20,9 +20,9 @@ COLUMNS = (
     *("recording", "start", "channel", "epochs", *_STATISTICS),
     *(f"{stage}_min" for stage in Stage),
     *(f"{stage}_percent" for stage in _SLEEP),
-    *("corrected_epochs", "lights_off_s", "lights_on_s", "model", "error"),
+    *("corrected_epochs", "lights_off_s", "lights_on_s", "model", "error", "warnings"),
 )
-SUMMARY_TABLE = own_files.table("a summary of recordings", COLUMNS)
+SUMMARY_TABLE = own_files.table("a summary of recordings", COLUMNS, at_least=COLUMNS.index("error") + 1)
 
 
 def summary_row(night: ScoredNight) -> Row:
@@ -40,6 +40,7 @@ def summary_row(night: ScoredNight) -> Row:
         "lights_off_s": night.lights_off_s,
         "lights_on_s": night.lights_on_s,
         "model": night.model,
+        "warnings": " ".join(warning.kind for warning in night.warnings),
     }
 
 

@@ -28,7 +28,7 @@ ADVICE = {
     quality.FLAT: "The signal stood still. Check the electrode, and that the unit is right.",
     quality.RAILED: "The amplifier was at its limit, as it is when an electrode has come off.",
     quality.NOT_FINITE: "The device sent values that are no numbers.",
-    "repeated": "The same samples came again and again. Restart the headband and the app that sends them.",
+    quality.REPEATED: "The same samples came again and again. Restart the headband and the app that sends them.",
     "wrong_rate": "The samples came at another rate than the stream declares. Correct the rate in the app.",
     "scoring_failed": "The model failed on these epochs. `streamsleep nights rescore` can score them.",
 }

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epoch, Epocher
 from streamsleep.dsp.quality import OK
+from streamsleep.dsp.symptoms import stated_filters
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.formats.review import read_review
@@ -118,6 +119,8 @@ def unscored_night(
     chosen, unit_known = [], True
     for epoch in _epochs(chunks, rate_hz, montage, preparation):
         chosen.append(epoch.derivation)
+        for warning in epoch.warnings:
+            logger.warning("%s: %s", path, warning.message)
         if epoch.quality == OK:
             unit_known = epoch.unit_known
             for derivation, samples in {**epoch.standby, epoch.derivation: epoch.samples}.items():
@@ -167,6 +170,8 @@ def _recorded(files: NightFiles, preparation: Preparation) -> PreparedNight:
         rate_hz=preparation.rate_hz,
     )
     if files.hypnogram:
+        for message in () if preparation.thinned else stated_filters(source.prefiltering).values():
+            logger.warning("%s: %s", files.path, message)
         stages = read_stages(files.hypnogram, source, preparation.stage_codes, preparation.stage_seconds)
     else:
         from streamsleep.offline.recording import score_recording

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -82,3 +83,10 @@ def test_nights_with_one_name_are_told_apart_and_no_foreign_file_is_replaced(com
     for name, cause in refusals.items():
         with pytest.raises(StreamsleepError, match=cause):
             command("evaluate", tmp_path, "--out", tmp_path / name)
+
+
+def test_a_signal_that_is_not_what_it_claims_is_named_in_the_report(command, shared_data, tmp_path):
+    (tmp_path / "anna.edf").symlink_to(shared_data / "reports" / "says_mV.edf")
+    (tmp_path / "anna.txt").write_text("W\n" * 3 + "N1\n" * 4 + "N2\n" * 3)
+    command("evaluate", tmp_path / "anna.edf", "--out", tmp_path / "validation.html")
+    assert re.search("Warning: [^<]*anna.edf: [^<]*--unit", (tmp_path / "validation.html").read_text())
