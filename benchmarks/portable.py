@@ -22,6 +22,7 @@ from streamsleep.stream.chunk import Chunk
 from streamsleep.train.portable.comparison import Comparison, PortableScorer, compare
 from streamsleep.train.portable.graph import portable_graph
 from streamsleep.train.portable.trial_nights import with_gaps, with_offset
+from tests.signal_faults import frozen, sent_twice
 
 Figures = Iterator[tuple[str, str]]
 
@@ -77,6 +78,11 @@ def noise(arguments: argparse.Namespace) -> Figures:
         yield f"{len(kinds)} kinds at {rate_hz} Hz, gaps", _compared(nights, rate_hz, arguments.accelerator)
     nights = [night for path in sorted(arguments.data.glob("open_input/*.edf")) for night in _signals(path, 256)]
     yield "a Muse's open input", _compared(nights, 256, arguments.accelerator)
+    hour = _signals(arguments.data / "ucddb/nights/ucddb022.edf", 128)[0][400:520].ravel()
+    nights = [frozen(hour, 128, loop_s) for loop_s in (0.5, 3.3, 20, 100)] + [
+        sent_twice(hour, 128, n) for n in (4, 12, 64)
+    ]
+    yield "frozen buffers and doubled packets", _compared(nights, 128, arguments.accelerator)
 
 
 def batches(arguments: argparse.Namespace) -> Figures:

@@ -19,7 +19,7 @@ from live_runs import Command, eeg, packets
 from servers import system_program
 
 from streamsleep.formats.folders import default_folder
-from streamsleep.transport.tokens import load_tokens, token_path, tokens_for_tonight
+from streamsleep.transport.tokens import Tokens, load_tokens, token_path, tokens_for_tonight
 
 LAPTOP, PHONE = "10.77.0.1", "10.77.0.2"
 BAND = "streamsleep/v1/band"
@@ -90,7 +90,9 @@ def test_with_lan_each_token_opens_its_own_door_and_no_other(on, cli):
             port = 8420 if websocket else 1883
             return stack.enter_context(Peer(port, password, host=LAPTOP, websocket=websocket, **options))
 
-        assert not any(peer(word, websocket).accepted for word in (None, "wrong") for websocket in (False, True))
+        wrong = (None, "wrong", Tokens().limited_to("band"))
+        assert not any(peer(word, websocket).accepted for word in wrong for websocket in (False, True))
+        assert peer(tokens.limited_to("band")).accepted
         assert [status_of(headers) for headers in ({}, {"Host": PHONE}, {"Origin": f"http://{PHONE}"})] == [
             200,
             403,

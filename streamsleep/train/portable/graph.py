@@ -18,6 +18,7 @@ from streamsleep.train.portable.contact import judge_contact
 from streamsleep.train.portable.descriptors import describe
 from streamsleep.train.portable.faults import CODES
 from streamsleep.train.portable.normalisers import NORMALISERS
+from streamsleep.train.portable.repeats import is_repeated
 from streamsleep.train.portable.tensors import GraphBuilder, State, Tensor, join
 
 FORMAT_VERSION = 1
@@ -66,6 +67,8 @@ def _filter_and_judge(raw: Tensor, rate_hz: int, high_pass_hz: float, state: Sta
     state.write("last sample", samples.values[:, -1:])
     state.write("has last sample", samples.usable[:, -1:] * goes_on)
     state.write("history", signal[:, -past:] * goes_on)
+    repeated = is_repeated(samples, fault.equals(CODES[quality.OK]), rate_hz, state)
+    fault = repeated.choose(CODES[quality.REPEATED], fault)
     sound = fault.equals(CODES[quality.OK])
     return filtered, sound.choose(judge_contact(samples, bridged, sound, rate_hz, state), fault)
 

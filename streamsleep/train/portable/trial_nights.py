@@ -60,6 +60,8 @@ def _with_faults(epochs: np.ndarray, rate_hz: int) -> np.ndarray:
     damaged[28] += 100 * np.sin(2 * np.pi * 50 * time_s)
     damaged[32] += 10_000 * np.sin(2 * np.pi * 50.3 * time_s)
     damaged[36, ::97] = -1e30
+    damaged[40:43] = np.resize(damaged[39, -7 * rate_hz - 3 :], damaged[40:43].shape)  # A frozen buffer.
+    damaged[46] = damaged[46].reshape(-1, 10).repeat(2, axis=0).ravel()[: len(time_s)]  # Packets that come twice.
     return damaged
 
 

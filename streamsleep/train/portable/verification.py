@@ -20,6 +20,8 @@ LEAST_REFUSED = 0.95
 # Rounding stays far below these. They notice a change in the live code that moves few stages or verdicts.
 _PROBABILITY_TOLERANCE = 1e-3
 _ODDS_TOLERANCE = 0.05
+_UPGRADE = "Upgrade streamsleep and onnxruntime, and report it if that does not help."
+_CHECK_UNIT = "The graph needs true µV, so see whether `streamsleep score` doubts this recording's unit."
 
 
 class Agreement(NamedTuple):
@@ -55,7 +57,7 @@ def verify(portable: onnx.ModelProto, model: Model, recordings: Mapping[str, np.
         refused = np.concatenate([comparison.refused_too for comparison in group])
         agreements[name] = agreement = Agreement(len(same), same.sum(), len(refused), refused.sum())
         if same.mean() < LEAST_SAME_STAGES or refused.sum() < LEAST_REFUSED * len(refused):
-            raise _differs(f"on {name}, {agreement}")
+            raise _differs(f"on {name}, {agreement}", _CHECK_UNIT if name in recordings else _UPGRADE)
     return agreements
 
 
@@ -70,8 +72,5 @@ def _check_odds(portable: onnx.ModelProto, epochs: np.ndarray) -> None:
         raise _differs(f"its log odds of contact are off by {difference:.2g}")
 
 
-def _differs(finding: str) -> StreamsleepError:
-    return StreamsleepError(
-        f"the portable graph differs from score, so it was not written: {finding}. "
-        "Upgrade streamsleep and onnxruntime, and report it if that does not help."
-    )
+def _differs(finding: str, remedy: str = _UPGRADE) -> StreamsleepError:
+    return StreamsleepError(f"the portable graph differs from score, so it was not written: {finding}. {remedy}")

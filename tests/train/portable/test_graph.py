@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from onnx import TensorProto
+from signal_faults import frozen, sent_twice
 
 from streamsleep.dsp import contact, quality
 from streamsleep.errors import StreamsleepError
@@ -88,6 +89,18 @@ def test_each_fault_has_its_code_and_leaves_the_state_finite_and_the_other_strea
     # The filters still ring after the loudest fault, so its stream may wait an epoch.
     assert probabilities[:, 0].sum(axis=1) == pytest.approx(1.0 * (codes == 0))
     assert not codes[:8].any()
+
+
+@pytest.mark.parametrize("offset_uv", [0, -300_000])
+@pytest.mark.parametrize(("fault", "size"), [(frozen, 4.37), (frozen, 70.5), (sent_twice, 12)])
+def test_repeated_samples_are_refused_in_the_same_epochs_as_by_score(scorer, fault, size, offset_uv):
+    sleep = simulated_sleep(RATE_HZ, 16).ravel()
+    night = np.append(fault(sleep[:36_000], RATE_HZ, size)[:36_000], sleep[36_000:]) + offset_uv
+    night[18_000:21_000] = night[25_000:25_020] = np.nan
+    comparison = compare(scorer, Model(), night)
+    assert list(comparison.portable_quality) == list(comparison.live_quality)
+    assert list(comparison.live_quality).count("repeated") >= 5
+    assert comparison.live_quality[-1] == "ok"
 
 
 def test_a_row_is_zeros_for_an_epoch_that_was_refused_or_lies_before_the_night(scorer):
