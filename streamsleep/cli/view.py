@@ -69,7 +69,14 @@ def view(
         from streamsleep.scoring.model import Model
         from streamsleep.sources.recording import RecordingSource
 
-        reading = partial(RecordingSource, channels=channel or (), fallbacks=fallback or (), unit=unit, rate_hz=rate)
+        reading = partial(
+            RecordingSource,
+            channels=channel or (),
+            fallbacks=fallback or (),
+            unit=unit,
+            rate_hz=rate,
+            keep_unscored=True,
+        )
         recordings = _score_all(paths, reading, Model(model, accelerator), thinned=thinned)
         library, first = Library(None, recordings), "file1" if len(recordings) == 1 else None
     else:

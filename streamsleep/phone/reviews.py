@@ -14,11 +14,13 @@ from streamsleep.phone import waveform
 from streamsleep.phone.library import Json, Library
 from streamsleep.sleep.review import ImpossibleReviewError, Review
 from streamsleep.stages import EPOCH_S, SCORED_STAGES, STAGE_LETTERS
+from streamsleep.stream.epoch_grid import first_sample
 
 if TYPE_CHECKING:
     from streamsleep.offline.night import Night
 
 _MARKS = {"lights_off_s": "lights off", "lights_on_s": "lights on"}
+_TRACE_LENGTH = EPOCH_S * waveform.TRACE_RATE_HZ
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,11 @@ class Reviews:
             "probabilities": [[label.probabilities[stage] for stage in SCORED_STAGES] for label in labels],
             "confidence": [label.confidence for label in labels],
             "quality": [label.quality for label in labels],
-            "channel": [label.channel or night.channels[0] for label in labels],
+            "channel": [label.channel or night.electrodes[0] for label in labels],
+            "channels": [
+                {"name": name, "kind": kind, "unit": unit}
+                for name, kind, unit in zip(night.channels, night.kinds, night.units, strict=True)
+            ],
         }
 
     def state(self, key: str, identity: str | None) -> Json:
@@ -82,18 +88,23 @@ class Reviews:
 
     def epoch(self, key: str, identity: str | None, epoch: int) -> Json:
         night = self._night(key, identity)
-        if not 0 <= epoch < len(night.labels):
-            raise StreamsleepError(f"this night has the epochs 0 to {len(night.labels) - 1}, and no epoch {epoch}.")
-        # The neighbours settle the filter, unless they were scored from other electrodes.
-        around = [
-            index
-            for index in range(max(0, epoch - 1), min(len(night.labels), epoch + 2))
-            if night.labels[index].channel == night.labels[epoch].channel
-        ]
+        # A neighbour is of no use if it was scored from other electrodes.
+        around = [i for i in _around(night, epoch) if night.labels[i].channel == night.labels[epoch].channel]
         filtered = waveform.trace(np.concatenate([night.epoch_samples(index) for index in around]), night.rate_hz)
-        count = EPOCH_S * waveform.TRACE_RATE_HZ
-        shown = filtered[around.index(epoch) * count :][:count]
+        shown = filtered[around.index(epoch) * _TRACE_LENGTH :][:_TRACE_LENGTH]
         return {"rate_hz": waveform.TRACE_RATE_HZ, "samples_uv": shown.round(1)}
+
+    def channels(self, key: str, identity: str | None, epoch: int) -> list[np.ndarray]:
+        """The epoch in each of the night's channels, at the rate of `epoch`."""
+        night = self._night(key, identity)
+        around = _around(night, epoch)
+        rows = night.stretch(first_sample(around.start, night.rate_hz), first_sample(around.stop, night.rate_hz))
+        traces = (waveform.trace(row, night.rate_hz, kind) for row, kind in zip(rows, night.kinds, strict=True))
+        shown = (trace[around.index(epoch) * _TRACE_LENGTH :][:_TRACE_LENGTH] for trace in traces)
+        return [
+            trace.round(2) if unit == "uV" else trace.astype(np.float32)
+            for trace, unit in zip(shown, night.units, strict=True)
+        ]
 
     def events(self, key: str, identity: str | None) -> list[Json]:
         events = self._night(key, identity).events
@@ -127,6 +138,13 @@ class Reviews:
                 f"the computer now serves another night ({night.name}) at this address. View this one again to go on."
             )
         return night
+
+
+def _around(night: "Night", epoch: int) -> range:
+    """The epoch and its neighbours, which settle the filters."""
+    if not 0 <= epoch < len(night.labels):
+        raise StreamsleepError(f"this night has the epochs 0 to {len(night.labels) - 1}, and no epoch {epoch}.")
+    return range(len(night.labels))[max(0, epoch - 1) : epoch + 2]
 
 
 def _identity_of(night: "Night") -> str:

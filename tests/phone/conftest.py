@@ -19,6 +19,7 @@ def browser():
 def page(browser):
     options = {"viewport": {"width": 360, "height": 740}, "locale": "en-GB", "timezone_id": "Asia/Tokyo"}
     with browser.new_context(**options, ignore_https_errors=True) as context:
+        context.set_default_timeout(90_000)  # A first report compiles the event detectors, and loads Matplotlib.
         page, errors = context.new_page(), []
         page.on("pageerror", lambda error: errors.append(error))
         yield page

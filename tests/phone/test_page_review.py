@@ -10,7 +10,7 @@ from audience import TOKENS, Servers
 from live_runs import Command, eeg, write_edf
 from page_visits import expect, fits_the_screen, press, review, visit
 from PIL import Image
-from stored_nights import store_night
+from stored_nights import PSG, psg, store_night, write_psg
 
 import streamsleep
 from streamsleep.phone.invitation import latest_site
@@ -125,6 +125,17 @@ def test_spindles_and_slow_waves_are_marked_where_the_detectors_found_them(page,
         assert (is_marked & is_event).sum() > 0.8 * (is_marked | is_event).sum()
 
 
+def test_every_stored_channel_is_shown_and_can_be_hidden(page, tmp_path):
+    store_night(tmp_path, psg(2), channels=PSG)
+    with Servers(library=Library(tmp_path), live=False) as servers:
+        review(page, servers)
+        expect(page.locator("#channels")).to_have_attribute("aria-label", f"Channels: {', '.join(PSG)}")
+        assert fits_the_screen(page)
+        press(page, "c")
+        review(page, servers, 1)
+        expect(page.locator("#channels")).to_be_hidden()
+
+
 def test_view_reviews_a_recording_and_leaves_it_as_it_was(page, tmp_path):
     recording = write_edf(tmp_path / "night.edf", eeg(EPOCHS))
     content = recording.read_bytes()
@@ -146,11 +157,13 @@ def test_view_reviews_a_recording_and_leaves_it_as_it_was(page, tmp_path):
 def test_view_takes_a_folder_and_names_what_it_cannot_score(page, tmp_path):
     for subject in ("anna", "ben"):
         (tmp_path / "study" / subject).mkdir(parents=True)
-        write_edf(tmp_path / "study" / subject / "night.edf", eeg(2))
+        write_psg(tmp_path / "study" / subject / "night.edf", psg(2))
     (tmp_path / "study" / "broken.edf").write_bytes(b"0" * 300)
     with Command("view", tmp_path / "study", "--web-port", 0) as view:
         view.says("ready")
         page.goto(f"{latest_site()}#token={token_path('control').read_text().strip()}")
         expect(page.locator("#night-list li")).to_contain_text(["anna/night.edf", "ben/night.edf"])
+        page.click("text=Review")
+        expect(page.locator("#channels")).to_have_attribute("aria-label", re.compile("Chin"))
         assert view.stop() == 0
     assert re.search("passed over: .*broken.edf", view.stderr)

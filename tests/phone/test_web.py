@@ -64,9 +64,8 @@ def test_every_file_of_the_page_is_served_and_none_names_another_host(servers):
 
 def test_the_worker_keeps_all_that_tonights_page_loads():
     kept = set(re.findall(r'"([\w.]+\.(?:js|css|mp4))"', (APP / "worker.js").read_text()))
-    loaded = [
-        path for path in APP.rglob("*") if path.suffix in (".js", ".css", ".mp4") and path.parent.name != "review"
-    ]
+    files = [path for path in APP.rglob("*") if path.suffix in (".js", ".css", ".mp4")]
+    loaded = [path for path in files if path.parent.name not in ("review", "control")]
     assert kept == {path.name for path in loaded} - {"worker.js"}
 
 

@@ -90,6 +90,7 @@ def review_routes(library: Library, guard: Guard) -> list[web.RouteDef]:
         web.get(night, reader(reviews.describe)),
         web.get(f"{night}/review", reader(reviews.state)),
         web.get(night + r"/epochs/{epoch:[0-9]{1,8}}", reader(reviews.epoch)),
+        web.get(night + r"/epochs/{epoch:[0-9]{1,8}}/channels", reader(reviews.channels)),
         web.get(f"{night}/events", reader(reviews.events)),
         web.post(f"{night}/review", edit),
         # For programs that were written before there were commands.

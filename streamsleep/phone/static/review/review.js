@@ -2,7 +2,9 @@
 
 import { ask, token } from "../api.js";
 import { byId, listFigures, say } from "../dom.js";
+import { recall, remember } from "../memory.js";
 import { EPOCH_S, figuresOf, percent, SCORED, STAGE_OF } from "../stages.js";
+import { drawChannels } from "./channels.js";
 import { Edits } from "./edits.js";
 import { drawOverview, epochUnder } from "./overview.js";
 import { showSaving } from "./saving.js";
@@ -14,15 +16,19 @@ const stageButtons = [...byId("stages").children];
 
 const waves = new Map(), doubted = [];
 let edits = null, night = null, epoch = 0, zoom = HALF_HEIGHTS_UV.indexOf(150);
-let events = [], searchedEpochs = 0, failedEpoch = null, loading = null;
+let events = [], searchedEpochs = 0, failedEpoch = null, loading = null, showsAll = recall("channels") ?? true;
 
 const count = () => night.stages.length;
 const complain = (what) => (refusal) => say("problem", `${what} ${refusal.message}`);
 
+// The one that is scored has been drawn already.
+const otherChannels = (index) => night.channels.map((channel, row) => ({ ...channel, row })).filter(({ name }) => name !== night.channel[index]);
+
 function waveOf(index) {
   if (!waves.has(index)) {
     const entry = { wave: null };
-    entry.ready = edits.read(`/epochs/${index}`).then((wave) => (entry.wave = wave));
+    const traces = showsAll && otherChannels(index).length ? edits.read(`/epochs/${index}/channels`) : undefined;
+    entry.ready = Promise.all([edits.read(`/epochs/${index}`), traces]).then(([wave, traces]) => (entry.wave = { ...wave, traces }));
     entry.ready.catch(() => waves.delete(index));
     waves.set(index, entry);
     if (waves.size > MOST_WAVES) waves.delete(waves.keys().next().value);
@@ -36,6 +42,9 @@ function showWave() {
   const inside = events
     .map((event) => ({ ...event, onset_s: event.onset_s - startS }))
     .filter((event) => event.onset_s < EPOCH_S && event.onset_s + event.duration_s > 0);
+  const others = night.has_samples ? otherChannels(epoch) : [];
+  Object.assign(byId("all"), { hidden: !others.length, ariaPressed: showsAll });
+  drawChannels(byId("channels"), showsAll ? others : [], wave?.traces, HALF_HEIGHTS_UV[zoom]);
   drawWave(canvas, wave, inside, HALF_HEIGHTS_UV[zoom], failedEpoch === epoch);
   const spindles = inside.filter((event) => event.kind === "spindle").length;
   canvas.ariaLabel = wave ? `EEG of epoch ${epoch}. Spindles: ${spindles}. Slow waves: ${inside.length - spindles}.` : "Loading";
@@ -156,7 +165,7 @@ function onKey(event) {
   const key = event.key.toLowerCase(), isAltGr = event.getModifierState("AltGraph") || "[]".includes(key);
   if (event.target === byId("epoch") || (!isAltGr && (event.ctrlKey || event.metaKey || event.altKey) && !"zy".includes(key))) return;
   const shifted = event.shiftKey && { arrowleft: () => goToChange(-1), arrowright: () => goToChange(1), z: () => byId("redo").click() }[key];
-  const button = [...document.querySelectorAll("[data-keys]")].find(({ dataset }) => dataset.keys.split(" ").includes(key));
+  const button = [...document.querySelectorAll("[data-keys]")].find(({ dataset, hidden }) => !hidden && dataset.keys.split(" ").includes(key));
   const action = shifted || { p: goBackToDoubtful, home: () => goTo(0), end: () => goTo(Infinity) }[key] || (button && (() => button.click()));
   if (!action) return;
   event.preventDefault();
@@ -180,6 +189,11 @@ function listen() {
     dismiss: () => {
       edits.refused = [];
       show();
+    },
+    all: () => {
+      remember("channels", (showsAll = !showsAll));
+      waves.clear();
+      goTo();
     },
     smaller: () => setZoom(1),
     larger: () => setZoom(-1),
