@@ -81,7 +81,7 @@ def export(
     context: typer.Context,
     references: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[NIGHT]...", help="Numbers in the list, sessions, last, or all. Default: last."),
+        typer.Argument(metavar="NIGHT", help="Numbers in the list, sessions, last, or all. Default: last."),
     ] = None,
     out: Annotated[
         str,

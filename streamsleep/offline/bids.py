@@ -20,6 +20,7 @@ from streamsleep.formats.output import Output
 from streamsleep.formats.text import decode_text
 from streamsleep.offline.exports import edf_pieces, moments_of, signals_of
 from streamsleep.offline.scored_night import ScoredNight
+from streamsleep.store.archive import Archive
 from streamsleep.store.reader import StoredNight
 
 log = logging.getLogger(__name__)
@@ -39,20 +40,14 @@ shows that a person has set one. The same files hold the cues and the experiment
 
 
 class BidsDataset:
-    """Making one checks the folder and all names, so that no night is written unless all can be.
+    """`entities` are those of `name_nights`. Descriptions that a person has edited are kept."""
 
-    `participant` names the sleeper of the nights that have none. Descriptions that a person has edited are kept.
-    """
-
-    def __init__(
-        self, folder: Path, nights: Sequence[StoredNight], participant: str | None = None, *, overwrite: bool = False
-    ) -> None:
-        self._folder, self._overwrite = folder, overwrite
+    def __init__(self, folder: Path, entities: dict[int, tuple[str, str]], *, overwrite: bool = False) -> None:
+        self._folder, self._entities, self._overwrite = folder, entities, overwrite
         if folder.exists() and not folder.is_dir():
             raise StreamsleepError(f"{folder} is a file, and a data set is a folder. Choose another --out.")
         if not (overwrite or (folder / _DESCRIPTION).exists()) and any(folder.glob("[!.]*")):
             raise StreamsleepError(f"{folder} holds other files, and no BIDS data set. Name a new folder with --out.")
-        self._entities = _entities(nights, participant)
 
     def add(self, night: ScoredNight) -> Path:
         """Returns the path of its recording."""
@@ -106,13 +101,17 @@ class BidsDataset:
         return Output(path, kind, overwrite=self._overwrite, private=True, make_folder=True)
 
 
-def _entities(nights: Sequence[StoredNight], participant: str | None) -> dict[int, tuple[str, str]]:
-    """The subject and the session of each night. They stay the same when nights are added or rescored."""
+def name_nights(archive: Archive, nights: Sequence[StoredNight], participant: str | None) -> dict[int, tuple[str, str]]:
+    """The subject and the session of each night. They stay the same when nights are added or rescored.
+
+    `participant` names the sleeper of the nights that have none.
+    """
+    originals, everything = archive.originals(), archive.nights()
     entities, names, sessions = {}, dict[str, str](), dict[tuple[str, str], int]()
     for stored in nights:
         if (name := stored.night.participant or participant) is None:
             # One headband may have been on many heads, so its name will not do.
-            name = f"night{stored.rescored_from or stored.id}"
+            name = f"night{originals[stored.id]}"
             log.warning("night %d has no participant, so it is sub-%s. `nights assign` names one.", stored.id, name)
         label = re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name.removeprefix("sub-")))
         # Without case, since many disks ignore it.
@@ -122,10 +121,19 @@ def _entities(nights: Sequence[StoredNight], participant: str | None) -> dict[in
                 f'BIDS allows only A to Z and digits, so the participant "{name}" {fault}. '
                 "Change it with `streamsleep nights assign`."
             )
-        entities[stored.id] = entity = f"sub-{label}", f"ses-{datetime.fromtimestamp(stored.start):%Y%m%dT%H%M%S}"
+        # Recordings that were made anonymous may all have one start.
+        twins = (
+            x for x in everything if _stamp(x) == _stamp(stored) and x.night.participant == stored.night.participant
+        )
+        number = f"n{originals[stored.id]}" * any(originals[twin.id] < originals[stored.id] for twin in twins)
+        entities[stored.id] = entity = f"sub-{label}", f"ses-{_stamp(stored)}{number}"
         if (other := sessions.setdefault(entity, stored.id)) != stored.id:
             raise StreamsleepError(f"the nights {other} and {stored.id} are both {'_'.join(entity)}. Export only one.")
     return entities
+
+
+def _stamp(stored: StoredNight) -> str:
+    return f"{datetime.fromtimestamp(stored.start):%Y%m%dT%H%M%S}"
 
 
 def _recording_sidecar(night: ScoredNight, signals: Signals) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from streamsleep.formats.exports.table import encode_table
 from streamsleep.formats.output import Output
 from streamsleep.offline import cues
 from streamsleep.offline.batch import summary
-from streamsleep.offline.bids import BidsDataset
+from streamsleep.offline.bids import BidsDataset, name_nights
 from streamsleep.offline.exports import ENDINGS, Export, tell_of_review
 from streamsleep.offline.night import Night
 from streamsleep.offline.stored import load_night, stage_lists
@@ -49,9 +49,7 @@ def choose_nights(
 
 def _all(archive: Archive) -> list[StoredNight]:
     """Oldest first. A rescored night counts once: the longest version, then the most corrected, then the newest."""
-    nights, originals = archive.nights(), dict[int, int]()
-    for stored in nights:
-        originals[stored.id] = originals.get(stored.rescored_from or 0, stored.rescored_from or stored.id)
+    nights, originals = archive.nights(), archive.originals()
 
     def worth(stored: StoredNight) -> tuple[int, int, int]:
         return archive.heard_epochs(stored), len(read_review(archive.connection, stored.id).corrections), stored.id
@@ -95,7 +93,9 @@ class GroupExport:
         log.info("wrote %s, with %d row%s", path, len(rows), "s" * (len(rows) != 1))
 
     def write_dataset(self, folder: Path) -> None:
-        dataset = BidsDataset(folder, self.nights, self.participant, overwrite=self.overwrite)
+        with open_archive(self.store) as archive:
+            names = name_nights(archive, self.nights, self.participant)
+        dataset = BidsDataset(folder, names, overwrite=self.overwrite)
         for night in self._loaded():
             log.info("wrote %s", dataset.add(night))
 

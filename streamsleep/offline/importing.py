@@ -15,10 +15,10 @@ import numpy as np
 from streamsleep.errors import StreamsleepError, printable
 from streamsleep.messages.events import NightInfo
 from streamsleep.offline.origins import InFile
-from streamsleep.offline.recording import naming, score_chunks
+from streamsleep.offline.recording import naming, score_source
 from streamsleep.scoring.model import Model
 from streamsleep.sources.recording import RecordingSource
-from streamsleep.stages import EPOCH_S
+from streamsleep.stages import EPOCH_S, Label
 from streamsleep.store import reader
 from streamsleep.store.archive import Archive
 from streamsleep.store.reader import StoredNight
@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 
 _SAME_START_S = 1.5  # An EDF header has whole seconds.
 _SAME_SAMPLES_UV = 1.0
+_SAME_SHARE = 0.995  # An EDF export may have clipped the rest.
+_USABLE_UV = 1e7
 _STRETCHES_AT_ONCE = 8  # So that a scorer can write in between.
 
 
@@ -59,21 +61,17 @@ class Importer:
                 archive.delete([stored])  # An import that was killed. One that still runs refuses this.
             elif digest in stored.cursor.get("imported", ()) or self._is_export_of(stored, source, origin):
                 return Imported(stored, was_there=True)
-        montage, layout = source.montage, source.layout
+        labels: list[Label] = []
         with naming(source.path):
-            labels = score_chunks(
-                self._model, source.electrode_chunks(), source.rate_hz, montage=montage, on_progress=on_progress
-            )
-        night = NightInfo(
-            *(self._device, digest[:12], (stated or _guess_start(source)).timestamp(), source.rate_hz),
-            *(layout.names, self._model.name),
-            kinds=layout.kinds,
-            units=layout.units,
-            electrodes=montage.electrodes,
-            participant=self._participant,
+            scored = score_source(origin, source.path, self._model, on_progress=on_progress, history=labels)
+        start = (stated or _guess_start(source)).timestamp()
+        night = NightInfo(self._device, digest[:12], start, scored.rate_hz, scored.channels, scored.model)
+        night = replace(
+            night, kinds=scored.kinds, units=scored.units, electrodes=scored.electrodes, participant=self._participant
         )
-        cursor = {"channels": montage.channels, "fallbacks": montage.fallbacks, "unit_known": source.unit is not None}
-        saved = SavedSession(night, cursor | {"imported": [digest], "file": printable(source.path.name)})
+        cursor = {"channels": source.montage.channels, "fallbacks": source.montage.fallbacks}
+        signal = {"unit_known": scored.unit_known, "warnings": scored.warnings}
+        saved = SavedSession(night, cursor | signal | {"imported": [digest], "file": printable(source.path.name)})
         try:
             self._write(saved)
             stretches = _within_epochs(origin.stream())
@@ -103,16 +101,17 @@ class Importer:
         stored_s = reader.read_samples_end(connection, stored) / rate_hz
         if abs(rate_hz / source.rate_hz - 1) > 1e-4 or source.duration_s > stored_s + EPOCH_S:
             return False
-        for theirs in _within_epochs(origin.stream()):
-            row = theirs.samples[source.layout.names.index(source.montage.electrodes[0])]
-            if row.std() > _SAME_SAMPLES_UV:  # Any two flat starts are alike.
-                for ours in reader.read_samples(connection, stored, theirs.index, theirs.end):
-                    if (first := max(ours.index, theirs.index)) < (end := min(ours.end, theirs.end)):
-                        part = ours.samples[:, first - ours.index : end - ours.index]
+        scored, compared, alike = source.layout.names.index(source.montage.electrodes[0]), np.zeros(1), np.zeros(1)
+        for theirs in origin.stream():
+            row = theirs.samples[scored]
+            for ours in reader.read_samples(connection, stored, theirs.index, theirs.end):
+                if (first := max(ours.index, theirs.index)) < (end := min(ours.end, theirs.end)):
+                    part = ours.samples[:, first - ours.index : end - ours.index]
+                    with np.errstate(invalid="ignore"):
                         near = np.abs(part - row[first - theirs.index : end - theirs.index]) <= _SAME_SAMPLES_UV
-                        return bool(near.mean(axis=1).max() > 0.99)
-                return False
-        return False
+                    usable = np.abs(part) < _USABLE_UV  # Elsewhere an export holds the last value.
+                    alike, compared = alike + (usable & near).sum(axis=1), compared + usable.sum(axis=1)
+        return bool(((compared > 0) & (alike >= _SAME_SHARE * compared)).any())
 
 
 def _digest(source: RecordingSource) -> str:

@@ -45,12 +45,19 @@ def score_recording(
 
 
 def score_source(
-    origin: InMemory, name: Path, model: Model, *, thinned: bool = False, on_progress: Progress | None = None
+    origin: InMemory,
+    name: Path,
+    model: Model,
+    *,
+    thinned: bool = False,
+    on_progress: Progress | None = None,
+    history: list[Label] | None = None,
 ) -> Night:
-    source = origin.source
+    """An empty `history` gains every revision of every label."""
+    source, history = origin.source, [] if history is None else history
     montage, chunks = source.montage, source.electrode_chunks()
     warnings = stated_filters(source.prefiltering) if isinstance(source, RecordingSource) and not thinned else {}
-    history = score_chunks(
+    history += score_chunks(
         model, chunks, source.rate_hz, montage=montage, thinned=thinned, on_progress=on_progress, warnings=warnings
     )
     for message in warnings.values():

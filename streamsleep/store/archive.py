@@ -58,6 +58,13 @@ class Archive:
             raise StreamsleepError(f'{where} has no night "{reference}". `streamsleep nights` lists them.')
         return matches[-1]
 
+    def originals(self) -> dict[int, int]:
+        """For each night, the one of which it is a rescored version, or else itself."""
+        originals: dict[int, int] = {}
+        for stored in self.nights():
+            originals[stored.id] = originals.get(stored.rescored_from or 0, stored.rescored_from or stored.id)
+        return originals
+
     def state(self, stored: StoredNight) -> str:
         if stored.finished:
             return "finished"

@@ -63,7 +63,7 @@ class PostgresConnection(Connection):
 
     def __init__(self, url: str) -> None:
         parameters, self.location = _read_address(url)
-        self._parameters = _DEFAULTS | parameters | {"client_encoding": "UTF8"}
+        self._parameters: dict[str, Any] = _DEFAULTS | parameters | {"client_encoding": "UTF8"}
         self._server = self._connect()
         self._lock_holder: psycopg.Connection[Any] | None = None
         try:

@@ -22,7 +22,7 @@ _SENSORS = {
     "ecg": re.compile(r"ecg|ekg"),
     "pulse": re.compile(r"ppg|pleth|pulse|s[ap]o2|heart|^oxy"),
     "motion": re.compile(r"acc|gyro|motion|position|^imu|^d[xyz]$"),
-    "breathing": re.compile(r"resp|flow|snor|thor|abd|breath"),
+    "breathing": re.compile(r"resp|flow|snor|thor|abd|breath|nasal"),
     "temperature": re.compile(r"temp(?!or)"),
     "trigger": re.compile(r"mark|event|trig|stim|^sti\b|status"),
 }

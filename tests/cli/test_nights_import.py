@@ -42,7 +42,7 @@ def test_a_recording_comes_in_with_its_date_channels_labels_and_review(database,
 def test_what_is_there_is_skipped_under_any_name_and_another_night_of_the_same_date_is_not():
     (folder := Path("old")).mkdir()
     write_psg(folder / "a.edf", psg(2))
-    write_psg(folder / "b.edf", -psg(2))
+    write_psg(folder / "b.edf", psg(2) * np.repeat([1, -1], [50 * RATE, 10 * RATE]))
     shutil.copy(folder / "a.edf", folder / "copy.edf")
     (folder / "notes.txt").write_text("slept well\n")
     assert nights("import", folder) == "1\n2\n"

@@ -170,6 +170,13 @@ def test_nights_are_added_to_a_data_set_without_losing_what_a_researcher_wrote(s
     assert (sidecar.read_text(), "50" in edited) == (edited, True)
 
 
+def test_two_nights_of_one_person_with_one_start_stay_two_sessions(store):
+    store_night(store, eeg(1), session="c", participant="Zoë", start=BEDTIME + 86_400)
+    for number in (4, 2, 3):
+        nights("export", number, "--format", "bids-dataset", "--out", "study")
+    assert sorted(path.name[19:] for path in Path("study/sub-Zoe").iterdir()) == ["", "n4"]
+
+
 def test_a_data_set_is_refused_before_two_people_or_two_nights_become_one(store):
     Path("notes.txt").write_text("mine")
     for arguments, words in [(["all"], "holds other files"), ([2, 3, "--out", "study"], "are both sub-Zoe_ses-")]:

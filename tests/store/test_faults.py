@@ -68,6 +68,10 @@ def test_labels_that_were_published_on_a_full_disk_stand_after_a_restart(mosquit
 def test_nights_can_be_listed_exported_and_deleted_on_a_full_disk(disk, tmp_path, has_spare_room):
     for session in "ab":
         store_night(tmp_path / "store", eeg(135), session=session)
+    if not has_spare_room:
+        for column in ("kinds", "units", "electrodes", "participant"):
+            change(tmp_path / "store", f"ALTER TABLE nights DROP COLUMN {column}")
+        change(tmp_path / "store", "PRAGMA user_version = 2")
     for name in [FILE_NAME, *["spare"] * has_spare_room]:
         shutil.copy(tmp_path / "store" / name, disk.outside)
     disk.fill()
@@ -79,10 +83,10 @@ def test_nights_can_be_listed_exported_and_deleted_on_a_full_disk(disk, tmp_path
     assert [night["session"] for night in json.loads(nights(disk, "--json"))] == ["b"]
 
 
-@pytest.mark.parametrize("backup", ["version 1", "taken while a scorer ran"])
+@pytest.mark.parametrize("backup", ["store-v1.sqlite", "store-v2.sqlite", "taken while a scorer ran"])
 def test_a_read_only_backup_opens_whole(disk, tmp_path, backup):
-    if backup == "version 1":
-        shutil.copy(FIXTURES / "store-v1.sqlite", disk.outside / FILE_NAME)
+    if backup.endswith(".sqlite"):
+        shutil.copy(FIXTURES / backup, disk.outside / FILE_NAME)
     else:
         with closing(store_night(tmp_path / "store", eeg(6), finish=False)[1]):
             for name in (FILE_NAME, f"{FILE_NAME}-wal"):
