@@ -31,6 +31,7 @@ class OtherChannels:
             OtherChannel(night.channels[row], -1, None if night.units[row] == "uV" else 1.0) for row in self._rows
         ]
         self._offered: Sequence[OtherChannel] = ()
+        self._are_as_offered = self._have_own_gains = False
         self._epochs: dict[int, np.ndarray] = {}
 
     def attach(self, chunk: Chunk, delivery: Delivery) -> Chunk:
@@ -39,12 +40,12 @@ class OtherChannels:
             self._match(offered)
         if not self._rows:
             return chunk
-        samples = np.full((len(self._order), chunk.samples.shape[1]), np.nan, np.result_type(chunk.samples, np.float32))
-        samples[: self._count] = chunk.samples
-        if delivery.others is not None:
-            places = [(self._count + place, other.row) for place, other in enumerate(self._own) if other.row >= 0]
-            samples[[ours for ours, _ in places]] = delivery.others[[theirs for _, theirs in places]]
-        return Chunk(samples, chunk.rate_hz, chunk.index, chunk.unit)
+        if (others := delivery.others) is None or not self._are_as_offered:
+            others = np.full((len(self._rows), chunk.samples.shape[1]), np.nan, np.float32)
+            for row, other in zip(others, self._own, strict=True):
+                if other.row >= 0 and delivery.others is not None:
+                    row[:] = delivery.others[other.row]
+        return Chunk(np.concatenate([chunk.samples, others]), chunk.rate_hz, chunk.index, chunk.unit)
 
     def electrodes(self, chunk: Chunk) -> Chunk:
         """Of a chunk that `attach` made."""
@@ -53,7 +54,9 @@ class OtherChannels:
     def push(self, chunk: Chunk, open_start: int) -> None:
         """Take a chunk that `attach` made, less what lies before the open epoch."""
         if self._rows:
-            samples = _scaled(chunk.samples[self._count :], gains_of(self._own, MICROVOLTS_PER[chunk.unit or "uV"]))
+            samples = chunk.samples[self._count :]
+            if self._have_own_gains or chunk.unit not in (None, "uV"):
+                samples = _scaled(samples, gains_of(self._own, MICROVOLTS_PER[chunk.unit or "uV"]))
             self._hold(samples, chunk.index, open_start)
 
     def take_back(self, stored: Chunk, open_start: int) -> Chunk:
@@ -92,6 +95,8 @@ class OtherChannels:
         if theirs and offered != self._offered:
             log.warning('the night of "%s" began without %s, and goes on so', self._night.device, ", ".join(theirs))
         self._offered = offered
+        self._are_as_offered = [own.row for own in self._own] == list(range(len(offered)))
+        self._have_own_gains = any(own.gain not in (None, 1.0) for own in self._own)
 
     def _hold(self, samples: np.ndarray, index: int, open_start: int) -> None:
         rate_hz, position, end = self._night.rate_hz, max(index, open_start), index + samples.shape[1]

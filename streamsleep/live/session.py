@@ -221,7 +221,7 @@ class Session:
         participants = {night.participant, self.night.participant} - {None}
         if not same_stream or away_s > RESUME_WITHIN_S or len(participants) > 1:
             return False
-        timeline = type(self.timeline)(night.rate_hz)
+        timeline = (CountedTimeline if first.stamps is None else StampedTimeline)(night.rate_hz)
         timeline.resume(cursor["timeline"], now - away_s)
         if saved.finished and not timeline.continues(first.chunk):
             return False

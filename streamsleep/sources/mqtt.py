@@ -13,6 +13,7 @@ from streamsleep.errors import StreamsleepError
 from streamsleep.messages.packet import Packet, decode_packet
 from streamsleep.messages.topics import ROOT, device_of, topic_level
 from streamsleep.sources.delivery import Delivery
+from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.layout import Layout, choose_layout
 from streamsleep.stream.montage import Montage, choose_montage
 from streamsleep.stream.units import parse_unit
@@ -148,7 +149,7 @@ class MqttSource:
         (montage, layout, unit), others = sender.choice, None
         if layout is not None and layout.others:
             others = layout.other_rows(chunk.samples)
-            chunk = replace(chunk, samples=chunk.samples[list(montage.rows)])
+            chunk = Chunk(chunk.samples.take(montage.rows, axis=0), chunk.rate_hz, chunk.index, chunk.unit)
         if (unit := unit or self._unit or None) != chunk.unit:
             chunk = replace(chunk, unit=unit)
         end = chunk.index + count

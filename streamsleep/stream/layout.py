@@ -52,7 +52,7 @@ class Layout:
 
     def other_rows(self, samples: np.ndarray) -> np.ndarray | None:
         """[others, n] of the source's [channels, n]; None if there are only electrodes."""
-        return samples[[other.row for other in self.others]] if self.others else None
+        return samples.take([other.row for other in self.others], axis=0) if self.others else None
 
 
 def choose_layout(
