@@ -234,4 +234,6 @@ def test_the_demo_draws_the_labels_of_score_and_rings_its_alarm(page, tmp_path, 
         expect(page.locator("#latest .final")).to_have_count(12)
         bars = page.locator("#hypnogram rect").evaluate_all("bars => bars.map(bar => ({...bar.dataset}))")
         assert [bar["stage"] for bar in bars for _ in range(int(bar["epochs"]))] == final_stages(score(eeg(24)))
+        page.click("#stop")
+        expect(page.locator("#morning")).to_be_visible()
         assert demo.stop() == 0

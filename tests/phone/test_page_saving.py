@@ -133,13 +133,17 @@ def test_a_change_that_is_refused_or_discarded_holds_up_no_other(page, servers, 
 
 
 def test_no_stage_is_saved_for_an_epoch_whose_waveform_could_not_be_shown(page, servers, store):
-    page.route("**/epochs/3?*", lambda route: route.abort())
+    page.route("**/epochs/3?*", lambda route: route.fulfill(status=500, body="The disk failed."))
     review(page, servers, 2)
     press(page, "1", "2", "3")
     expect(page.locator("#refused")).to_contain_text("epoch 3 as N2. The EEG could not be shown")
     page.click("#dismiss")
     says(page, "Saved")
     assert corrections(store) == {2: "N1", 4: "N3"}
+    press(page, "ArrowLeft", "ArrowLeft")
+    expect(page.locator("#problem")).to_contain_text("The disk failed.")
+    page.unroute_all()
+    expect(page.locator("#problem")).to_be_hidden()
 
 
 def test_an_old_tab_changes_no_other_recording_and_an_edited_file_is_read_again(page, tmp_path):

@@ -16,10 +16,10 @@ const stageButtons = [...byId("stages").children];
 
 const waves = new Map(), doubted = [];
 let edits = null, night = null, epoch = 0, zoom = HALF_HEIGHTS_UV.indexOf(150);
-let events = [], searchedEpochs = 0, failedEpoch = null, loading = null, showsAll = recall("channels") ?? true;
+let events = [], searchedEpochs = 0, eventsProblem = "";
+let failedEpoch = null, loading = null, showsAll = recall("channels") ?? true;
 
 const count = () => night.stages.length;
-const complain = (what) => (refusal) => say("problem", `${what} ${refusal.message}`);
 
 // The one that is scored has been drawn already.
 const otherChannels = (index) => night.channels.map((channel, row) => ({ ...channel, row })).filter(({ name }) => name !== night.channel[index]);
@@ -85,12 +85,14 @@ function show() {
 async function loadWave() {
   const wanted = epoch;
   if (wanted + 1 < count()) waveOf(wanted + 1);
-  const isLoaded = await waveOf(wanted).ready.then(() => true, () => false);
+  const refusal = await waveOf(wanted).ready.then(() => null, (failure) => failure);
   if (wanted !== epoch) return;
-  failedEpoch = isLoaded ? null : wanted;
+  failedEpoch = refusal && wanted;
   showWave();
-  if (isLoaded) loadEvents();
-  else loading = setTimeout(loadWave, RETRY_MS);
+  // An outage has its own notice.
+  say("problem", refusal?.status && refusal.message !== edits.trouble ? `The EEG cannot be shown. ${refusal.message}` : eventsProblem);
+  if (refusal) loading = setTimeout(loadWave, RETRY_MS);
+  else loadEvents();
 }
 
 // Again when the user reaches epochs that a running scorer has added.
@@ -99,12 +101,13 @@ async function loadEvents() {
   searchedEpochs = count();
   try {
     events = await edits.read("/events");
-    say("problem", "");
+    eventsProblem = "";
     showWave();
   } catch (refusal) {
     searchedEpochs = 0;
-    if (refusal.status) complain("Spindles and slow waves cannot be marked.")(refusal);
+    if (refusal.status) eventsProblem = `Spindles and slow waves cannot be marked. ${refusal.message}`;
   }
+  if (failedEpoch === null) say("problem", eventsProblem);
 }
 
 function goTo(index = epoch) {
@@ -223,4 +226,4 @@ async function start() {
   goTo(Math.round(Number(query.get("epoch"))) || 0);
 }
 
-start().catch(complain("The night cannot be opened."));
+start().catch((refusal) => say("problem", `The night cannot be opened. ${refusal.message}`));

@@ -11,6 +11,8 @@ const VERDICTS = {
   missing: ["No signal", "Signal missing. Is the band on and in range?"],
   flat: ["Flat", "Signal flat. Check the electrodes."],
   railed: ["Clipped", "Signal clipped. Check the electrodes."],
+  repeated: ["Frozen", "The same samples keep coming. Restart the headband and its app."],
+  scoring_failed: ["Not scored", "The model failed on this epoch."],
   not_finite: ["Faulty", "Signal not numbers. Check the device."],
 };
 
