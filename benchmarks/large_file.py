@@ -1,8 +1,10 @@
-"""Time and memory on large files: `python benchmarks/large_file.py [edf] [csv] [hypnogram] [libraries]`.
+"""Time and memory on large files: `python benchmarks/large_file.py [edf] [csv] [report] [hypnogram] [libraries]`.
 
-Each figure is that of a process of its own, from its launch. Times are CPU time, the least of three runs for `csv`.
+Each figure is that of a process of its own, from its launch. Times are CPU time, the least of three runs for `csv`
+and `report`. That needs STREAMSLEEP_TEST_DATA.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -77,6 +79,14 @@ def csv(folder: Path) -> None:
     print(f"the whole of score takes {score_s / pandas_s:.2f} times read_csv without its import")
 
 
+def report(folder: Path) -> None:
+    """A real night, since its spindles and slow waves take much of the time."""
+    night = Path(os.environ["STREAMSLEEP_TEST_DATA"], "ucddb", "nights", "ucddb022.edf")
+    score_s = show("score", "-m", "streamsleep", "score", night, runs=3)
+    report_s = show("report", "-m", "streamsleep", "report", night, "--out", folder, runs=3)
+    print(f"report takes {report_s / score_s:.1f} times score")
+
+
 def hypnogram(folder: Path) -> None:
     size = 30 * 2**20
     event = "<ScoredEvent><EventType>Stages</EventType><Start>0</Start></ScoredEvent>"
@@ -122,7 +132,7 @@ def libraries(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (edf, csv, hypnogram, libraries)}
+    parts = {part.__name__: part for part in (edf, csv, report, hypnogram, libraries)}
     for asked in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[asked](Path(scratch))

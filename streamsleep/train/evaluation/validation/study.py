@@ -13,6 +13,7 @@ from typing import Any
 
 from streamsleep.errors import printable
 from streamsleep.scoring.model import Model
+from streamsleep.sources import recording
 from streamsleep.train.data.pairing import NightFiles
 from streamsleep.train.data.prepare import Preparation, read_nights
 from streamsleep.train.evaluation.scores import NightResult, count_agreement, night_probabilities, summarise
@@ -76,7 +77,7 @@ def run_study(
     counted: list[list[NightResult]] = [[] for _ in models]
     compared: list[list[ComparedNight]] = [[] for _ in models]
     channels: list[Counter[str]] = [Counter() for _ in models]
-    with _collecting_warnings() as warnings:
+    with _collecting_warnings() as warnings, _saying_once(recording.log):
         for name in with_progress(_night_names([night.path for night in files])):
             nights = {preparation: next(reader) for preparation, reader in readers.items()}
             for at, (model, preparation) in enumerate(zip(models, preparations, strict=True)):
@@ -131,6 +132,22 @@ def _collecting_warnings() -> Iterator[list[str]]:
         yield collector.messages
     finally:
         package.removeHandler(collector)
+
+
+@contextmanager
+def _saying_once(source: logging.Logger) -> Iterator[None]:
+    """The choice of a channel is the same for a hundred nights, and would hide the warnings."""
+    said = Counter[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        said[record.getMessage()] += 1
+        return said[record.getMessage()] == 1
+
+    source.addFilter(is_new)
+    try:
+        yield
+    finally:
+        source.removeFilter(is_new)
 
 
 def _without_nan(value: Any) -> Any:
