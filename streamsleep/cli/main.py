@@ -1,5 +1,7 @@
 """The `streamsleep` command: finds the subcommand, and turns errors into one line."""
 
+import atexit
+import gc
 import importlib
 import importlib.util
 import logging
@@ -93,6 +95,9 @@ class _Notices(logging.Handler):
 def main() -> None:
     # Idle BLAS threads cost launch time and memory; streamsleep gives them no work.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for garbage, as they load and again at the exit, slows every short command.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     for package in ("streamsleep", "firmware_bridge"):
         logging.getLogger(package).addHandler(_Notices())
         logging.getLogger(package).setLevel(logging.INFO)
