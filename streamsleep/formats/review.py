@@ -34,7 +34,7 @@ def read_review(recording: Path) -> Review:
     check_size(path, _LARGEST_BYTES, "a file of corrections")
     try:
         content = _load(path)
-        if content["version"] > _VERSION:
+        if float(content["version"]) > _VERSION:
             raise StreamsleepError(f"{path} is of format version {content['version']}. Upgrade streamsleep.")
         review = _parse(content)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

@@ -1,6 +1,10 @@
+import shutil
+
 import pytest
 from audience import Peer, Servers
+from live_runs import eeg
 from servers import system_program
+from stored_nights import store_night
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 FLAGS += ["--disable-component-update", "--disable-sync"]
@@ -40,3 +44,14 @@ def bedside():
     with Bedside() as servers, Peer(servers.port) as servers.peer:
         tell_night(servers)
         yield servers
+
+
+@pytest.fixture(scope="session")
+def store_to_copy(tmp_path_factory):
+    store_night(folder := tmp_path_factory.mktemp("scored"), eeg(20), device="<img src=x>")
+    return folder
+
+
+@pytest.fixture
+def store(store_to_copy, tmp_path):
+    return shutil.copytree(store_to_copy, tmp_path / "store")

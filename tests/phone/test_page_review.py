@@ -2,7 +2,6 @@
 
 import io
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -18,19 +17,6 @@ from streamsleep.phone.library import Library
 from streamsleep.transport.tokens import token_path
 
 EPOCHS = 20
-DEVICE = "<img src=x>"
-
-
-@pytest.fixture(scope="module")
-def scored(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("scored")
-    store_night(folder, eeg(EPOCHS), device=DEVICE)
-    return folder
-
-
-@pytest.fixture
-def store(scored, tmp_path):
-    return shutil.copytree(scored, tmp_path / "store")
 
 
 @pytest.fixture
@@ -56,7 +42,7 @@ def test_a_viewer_sees_past_nights_trends_and_reports_but_no_review(page, server
         )
         assert asked.status == 403
     page.click("#night-list a")
-    expect(page.locator("body")).to_contain_text(DEVICE)
+    expect(page.locator("body")).to_contain_text("<img src=x>")
     assert page.title().startswith("Sleep report")
 
 

@@ -3,7 +3,6 @@
 import itertools
 import json
 import re
-import shutil
 
 import pytest
 from audience import Servers
@@ -13,19 +12,6 @@ from stored_nights import store_night
 
 import streamsleep
 from streamsleep.phone.library import Library
-
-EPOCHS = 12
-
-
-@pytest.fixture(scope="module")
-def scored(tmp_path_factory):
-    store_night(folder := tmp_path_factory.mktemp("scored"), eeg(EPOCHS))
-    return folder
-
-
-@pytest.fixture
-def store(scored, tmp_path):
-    return shutil.copytree(scored, tmp_path / "store")
 
 
 @pytest.fixture
