@@ -111,7 +111,7 @@ class WaveTracker:
         detector = self._detector
         if detector.disturbed_s < EPOCH_S + _SETTLED_S:
             return "first epoch"
-        is_usable = detector.stage is not Stage.UNS and detector.frames.newest(1)[:, USABLE].all()
+        is_usable = detector.can_judge and detector.frames.newest(1)[:, USABLE].all()
         return "arousal" if is_usable else "bad signal"
 
     def _report(self, sightings: list[Sighting]) -> None:
