@@ -43,6 +43,7 @@ class Cue(Condition):
         drawn = zlib.crc32(f"{night.device}/{night.session}/{round(night.start)}/{rule.name}".encode())
         self._seed = drawn if rule.seed is None else rule.seed
         self._sham_seed = f"{self._seed}/{options.participant}" if options.participant else self._seed
+        self._is_inverted = options.invert if rule.invert is None else rule.invert
         self._is_silent = options.is_silent
         items = [item for item in options.sounds[rule.name] if item.cued] if self._player is not None else []
         # Sham cues have their own order, so that they use up no sound's turn.
@@ -87,10 +88,11 @@ class Cue(Condition):
     def present(self, trigger_id: str, due: float | None) -> dict[str, Any]:
         """Play the cue that has just fired, at the Unix time `due` or at once. Returns those fields of its trigger."""
         rule, block = self.rule, (self.count - 1) // self.rule.block_cues
+        fields: dict[str, Any] = {"inverted": True} if self._is_inverted else {}
         if not rule.needs_samples:
-            return {}
+            return fields
         sham = rule.sham is not None and is_sham(rule.sham, self._sham_seed, block)
-        fields: dict[str, Any] = {"sham": sham} | ({} if rule.sham is None else {"block": block, "seed": self._seed})
+        fields |= {"sham": sham} | ({} if rule.sham is None else {"block": block, "seed": self._seed})
         if self._player is not None:
             item, volume = self._playlists[sham].next, self.volume.actual
             played = not sham and self._player.play(item.source, volume, trigger_id, due)

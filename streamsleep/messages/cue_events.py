@@ -51,6 +51,7 @@ class Trigger(Event):
     played: bool | None = None
     volume: float | None = None
     sound: str | None = None
+    inverted: bool | None = None  # Whether its phase counts on the EEG with the sign flipped.
     participant: str | None = None
 
     def to_json(self) -> Json:

@@ -83,6 +83,7 @@ def test_invert_flips_the_signal_for_events_and_cues_alike():
     plain, flipped = (WaveRun(RATE, wave_rule(), invert=sign < 0).play(sign * DEEP, "N3") for sign in (1, -1))
     assert plain.events == flipped.events != []
     assert plain.landings_s.tolist() == flipped.landings_s.tolist() != []
+    assert (plain.triggers[0].get("inverted"), flipped.triggers[0]["inverted"]) == (None, True)
 
 
 def test_the_threshold_for_slow_waves_reaches_the_detector():
