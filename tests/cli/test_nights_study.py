@@ -84,6 +84,12 @@ def test_the_table_of_cues_says_what_was_played_and_where_on_the_wave(store, sam
     assert night.cues[0]["sound"] == "=apple.wav"
 
 
+def test_the_phase_reached_counts_on_the_flipped_signal_where_the_rule_did(store):
+    write_records(store, cue("a", 40.25, rule="flipped", inverted=True))
+    plain, flipped = (row["phase_reached_deg"] for row in load_night(1).cues[:2])
+    assert abs(plain - flipped) == pytest.approx(180, abs=0.2)
+
+
 def test_every_export_tells_played_cues_from_silent_ones_and_has_the_markers(store):
     for name in ("night.edf", "night_events.tsv"):
         nights("export", 1, "--out", name)
