@@ -14,6 +14,7 @@ from scipy.signal import resample_poly
 
 from benchmarks import rig  # It also lets the tests' modules be imported.
 from benchmarks.contact import noises
+from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import load_bundle
 from streamsleep.scoring.model import Model
 from streamsleep.scoring.stream_state import StreamState, score_epochs
@@ -163,6 +164,10 @@ def main() -> None:
         parser.error(f"there is no part {', '.join(unknown)}")
     if arguments.parts != ["batches"] and not (arguments.data / "ucddb").is_dir():
         parser.error("name the folder of real EEG with --data, or set STREAMSLEEP_TEST_DATA")
+    try:
+        _scorer(rig.SECOND, arguments.accelerator)
+    except StreamsleepError as error:
+        parser.error(str(error))
     for name in arguments.parts or PARTS:
         for what, figure in PARTS[name](arguments):
             print(f"{name:8} {what:46} {figure}", flush=True)
