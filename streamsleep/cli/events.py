@@ -40,13 +40,14 @@ def events(
     """List a night's spindles and slow waves, as a live run with --events would have found them."""
     from streamsleep.formats import own_files
     from streamsleep.formats.output import Output
+    from streamsleep.formats.sensor_files import sensor_files
     from streamsleep.sleep.events.event import EVENT_STAGES, SPINDLE, as_table
     from streamsleep.sleep.events.threshold import RELATIVE
 
     path, output = Path(reference), None
     if out not in (None, Path("-")):
         output = Output(out, own_files.remembered("a table of events"), overwrite=overwrite, inputs=[path, model])
-    if path.is_file() or path.suffix or len(path.parts) > 1:
+    if path.is_file() or sensor_files(path) or path.suffix or len(path.parts) > 1:
         from streamsleep.cli.progress import progress_bar
         from streamsleep.offline.recording import score_recording
         from streamsleep.scoring.model import Model

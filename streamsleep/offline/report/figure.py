@@ -86,7 +86,7 @@ class NightFigure:
         heights_in = self._heights_in * (0.75 if narrow else 1)
         below_in = np.array([_TICKS_IN * axes.xaxis.get_visible() for axes in self._stack])
         bottoms_in = np.cumsum(_TITLE_IN + heights_in + below_in) - below_in
-        height_in, inner_in = bottoms_in[-1] + 2 * _TICKS_IN, width_in - _LEFT_IN - (0.2 if narrow else 0.7)
+        height_in, inner_in = bottoms_in[-1] + 2 * _TICKS_IN, width_in - _LEFT_IN - (0.2 if narrow else 0.8)
         self._figure.set_size_inches(width_in, height_in)
         for axes, bottom_in, own_in in zip(self._stack, bottoms_in, heights_in, strict=True):
             axes.set_position((_LEFT_IN / width_in, 1 - bottom_in / height_in, inner_in / width_in, own_in / height_in))

@@ -47,7 +47,7 @@ def read_stages(
 
 def _on_our_clock(stages: NDArray[np.int8], events: Path, source: RecordingSource) -> NDArray[np.int8]:
     """Moves stages that count from a PSG's start. Without both starts they stay, and must have the right length."""
-    onsets_s = np.arange(len(stages)) * float(EPOCH_S)
+    onsets_s = np.arange(0, len(stages) * EPOCH_S, EPOCH_S, dtype=np.float64)
     doubt = ""
     for theirs, ours in (
         (_header_start(events), source.clock_start),

@@ -68,7 +68,8 @@ def bland_altman(model: Values, expert: Values, bootstrap: Bootstrap) -> BlandAl
     enough = bootstrap.count_subjects(known) >= ENOUGH_SUBJECTS
     return BlandAltman(
         int(known.sum()),
-        *(figure for values in (model[known], expert[known]) for figure in _mean_and_sd(values)),
+        *_mean_and_sd(model[known]),
+        *_mean_and_sd(expert[known]),
         bias=Estimate(mean.value, mean.low, mean.high, float(sd[0])),
         lower_limit=bootstrap.estimate(bias - LIMIT_SDS * sd, known),
         upper_limit=bootstrap.estimate(bias + LIMIT_SDS * sd, known),

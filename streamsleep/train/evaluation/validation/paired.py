@@ -48,7 +48,7 @@ def compare_models(first: Sequence[ComparedNight], second: Sequence[ComparedNigh
 
     def absolute_errors(name: str) -> NDArray[np.float64]:
         errors = np.abs([column(nights, name) - column(nights, f"{name}_expert") for nights in (first, second)]).T
-        known = np.isfinite(errors).all(axis=1, keepdims=True)
+        known = np.isfinite(errors.sum(axis=1, keepdims=True))
         return ratio(bootstrap.by_subject(np.where(known, errors, 0)), bootstrap.by_subject(known)).T
 
     final, provisional = (

@@ -121,4 +121,4 @@ def _calibration(nights: Sequence[ComparedNight], bootstrap: Bootstrap) -> tuple
         for at in np.flatnonzero(epochs[:, 0])
     ]
     errors = ratio(np.abs(hits - confidences).sum(axis=0), epochs.sum(axis=0))
-    return filled, bootstrap.estimate(errors, tallies[:, 0].any(axis=1))
+    return filled, bootstrap.estimate(errors, tallies[:, 0].sum(axis=1) > 0)
