@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamsleep.dsp.contact import CLEAR_ODDS, judge_electrodes, weigh
+from streamsleep.dsp.contact import CLEAR_ODDS, Weighed, judge_electrodes, weigh
 from streamsleep.dsp.quality import OK, judge_samples
 from streamsleep.stream.chunk import Chunk
 
@@ -41,15 +41,26 @@ class ContactWatch:
 
     def verdicts(self) -> dict[str, str]:
         """A verdict of `dsp.quality` for each name. Empty until FIRST_VERDICT_S have come."""
+        return self.judge([self.window()])[0]
+
+    def window(self) -> np.ndarray:
+        """A copy of the newest samples [names, n]."""
         size = self._ring.shape[1]
-        count = 0 if self._start is None else min(self._end - self._start, size)
-        if count < int(FIRST_VERDICT_S * self._rate_hz):
+        count, at = 0 if self._start is None else min(self._end - self._start, size), self._end % size
+        return np.concatenate([self._ring[:, at:], self._ring[:, :at]], axis=1)[:, size - count :]
+
+    def judge(self, windows: Sequence[np.ndarray]) -> list[dict[str, str]]:
+        """The `verdicts` at the moments when these were taken, in order. Together they cost less than one by one."""
+        weighed, rows = weigh([row for window in windows for row in window], self._rate_hz), len(self._names)
+        return [self._judge(window, weighed[at * rows : (at + 1) * rows]) for at, window in enumerate(windows)]
+
+    def _judge(self, window: np.ndarray, weighed: Sequence[Weighed]) -> dict[str, str]:
+        if window.shape[1] < int(FIRST_VERDICT_S * self._rate_hz):
             return {}
-        recent = np.roll(self._ring, -(self._end % size), axis=1)[:, size - count :]
-        plain_faults = [judge_samples(row, self._rate_hz) for row in recent]
+        plain_faults = [judge_samples(row, self._rate_hz) for row in window]
         # Until a whole window has been judged, an electrode has not earned the benefit of the doubt.
-        afresh, self._settled = not self._settled, count == size
-        contacts = judge_electrodes(weigh(recent, self._rate_hz), self._doubted, _SLIGHT_ODDS if afresh else CLEAR_ODDS)
+        afresh, self._settled = not self._settled, window.shape == self._ring.shape
+        contacts = judge_electrodes(weighed, self._doubted, _SLIGHT_ODDS if afresh else CLEAR_ODDS)
         verdicts = [contact if fault == OK else fault for fault, contact in zip(plain_faults, contacts, strict=True)]
         self._doubted = [verdict != OK for verdict in verdicts]
         return dict(zip(self._names, verdicts, strict=True))

@@ -17,23 +17,29 @@ _WAKING_ALPHA, _ALPHA_SHARE, _ALPHA_S = 7.0, 0.4, 3  # The AASM's shortest arous
 def usual_powers(frames: np.ndarray, rate_hz: float) -> np.ndarray | None:
     """The median of each column over short windows of an epoch, or None if too little of it is usable."""
     width = round(WINDOW_S * rate_hz)
-    windows = frames[: len(frames) // width * width].reshape(-1, width, frames.shape[1]).mean(axis=1)
+    windows = np.ones(width) @ frames[: len(frames) // width * width].reshape(-1, width, frames.shape[1]) / width
     usable = windows[windows[:, USABLE] == 1]
-    return np.median(usable, axis=0) if 2 * len(usable) > len(windows) else None
+    return median_row(usable) if 2 * len(usable) > len(windows) else None
+
+
+def median_row(rows: np.ndarray) -> np.ndarray:
+    """`np.median` along the first axis, which takes several times as long on so few rows."""
+    ordered = np.sort(rows, axis=0)
+    return np.asarray(ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
 
 
 @kernel()
 def mark_calm(frames: np.ndarray, first: int, end: int, rate_hz: float, usual: np.ndarray) -> int:
     """Fill CALM: no bad signal, and no muscle or alpha of an arousal. Returns the last frame that is not, or -1."""
     short, second, last = round(_MUSCLE_S * rate_hz), round(rate_hz), -1
+    flat = _FLAT * usual[BROAD]
     for k in range(first, end):
-        frame = frames[k % RING]
+        frame, muscle = frames[k % RING], mean(frames, FAST, k, short) - _MUSCLE * usual[FAST]
         frame[CALM] = (
             frame[USABLE] > 0
             and frame[SLOW] ** 2 < _LARGEST**2 * usual[BROAD]
-            and mean(frames, BROAD, k, short) > _FLAT * usual[BROAD]
-            # A strong spindle leaks into the fast band.
-            and mean(frames, FAST, k, short) < _MUSCLE * usual[FAST] + 0.1 * mean(frames, SIGMA, k, short)
+            and (frame[BROAD] > short * flat or mean(frames, BROAD, k, short) > flat)  # One frame often settles it.
+            and (muscle < 0 or muscle < 0.1 * mean(frames, SIGMA, k, short))  # A strong spindle leaks into FAST.
             and not _is_alpha(frames, k, second, usual)
         )
         if not frame[CALM]:

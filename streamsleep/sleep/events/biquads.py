@@ -60,7 +60,7 @@ def delay_s(sections: list[Section], frequency_hz: float, rate_hz: float) -> flo
 @kernel()
 def step(value: float, sections: np.ndarray, memory: np.ndarray, first: int, end: int) -> float:
     """Pass one sample through the rows `first` to `end`."""
-    for i in range(first, end):
+    for i in range(np.uint64(first), np.uint64(end)):  # Unsigned, so that Numba leaves out negative indices.
         out = sections[i, 0] * value + memory[i, 0]
         memory[i, 0] = sections[i, 1] * value - sections[i, 3] * out + memory[i, 1]
         memory[i, 1] = sections[i, 2] * value - sections[i, 4] * out

@@ -92,7 +92,7 @@ class EventDetector:
         return math.ceil(epoch * EPOCH_S * self.frames.sample_rate_hz - 1e-6)
 
     def _set_thresholds(self) -> None:
-        self._usual = np.median(self._past, axis=0) if self._past else _NOTHING_IS_CALM
+        self._usual = background.median_row(np.array(self._past)) if self._past else _NOTHING_IS_CALM
         if self._past and self.stage is Stage.REM:
             self._usual[ALPHA] = math.inf  # Bursts of alpha belong to REM, where only muscle marks an arousal.
         self._usual_sigma = self.usual_slow_wave_uv = self._least_slow_wave_uv = math.inf
@@ -113,17 +113,28 @@ class EventDetector:
 
     def _read(self, samples: np.ndarray) -> list[Sighting]:
         """Contact is judged at fixed positions, since an electrode that slips must not go on until its epoch ends."""
-        sightings, rate_hz = [], self.frames.sample_rate_hz
-        samples, interval = np.multiply(samples, self._sign, dtype=np.float32), round(_CONTACT_EVERY_S * rate_hz)
-        while len(samples):
-            position = self.frames.position
-            piece, samples = samples[: interval - position % interval], samples[interval - position % interval :]
-            self._contact.push(Chunk(piece[None], rate_hz, position))
-            sightings += self._detect(piece)
-            if self.frames.position % interval == 0:
-                is_awake = self.stage in (Stage.W, Stage.UNS)
-                self._has_contact = is_awake or self._contact.verdicts().get("", OK) == OK
-        return sightings
+        samples, sightings, done = np.multiply(samples, self._sign, dtype=np.float32), [], 0
+        for end, has_contact in self._judge_contact(samples):
+            if has_contact != self._has_contact:
+                sightings += self._detect(samples[done:end])
+                done, self._has_contact = end, has_contact
+        return sightings + self._detect(samples[done:])
+
+    def _judge_contact(self, samples: np.ndarray) -> list[tuple[int, bool]]:
+        """For each fixed position that the next `samples` reach: how many come before it, and the verdict there."""
+        position, rate_hz = self.frames.position, self.frames.sample_rate_hz
+        interval, is_awake = round(_CONTACT_EVERY_S * rate_hz), self.stage in (Stage.W, Stage.UNS)
+        ends, windows, done = range(interval - position % interval, len(samples) + 1, interval), [], 0
+        for end in () if is_awake else ends:
+            self._contact.push(Chunk(samples[None, done:end], rate_hz, position + done))
+            windows.append(self._contact.window())
+            done = end
+        if done < len(samples):
+            self._contact.push(Chunk(samples[None, done:], rate_hz, position + done))
+        if not windows:
+            return [(end, True) for end in ends]
+        verdicts = self._contact.judge(windows)
+        return [(end, verdict.get("", OK) == OK) for end, verdict in zip(ends, verdicts, strict=True)]
 
     def _detect(self, samples: np.ndarray) -> list[Sighting]:
         frames, first, usual = self.frames, self.frames.count, self._usual if self._has_contact else _NOTHING_IS_CALM

@@ -21,12 +21,12 @@ _SETTLING_S = 1.0
 _OFFSET, _LAST, _UNCHANGED, _MISSING, _GOOD, _LAST_SIGMA = range(6)
 
 
-@kernel()
+@kernel(fastmath={"reassoc"})
 def mean(frames: np.ndarray, column: int, last: int, count: int) -> float:
     """Over the `count` frames that end with `last`."""
-    total = 0.0
-    for k in range(last - count + 1, last + 1):
-        total += frames[k % RING, column]
+    total, values = 0.0, frames[:, column]
+    for age in range(count):
+        total += values[(last - age) & (RING - 1)]
     return total / count
 
 
@@ -42,10 +42,14 @@ def _filter(
     state: np.ndarray,
     frames: np.ndarray,
 ) -> None:
+    frame, number, filled = frames[index // hop % RING], index // hop, index % hop
     for i in range(len(samples)):
-        value, frame = np.float64(samples[i]), frames[(index + i) // hop % RING]
-        if (index + i) % hop == 0:
+        if filled == hop:
+            number, filled = number + 1, 0
+            frame = frames[number % RING]
+        if filled == 0:
             frame.fill(0)
+        value, filled = np.float64(samples[i]), filled + 1
         if abs(value) < _LARGEST_UV:
             state[_UNCHANGED] = state[_UNCHANGED] + 1 if value == state[_LAST] else 0
             state[_LAST], state[_MISSING] = value, 0

@@ -13,13 +13,16 @@ _LAST, _DOWN, _TROUGH, _CREST, _DISTURBED = range(5)
 
 
 def _taps(frames: Frames) -> np.ndarray:
-    """A band-pass with no phase shift, not even that of the frames' filters, for the price of a second's wait."""
+    """A band-pass with no phase shift, not even that of the frames' filters, for the price of a second's wait.
+
+    The oldest frame's tap comes first.
+    """
     frequencies_hz = np.fft.rfftfreq(RING, 1 / frames.rate_hz)[1:-1]  # The frames' filters pass nothing at either end.
     squared = frequencies_hz**2
     wanted = 1 / (1 + (_BAND_HZ[0] ** 2 / squared) ** 2) / (1 + (squared / _BAND_HZ[1] ** 2) ** 4)
     impulse = np.fft.irfft(np.pad(wanted / frames.slow_response(frequencies_hz), 1))
     ahead, back = round(_LOOK_AHEAD_S * frames.rate_hz), round(_LOOK_BACK_S * frames.rate_hz)
-    return impulse[np.arange(-ahead, back)]
+    return impulse[np.arange(-ahead, back)[::-1]]
 
 
 @kernel(fastmath={"reassoc"})
@@ -28,18 +31,24 @@ def _find(
     first: int,
     end: int,
     rate_hz: float,
+    slow: np.ndarray,
     taps: np.ndarray,
     least: float,
     state: np.ndarray,
     found: np.ndarray,
 ) -> int:
-    """Rows of `found` are the frame that gave it away, first frame, frames and amplitude."""
-    count = 0
+    """Rows of `found` are the frame that gave it away, first frame, frames and amplitude. `slow` is room to work in."""
+    if least == np.inf:
+        state[_DISTURBED] = end - 1
+        return 0
+    count, oldest = 0, first + 1 - len(taps)
+    for k in range(oldest, end):  # Side by side in memory, they are multiplied many at a time.
+        slow[k - oldest] = frames[k % RING, SLOW]
     for k in range(first, end):
-        value = 0.0
-        for age in range(len(taps)):
-            value += taps[age] * frames[(k - age) % RING, SLOW]
-        if not frames[k % RING, CALM] or least == np.inf:
+        value, recent = 0.0, slow[k - first :]
+        for i in range(len(taps)):
+            value += taps[i] * recent[i]
+        if not frames[k % RING, CALM]:
             state[_DISTURBED] = k
         last, at = state[_LAST], k - round(_LOOK_AHEAD_S * rate_hz)
         if last >= 0 > value:
@@ -67,5 +76,6 @@ class SlowWaveFinder:
     def find(self, first: int, least_uv: float) -> np.ndarray:
         """Reads the frames from `first` on. With an infinite `least_uv` it finds none."""
         frames = self._frames
-        count = _find(frames.rows, first, frames.count, frames.rate_hz, self._taps, least_uv, self._state, self._found)
+        band_pass = np.empty(frames.count - first + len(self._taps)), self._taps
+        count = _find(frames.rows, first, frames.count, frames.rate_hz, *band_pass, least_uv, self._state, self._found)
         return self._found[:count]
