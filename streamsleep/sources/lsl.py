@@ -57,10 +57,7 @@ class LslSource:
         unit: str | None = None,
         rate_hz: float | None = None,
         wait_s: float | None = None,
-        quiet: bool = False,
     ) -> None:
-        """`quiet` is for the stream of a bridge that we started, which says itself what is keeping it."""
-        self._quiet = quiet
         self._name, self._device, self._identity = name, device, identity
         self._channels, self._fallbacks = channels, fallbacks
         self._unit, self._rate_hz, self._wait_s = unit, rate_hz, wait_s
@@ -113,7 +110,7 @@ class LslSource:
             waited_s, complaint = time.monotonic() - started, not_found(self._name, streams)
             if self._wait_s is not None and waited_s >= self._wait_s:
                 raise StreamsleepError(complaint)
-            if waited_s > 1 and complaint != reported and self._wait_s is None and not self._quiet:
+            if waited_s > 1 and complaint != reported and self._wait_s is None:
                 log.warning("%s Waiting for it.", reported := complaint)
         return None
 
@@ -160,8 +157,7 @@ class LslSource:
         if rate_hz := None if is_disputed else stated_hz or self._rate_hz or self._measured_rate_hz:
             check_rate(rate_hz)
         inlet.open_stream(_CONNECT_S)
-        if not self._quiet:
-            log.info("reading the LSL stream %s", describe_stream(info))
+        log.info("reading the LSL stream %s", describe_stream(info))
         most_samples = max(64, _PULL_VALUES // info.channel_count())
         offset_s, opened, last_sync = 0.0, time.monotonic(), time.monotonic()
         search: Future[Any] | None = None
