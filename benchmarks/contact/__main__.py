@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.contact import noises, recordings
 from benchmarks.contact.amplifiers import Amplifier
+from benchmarks.contact.examples import Examples
 from benchmarks.contact.recordings import LABORATORY_RATE_HZ, MUSE_RATE_HZ
 from streamsleep.dsp.contact import judge_contact
 from streamsleep.dsp.contact_watch import ContactWatch
@@ -83,6 +84,9 @@ def laboratory(data: Path, rng: np.random.Generator) -> None:
         *_signals(data / "formats/subsecond_start.edf", ("Fp1",)),
     ]
     _show("short recordings of three other amplifiers", np.concatenate(others))
+    examples = Examples(data, rng)
+    naps = (examples.nap()[0] for _ in range(3 * _NOISE_EPOCHS))
+    _show("simulated naps on a NeuroSky, like those it was fitted to", _rejected(naps, LABORATORY_RATE_HZ))
 
 
 def _unscored(samples: np.ndarray, channels: Sequence[str] = ()) -> np.ndarray:

@@ -19,6 +19,8 @@ _MUSE_DERIVATIONS = ((0,), (1,), (2,), (3,), (1, 0), (2, 3), (1, 3), (2, 0), (1,
 # Nobody marked the Muse's loose electrodes. Amplitude, which the detector never sees, sorts out the clear cases.
 _SOUND_UV, _LOOSE_UV = 12.0, 35.0
 _STEADY_SHARE = 0.2
+# A NeuroSky sensor's median power in naps, at these frequencies. Up to 10 Hz it falls just as pink noise does.
+_NAP_HZ, _NAP_POWER = (0.1, 0.5, 1, 2, 5, 10, 13, 20, 40, 64), (3, 82, 510, 250, 98, 51, 27, 7.8, 1.9, 1)
 _KINDS = {
     "laboratory": 0.17,
     "sleep_edf": 0.21,
@@ -35,6 +37,15 @@ def fast_rms_uv(samples: np.ndarray, rate_hz: float) -> np.ndarray:
     seconds = samples.reshape(*samples.shape[:-1], -1, int(rate_hz))
     spectra = np.fft.rfft((seconds - seconds.mean(axis=-1, keepdims=True)) * np.hanning(int(rate_hz)))[..., 8:31]
     return np.asarray(np.sqrt(np.median((np.abs(spectra) ** 2).sum(axis=-1), axis=-1) * 16 / 3) / rate_hz)
+
+
+def with_spectrum(carrier: np.ndarray, log_power: np.ndarray) -> np.ndarray:
+    """An epoch whose broad spectrum has become `log_power`, with its own course in time."""
+    spectrum = np.fft.rfft(carrier - np.linspace(carrier[0], carrier[-1], len(carrier)))
+    edges = np.unique(np.geomspace(3, len(spectrum), 14).astype(int))
+    own = np.add.reduceat(np.abs(spectrum) ** 2, edges[:-1]) / np.diff(edges)
+    centres = _LOG_HZ[np.sqrt(edges[:-1] * edges[1:]).astype(int)]
+    return np.fft.irfft(spectrum * np.exp((log_power - np.interp(_LOG_HZ, centres, np.log(own + 1e-9))) / 2))
 
 
 class Examples:
@@ -77,6 +88,14 @@ class Examples:
             amplifier = any_amplifier(rng, float(samples.std()), 0.4 if verdict == OK else 0.05)
             samples, rate_hz = amplifier.record(samples, rate_hz, rng), amplifier.rate_hz
         return samples, rate_hz, verdict, kind
+
+    def nap(self) -> tuple[np.ndarray, float, str, str]:
+        """As `draw`, with about the spectrum of a cheap sensor's sleep. Half of them are as steady as noise."""
+        rng = self._rng
+        carrier = rng.normal(size=len(_TIME_S)) if rng.random() < 0.5 else self._one_of(self._laboratory)
+        log_power = np.log(_NAP_POWER) + rng.normal(0, 0.25, len(_NAP_HZ)).cumsum()
+        log_power[:2] += rng.normal(0, 0.7)
+        return with_spectrum(carrier, np.interp(_LOG_HZ, np.log(_NAP_HZ), log_power)), _RATE_HZ, OK, "nap"
 
     def _one_of(self, rows: np.ndarray) -> np.ndarray:
         row = rows[self._rng.integers(len(rows))]

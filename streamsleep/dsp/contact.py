@@ -20,7 +20,7 @@ WEIGHTS_PATH = Path(__file__).with_name("contact_weights.npz")
 CLEAR_ODDS = 2.0
 LOUDEST_HUM = 40.0  # Times the EEG's RMS. The filters would cope, but only a failing contact picks up so much.
 _AGREEING = 0.5  # A correlation that two unrelated noises do not reach.
-_SIGNALS_AT_ONCE = 16  # They stay in the processor's cache.
+_SIGNALS_AT_ONCE = 32  # They stay in the processor's cache.
 
 
 class Weighed(NamedTuple):

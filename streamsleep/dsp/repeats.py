@@ -16,6 +16,7 @@ LEAST_VARIETY = 3  # A signal with fewer different seconds is a plain tone, whic
 COPIED_SHARE, STILL_COPIED_SHARE = 0.2, 0.07  # Of the seconds. One copy is found in about two thirds of them.
 PROBES, SHORTEST_PACKET, ECHOED_SHARE = 64, 4, 0.25
 GOLDEN = 0.6180339887  # Its multiples spread evenly over the places in a packet of any size.
+_MIXERS = np.array([pow(16777619, n + 1, 2**31) for n in range(PRINT_SAMPLES)], np.int32)
 
 
 class Repeats:
@@ -48,14 +49,17 @@ def _fingerprint(raw: np.ndarray, bits: np.ndarray, start: int, count: int) -> i
     """Of the samples after the highest of `count`, since a copy has its peak at the same place. 0 if they are dull."""
     second, highest = bits[start : start + count], np.int32(-(2**31))
     for i in range(count):  # As integers, which the processor compares many at a time.
-        highest = max(highest, second[i])
-    while bits[start] != highest:
-        start += 1
+        highest = np.maximum(highest, second[i])
+    peak = np.int32(count)
+    for i in range(count):
+        peak = np.minimum(peak, np.int32(i if second[i] == highest else count))
+    start += peak
+    before, after, after_bits = raw[start:], raw[start + 1 : start + PRINT_SAMPLES], bits[start + 1 :]
     mixed = changes = 0
-    for i in range(start + 1, min(start + PRINT_SAMPLES, len(raw))):
-        changes += raw[i] != raw[i - 1] and abs(raw[i]) < LARGEST_UV
-        mixed = (mixed ^ mixed >> 15 ^ bits[i]) * 16777619 & 0xFFFFFFFF
-    return mixed if changes >= LEAST_CHANGES else 0
+    for i in range(len(after)):
+        changes += (after[i] != before[i]) & (abs(after[i]) < LARGEST_UV)
+        mixed += (after_bits[i] ^ after_bits[i] >> 15) * _MIXERS[i]
+    return mixed & 0xFFFFFFFF if changes >= LEAST_CHANGES else 0
 
 
 @kernel()

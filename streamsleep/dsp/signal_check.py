@@ -13,7 +13,7 @@ from streamsleep.stream.rate_meter import MeasuredRate
 UNIT, RATE = "unit", "rate"
 
 _FIRST_EPOCHS = 20  # All of these are examined, and then one in _EVERY_EPOCHS unless something is in doubt.
-_EVERY_EPOCHS = 12
+_EVERY_EPOCHS = 16
 _RHYTHMS_EVERY = 10
 _REPEATS = (
     "the same samples come again and again, so they are not scored. A buffer has frozen, or packets are sent twice. "

@@ -143,3 +143,11 @@ def test_the_watch_waits_for_four_seconds_and_does_not_judge_by_samples_from_bef
     watch = watched([EEG], 12)
     watch.push(Chunk(EEG[None, :RATE], RATE, 100 * RATE))
     assert watch.verdicts() == {"0": "missing"}
+
+
+def test_steady_sleep_on_a_cheap_sensor_passes():
+    """A NeuroSky's median spectrum in naps, which up to 10 Hz is that of pink noise."""
+    knots_hz, power = (0.1, 0.5, 1, 2, 5, 10, 13, 20, 40, 128), (3, 82, 510, 250, 98, 51, 27, 7.8, 1.9, 0.5)
+    gains = np.exp(np.interp(np.log(np.arange(1, 3842) / 30), np.log(knots_hz), np.log(power)) / 2)
+    naps = np.fft.irfft(np.fft.rfft(np.random.default_rng(0).normal(size=(20, 7680))) * gains)
+    assert {judge_contact(nap, 256, doubted=True) for nap in naps} == {"ok"}
