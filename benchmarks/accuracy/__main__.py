@@ -1,6 +1,6 @@
 """The accuracy of the shipped recipe: `python -m benchmarks.accuracy DATA OUT`.
 
-DATA holds bands/cassette, bands/telemetry, ucddb/wake_and_deep, ucddb/nights and awake_muse. Eight models are trained.
+DATA holds bands/cassette, bands/telemetry, ucddb/wake_and_deep, ucddb/nights and awake_muse. Each fold trains a model.
 They and YASA's stages are kept in OUT and used again, so give a changed recipe an empty folder.
 """
 
@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.accuracy import hardware, robustness
+from benchmarks.accuracy import hardware, naps, robustness, tuning
 from benchmarks.accuracy.figures import EXCERPT_EPOCHS, Outcome, Pairs, both, excerpts, print_table
 from streamsleep.errors import StreamsleepError
-from streamsleep.scoring.bundle import save_bundle
+from streamsleep.scoring.bundle import load_bundle, save_bundle
 from streamsleep.scoring.model import Model
 from streamsleep.sleep.agreement import agreement, confusion_matrix, kappa
 from streamsleep.sources.recording import RecordingSource
@@ -34,6 +34,7 @@ from streamsleep.train.run import fit
 
 _FOLDERS = ("bands/cassette", "bands/telemetry", "ucddb/wake_and_deep", "ucddb/nights")
 _FOLDS = 5
+_WITHOUT_UCDDB, _WITHOUT_TELEMETRY = "fold-1", "fold-2"  # Each also leaves out a whole corpus.
 _ONE_NIGHT_EXCERPTS_EVERY = 20  # A single night gives few half hours, so they overlap.
 
 _MUSE_DERIVATIONS = ("AF7-TP9", "AF8-TP10", "AF7-TP10", "AF8-TP9", "AF7", "AF8", "TP9", "TP10")
@@ -46,7 +47,9 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--encoder", choices=("attention", "convolution"))
     parser.add_argument("--teachers", type=int, default=0, help="as for `streamsleep train`")
-    parser.add_argument("--only", nargs="+", metavar="MODEL", help="train these (fold-1, without-ucddb, …) and stop")
+    parser.add_argument(
+        "--folds", type=int, choices=range(2, _FOLDS + 1), default=_FOLDS, help="run only the first ones"
+    )
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     out = arguments.out
@@ -55,43 +58,34 @@ def main() -> None:
     folds = zip(
         *(k_fold((night.subject for night in nights), _FOLDS, 0, 0) for nights in (cassette, muse)), strict=True
     )
-    unseen = {
-        **{f"fold-{number}": {*sleepers.test, *awake.test} for number, (sleepers, awake) in enumerate(folds, 1)},
-        "without-cassette": {night.subject for night in cassette},
-        "without-telemetry": {night.subject for night in telemetry},
-        "without-ucddb": {night.subject for night in (*wake_and_deep, ucddb)},
-    }
-    if unknown := set(arguments.only or ()) - set(unseen):
-        parser.error(f"no model is named {unknown.pop()}; choose from {', '.join(unseen)}")
+    unseen = {f"fold-{number}": {*sleepers.test, *awake.test} for number, (sleepers, awake) in enumerate(folds, 1)}
+    unseen[_WITHOUT_UCDDB] |= {night.subject for night in (*wake_and_deep, ucddb)}
+    unseen[_WITHOUT_TELEMETRY] |= {night.subject for night in telemetry}
     models, design = {}, Design(encoder=arguments.encoder, teachers=arguments.teachers)
     everything = [*cassette, *telemetry, *wake_and_deep, ucddb, *muse]
-    for name in arguments.only or unseen:
+    for name in list(unseen)[: arguments.folds]:
         training = [night for night in everything if night.subject not in unseen[name]]
         models[name] = _trained(out / f"{name}.ssm", design, training)
-    if arguments.only:
-        return
 
     def by_folds(nights: Sequence[PreparedNight]) -> Pairs:
-        names = [name for name in models if name.startswith("fold")]
-        return [(models[name], night) for name in names for night in nights if night.subject in unseen[name]]
+        return [(models[name], night) for name in models for night in nights if night.subject in unseen[name]]
 
     summary = summarise(evaluate_night(model, night) for model, night in by_folds(cassette))
     (out / RESULTS_NAME).write_text(json.dumps({"version": RESULTS_VERSION, **summary}))
     lags = [lag["kappa"] for lag in summary["lags"]]
     print_table(("lag, epochs", *range(len(lags))), [("kappa", *lags)])
-    tests = {
-        "cassette, five folds": by_folds(cassette),
-        "cassette left out": [(models["without-cassette"], night) for night in cassette],
-        "telemetry left out": [(models["without-telemetry"], night) for night in telemetry],
-        "ucddb022, UCDDB left out": [(models["without-ucddb"], ucddb)],
-    }
+    tests = {"cassette": by_folds(cassette), "telemetry": by_folds(telemetry), "ucddb022": by_folds([ucddb])}
     _print_corpora(tests)
-    found = Outcome.of((models["without-ucddb"], night) for night in wake_and_deep).confusion(-1)
+    naps.print_naps(tests)
+    found = Outcome.of(by_folds(wake_and_deep)).confusion(-1)
     print(f"wake_and_deep, UCDDB left out: finds {found[0, 0] / found[0].sum():.0%} of W", end=", ")
     print(f"{found[3, 3] / found[3].sum():.0%} of N3\n")
     _print_awake(by_folds([*_muse(arguments.data / "awake_muse", ())]), by_folds(muse))
-    robustness.print_changes({name: pairs for name, pairs in tests.items() if name != "cassette left out"})
-    _print_beside_yasa(models["without-ucddb"], ucddb, out)
+    robustness.print_changes(tests)
+    for name in list(models)[1:]:  # The first fold chose how to tune.
+        sleepers = [night for night in (*cassette, *telemetry) if night.subject in unseen[name]]
+        tuning.print_gains(load_bundle(out / f"{name}.ssm"), sleepers)
+    _print_beside_yasa(models[_WITHOUT_UCDDB], ucddb, out)
 
 
 def _read(folder: Path) -> list[PreparedNight]:

@@ -15,6 +15,8 @@ _PACKET_SAMPLES = 12  # as a Muse sends them
 _FULL_SCALE_UV = 2000
 _BLINKS_PER_WAKE_EPOCH = 5
 _MOVING_SHARE = 0.03
+# The median power of sleep on a NeuroSky sensor, in its own units per Hz, by frequency.
+_NEUROSKY = {0.1: 2, 0.5: 82, 1: 510, 2: 250, 5: 98, 10: 51, 13: 27, 20: 7.8, 40: 1.9}  # The first is extrapolated.
 
 
 def variants(samples_uv: np.ndarray, rate_hz: float, stages: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -32,7 +34,7 @@ def variants(samples_uv: np.ndarray, rate_hz: float, stages: np.ndarray) -> Iter
     lost = np.repeat(rng.random(len(centred) // _PACKET_SAMPLES + 1) < 0.02, _PACKET_SAMPLES)[: len(centred)]
     changed = {
         "as recorded": centred,
-        **{f"high-pass {corner_hz} Hz": filtered(2, corner_hz, "high") for corner_hz in (0.1, 0.5, 1)},
+        **{f"high-pass {corner_hz} Hz": filtered(2, corner_hz, "high") for corner_hz in (0.1, 0.5, 1, 2, 3)},
         **{f"low-pass {corner_hz} Hz": filtered(4, corner_hz, "low") for corner_hz in (35, 30)},
         "nothing above 25 Hz": signal.oaconvolve(centred, signal.firwin(257, 24, fs=rate_hz), "same"),
         "8 µV of noise": centred + rng.normal(0, 8, len(centred)),
@@ -41,6 +43,8 @@ def variants(samples_uv: np.ndarray, rate_hz: float, stages: np.ndarray) -> Iter
         "2% of packets lost": np.where(lost, np.nan, centred),
         "as from a headband": filtered(1, 0.5, "high") / 2
         + sum(noise(len(centred), rate_hz, n, rng) for n in (0, 1)) * 3,
+        "a heartbeat of 150 µV": centred + 150 * _heartbeat(len(centred), rate_hz, rng),
+        "as from a NeuroSky": _as_from_neurosky(centred, rate_hz, stages),
     }
     for name, samples in changed.items():
         yield name, np.where(dead, centred, samples)
@@ -72,3 +76,24 @@ def _artefacts(length: int, rate_hz: float, stages: np.ndarray, rng: np.random.G
         sway = 200 * np.sin(2 * np.pi * rng.uniform(0.3, 1.5) * np.arange(len(burst)) / rate_hz)
         added[onset : onset + len(burst)] += burst * (sway + rng.normal(0, 40, len(burst)))
     return added
+
+
+def neurosky_density(hz: np.ndarray) -> np.ndarray:
+    return np.exp(np.interp(np.log(np.maximum(hz, 0.01)), np.log(list(_NEUROSKY)), np.log(list(_NEUROSKY.values()))))
+
+
+def _as_from_neurosky(samples_uv: np.ndarray, rate_hz: float, stages: np.ndarray) -> np.ndarray:
+    """Through the one filter that gives the night's light sleep that sensor's spectrum."""
+    epochs = samples_uv[: len(stages) * round(EPOCH_S * rate_hz)].reshape(len(stages), -1)
+    hz, densities = signal.welch(epochs[np.isin(stages, (1, 2))], rate_hz, nperseg=round(2 * rate_hz))
+    gain = np.sqrt(neurosky_density(hz) / np.median(densities, axis=0)) * (hz > 0) * (hz < 48)
+    return signal.oaconvolve(samples_uv, signal.firwin2(round(8 * rate_hz) + 1, hz, gain, fs=rate_hz), "same")
+
+
+def _heartbeat(length: int, rate_hz: float, rng: np.random.Generator) -> np.ndarray:
+    """QRS spikes of height 1 with their T waves, about 63 a minute."""
+    seconds = np.arange(-0.5, 0.5, 1 / rate_hz)
+    beat = (1 - (seconds / 0.025) ** 2) * np.exp(-0.5 * (seconds / 0.015) ** 2)
+    beat += 0.2 * np.exp(-0.5 * ((seconds - 0.25) / 0.05) ** 2)
+    onsets = np.cumsum(rng.normal(0.95, 0.04, round(1.2 * length / rate_hz)) * rate_hz).astype(int)
+    return signal.oaconvolve(np.bincount(onsets, minlength=length)[:length], beat, "same")

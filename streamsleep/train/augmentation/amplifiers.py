@@ -21,13 +21,13 @@ Curve = NDArray[np.float64]  # one value for each band of the coarse spectrum
 _EDGES_HZ = np.array([0, 0.25, 0.5, 0.8, 1.2, 1.7, 2.4, 3.2, 4.2, 6, 8, 10, 12.5, 16, 20, 25, 30, 35, 40, 45, 50])
 CENTRES_HZ = (_EDGES_HZ[1:] + _EDGES_HZ[:-1]) / 2
 WIDTHS_HZ = np.diff(_EDGES_HZ)
-_SIGMA_BAND, _TOP_BAND = np.searchsorted(_EDGES_HZ, [14, 27]) - 1
+SIGMA_BAND, _TOP_BAND = np.searchsorted(_EDGES_HZ, [14, 27]) - 1
 _SLOW_BANDS = (CENTRES_HZ > 0.8) & (CENTRES_HZ < 3.2)
 _LEVELS = 6
-_ENTROPIES = slice(COLUMNS.index("a5_entropy"), COLUMNS.index("d1_entropy") + 1)
-_SUMMARIES = [COLUMNS.index("spectral_entropy"), COLUMNS.index("edge_95_hz")]
+ENTROPIES = slice(COLUMNS.index("a5_entropy"), COLUMNS.index("d1_entropy") + 1)
+SUMMARIES = [COLUMNS.index("spectral_entropy"), COLUMNS.index("edge_95_hz")]
 # Gaussian noise has the entropy log(coefficients) - 0.73 at each level.
-_NOISE_ENTROPY = np.log([100, 100, 194, 381, 755, 1503]) - 0.73
+NOISE_ENTROPY = np.log([100, 100, 194, 381, 755, 1503]) - 0.73
 _HEARTBEAT_ENTROPY_LOSS = np.array([0, 0, 0.1, 0.6, 1.4, 1.9])
 _DRIFT_ENTROPY = (3.87, 0.27)  # mean and deviation at level a5
 _FITTING_ROUNDS = 40
@@ -75,9 +75,9 @@ class FittedNight:
         features = self.features.copy()
         features[:, IS_POWER] *= (spectrum @ _responses()) / (self.spectrum @ _responses())
         (entropy, edge_hz), (new_entropy, new_edge_hz) = _summaries(self.spectrum), _summaries(spectrum)
-        features[:, _SUMMARIES[0]] += new_entropy - entropy
-        moved_hz = (features[:, _SUMMARIES[1]] + 0.5) * (new_edge_hz + 0.5) / (edge_hz + 0.5) - 0.5
-        features[:, _SUMMARIES[1]] = moved_hz.clip(0, 50)
+        features[:, SUMMARIES[0]] += new_entropy - entropy
+        moved_hz = (features[:, SUMMARIES[1]] + 0.5) * (new_edge_hz + 0.5) / (edge_hz + 0.5) - 0.5
+        features[:, SUMMARIES[1]] = moved_hz.clip(0, 50)
         return type(self)(features, spectrum)
 
     def share_of(self, part: Curve) -> Curve:
@@ -94,21 +94,21 @@ def _summaries(spectrum: Floats) -> tuple[Floats, Floats]:
     return entropy, np.clip((0.95 - shares.cumsum(axis=1)) / shares + 1, 0, 1) @ widths_hz
 
 
-def _bump(centre_hz: float, log_width: float) -> Curve:
+def bump(centre_hz: float, log_width: float) -> Curve:
     return np.exp(-0.5 * (np.log(CENTRES_HZ / centre_hz) / log_width) ** 2)
 
 
-_RIPPLES = np.array([_bump(centre_hz, 0.5) for centre_hz in (0.3, 0.7, 1.5, 3, 6, 11, 20, 40)])
+_RIPPLES = np.array([bump(centre_hz, 0.5) for centre_hz in (0.3, 0.7, 1.5, 3, 6, 11, 20, 40)])
 # Log power at a central site against Fpz-Cz, in rows by stage: more alpha and sigma, fewer eye movements.
-_CENTRAL = np.tile(1.2 * _bump(12, 0.75) - 0.2, (6, 1))
-_CENTRAL[_WAKE] += 0.4 * _bump(9.5, 0.25) - 0.8 * _bump(1, 1)
-_CENTRAL[_REM] -= 0.3 * _bump(0.7, 0.8)
+_CENTRAL = np.tile(1.2 * bump(12, 0.75) - 0.2, (6, 1))
+_CENTRAL[_WAKE] += 0.4 * bump(9.5, 0.25) - 0.8 * bump(1, 1)
+_CENTRAL[_REM] -= 0.3 * bump(0.7, 0.8)
 
 
 def random_amplifier(
     night: FittedNight, stages: NDArray[np.int64], rng: np.random.Generator, *, headband: bool = False
-) -> Floats:
-    """The descriptors [n, 20] through one amplifier, site and set of artefacts drawn at random.
+) -> FittedNight:
+    """The night through one amplifier, site and set of artefacts drawn at random.
 
     A `headband` also has a weaker signal, a steeper high-pass and the noise of dry electrodes.
     """
@@ -120,7 +120,7 @@ def random_amplifier(
     if headband:
         gain = gain * _headband_response(rng)
     typical = np.median(night.spectrum * gain, axis=0)
-    white = typical[_SIGMA_BAND] / WIDTHS_HZ[_SIGMA_BAND] * WIDTHS_HZ
+    white = typical[SIGMA_BAND] / WIDTHS_HZ[SIGMA_BAND] * WIDTHS_HZ
     noise = white * np.exp(rng.uniform(-12, -6))
     if rng.random() < 0.4:
         noise += white * np.exp(rng.uniform(-5, 0.3)) * (low_pass if rng.random() < 0.5 else 1)
@@ -130,18 +130,18 @@ def random_amplifier(
     drift = typical[_SLOW_BANDS].sum() * _drift(stages, rng) * (rng.random() < 0.3)
 
     changed = night.through(gain * low_pass, noise + heartbeat + drift)
-    entropies = changed.features[:, _ENTROPIES]
+    entropies = changed.features[:, ENTROPIES]
     noisy = changed.share_of(noise) ** 2
-    entropies[:] = _NOISE_ENTROPY + (entropies - _NOISE_ENTROPY) * (1 - noisy) * rng.lognormal(0, 0.15 * strength, 6)
+    entropies[:] = NOISE_ENTROPY + (entropies - NOISE_ENTROPY) * (1 - noisy) * rng.lognormal(0, 0.15 * strength, 6)
     entropies += rng.normal(0, 0.04 * strength, _LEVELS) + noisy * rng.normal(0, 0.03, entropies.shape)
     entropies -= changed.share_of(heartbeat) ** 1.5 * _HEARTBEAT_ENTROPY_LOSS
     entropies[:, 0] += changed.share_of(drift)[:, 0] * (rng.normal(*_DRIFT_ENTROPY, len(stages)) - entropies[:, 0])
     if low_pass[_TOP_BAND] < 0.6 and rng.random() < 0.7:
         # An emptied top level holds only what leaks from the level below and from the epoch's ends.
-        leaked = entropies[:, -2] + _NOISE_ENTROPY[-1] - _NOISE_ENTROPY[-2]
+        leaked = entropies[:, -2] + NOISE_ENTROPY[-1] - NOISE_ENTROPY[-2]
         entropies[:, -1] += rng.random() * (leaked - entropies[:, -1])
         entropies[:, -1] -= rng.exponential(rng.uniform(0, 0.6), len(stages))
-    return changed.features
+    return changed
 
 
 def _filters(strength: float, rng: np.random.Generator) -> Curve:

@@ -13,15 +13,16 @@ from streamsleep.features.normalisers import Normaliser
 from streamsleep.features.robust_contrasts import mark_unit
 from streamsleep.train.augmentation.amplifiers import FittedNight, random_amplifier
 from streamsleep.train.augmentation.artefacts import random_artefact
+from streamsleep.train.augmentation.sensors import random_sensor
 from streamsleep.train.data.prepared import UNSCORED, PreparedNight
 from streamsleep.train.fitting.batches import Batch, normalise
 from streamsleep.train.fitting.recipe import Recipe
 
-_COLD_SHARE = 0.45
 _UNCHANGED_SHARE = 0.25
 _LOSSY_SHARE = 0.25
 _HEADBAND_SHARE = 0.1
 _AWAKE_START_SHARE, _LONGEST_AWAKE_START = 0.12, 30
+_NAP_SHARE, _WAKE_BEFORE_ONSET, _LONGEST_WAKE_BEFORE_NAP = 0.6, 10, 20
 _LONGEST_ARTEFACT = 300
 _GUESSED_UNIT_SHARE = 0.1
 _USUAL_LOG_POWER_ERROR, _LARGEST_LOG_POWER_ERROR = 0.15, 3.2  # The largest is a gain of 5 or a fifth.
@@ -50,6 +51,8 @@ class SessionSampler:
     would record it, so that a headband's signal does not come to mean wake.
     """
 
+    _cold_share = 0.45
+
     def __init__(self, nights: Sequence[PreparedNight], normaliser: Normaliser) -> None:
         longer = [night for night in nights if not _is_awake_start(night)]
         self._awake = [FittedNight.fit(night.features[night.valid]) for night in nights if _is_awake_start(night)]
@@ -65,14 +68,14 @@ class SessionSampler:
         whole = np.array([len(set(night.targets) - {UNSCORED}) >= _FEWEST_STAGES_IN_A_NIGHT for night in nights])
         self._whole_weights = self._weights * whole if whole.any() else self._weights
 
-    def batches(self, recipe: Recipe, rng: np.random.Generator) -> Iterator[Batch]:
-        """One pass: as many epochs as the nights have."""
+    def batches(self, recipe: Recipe, rng: np.random.Generator, share: float = 1.0) -> Iterator[Batch]:
+        """One pass: as many epochs as the nights have, or a share of them."""
         length = recipe.stretch_epochs
-        count = max(self._lengths.sum() // length, recipe.batch_size, _FEWEST_STRETCHES)
+        count = max(int(share * self._lengths.sum()) // length, recipe.batch_size, _FEWEST_STRETCHES)
         drawn: list[Stretch] = []
-        while len(drawn) < count * (1 - _COLD_SHARE):
+        while len(drawn) < count * (1 - self._cold_share):
             drawn += self._night(length, rng)
-        drawn += [self._cold_start(length, rng) for _ in range(round(count * _COLD_SHARE))]
+        drawn += [self._cold_start(length, rng) for _ in range(round(count * self._cold_share))]
         for chosen in np.array_split(rng.permutation(len(drawn)), max(len(drawn) // recipe.batch_size, 1)):
             batch = Batch(*(torch.from_numpy(np.array([drawn[row][part] for row in chosen])) for part in range(3)))
             if (batch.targets != UNSCORED).any():
@@ -90,11 +93,15 @@ class SessionSampler:
         return [(features[cut], valid[cut], targets[cut]) for cut in cuts]
 
     def _cold_start(self, length: int, rng: np.random.Generator) -> Stretch:
-        index = _draw(self._weights * self._lengths, rng)
-        start = int(rng.integers(max(self._lengths[index] - length, 0) + 1))
+        index, start = self._cold_place(length, rng)
         session = self._session(index, slice(start, start + length), rng, awake_start=self._starts_awake(rng))
         features, valid, targets = self._normalised(session, index, length, rng, _COLD)
         return features[:length], valid[:length], targets[:length]
+
+    def _cold_place(self, length: int, rng: np.random.Generator) -> tuple[int, int]:
+        """A night, and the epoch in it at which a session starts."""
+        index = _draw(self._weights * self._lengths, rng)
+        return index, int(rng.integers(max(self._lengths[index] - length, 0) + 1))
 
     def _starts_awake(self, rng: np.random.Generator) -> bool:
         return bool(self._awake) and rng.random() < _AWAKE_START_SHARE
@@ -107,11 +114,15 @@ class SessionSampler:
             valid &= rng.random(len(valid)) > rng.uniform(0, 0.15)
             dropout = rng.integers(len(valid))
             valid[dropout : dropout + rng.integers(30)] = False
-        headband = awake_start or rng.random() < _HEADBAND_SHARE
-        unchanged = not headband and rng.random() < _UNCHANGED_SHARE
-        features = fitted.features if unchanged else random_amplifier(fitted, targets, rng, headband=headband)
-        session = features, valid, np.where(valid, targets, UNSCORED)
+        session = self._recorded(fitted, targets, rng, headband=awake_start), valid, np.where(valid, targets, UNSCORED)
         return _joined(self._awake_start(rng), session) if awake_start else session
+
+    def _recorded(
+        self, night: FittedNight, targets: NDArray[np.int64], rng: np.random.Generator, *, headband: bool
+    ) -> NDArray[np.float32]:
+        headband = headband or rng.random() < _HEADBAND_SHARE
+        unchanged = not headband and rng.random() < _UNCHANGED_SHARE
+        return (night if unchanged else random_amplifier(night, targets, rng, headband=headband)).features
 
     def _awake_start(self, rng: np.random.Generator) -> Stretch:
         """Up to a quarter of an hour, drawn from the epochs of one short recording of wake."""
@@ -119,7 +130,7 @@ class SessionSampler:
         count = int(rng.integers(1, _LONGEST_AWAKE_START))
         targets = np.full(count, _WAKE)
         drawn = fitted[rng.integers(len(fitted.features), size=count)]
-        features = drawn.features if rng.random() < 0.5 else random_amplifier(drawn, targets, rng)
+        features = (drawn if rng.random() < 0.5 else random_amplifier(drawn, targets, rng)).features
         return features, np.ones(count, bool), targets
 
     def _normalised(
@@ -145,6 +156,33 @@ class SessionSampler:
             after = (0, missing)
             return np.pad(features, (after, (0, 0))), np.pad(valid, after), np.pad(targets, after, constant_values=-1)
         return features, valid, targets
+
+
+class SensorSampler(SessionSampler):
+    """Sessions on cheap sensors, many of them naps. Wake and sleep come through the same sensor."""
+
+    _cold_share = 0.65
+
+    def _starts_awake(self, rng: np.random.Generator) -> bool:
+        return False
+
+    def _cold_place(self, length: int, rng: np.random.Generator) -> tuple[int, int]:
+        if rng.random() < _NAP_SHARE:
+            index = _draw(self._whole_weights, rng)
+            if len(onsets := sleep_onsets(self._nights[index].targets)):
+                return index, max(int(rng.choice(onsets) - rng.integers(1, _LONGEST_WAKE_BEFORE_NAP)), 0)
+        return super()._cold_place(length, rng)
+
+    def _recorded(
+        self, night: FittedNight, targets: NDArray[np.int64], rng: np.random.Generator, *, headband: bool
+    ) -> NDArray[np.float32]:
+        return random_sensor(night if rng.random() < _UNCHANGED_SHARE else random_amplifier(night, targets, rng), rng)
+
+
+def sleep_onsets(targets: NDArray[np.int64]) -> NDArray[np.intp]:
+    """The epochs of sleep that follow five minutes of wake."""
+    awake_so_far = np.convolve(targets == _WAKE, np.ones(_WAKE_BEFORE_ONSET))[: len(targets) - 1]
+    return np.flatnonzero((awake_so_far == _WAKE_BEFORE_ONSET) & (targets[1:] > _WAKE)) + 1
 
 
 def _is_awake_start(night: PreparedNight) -> bool:

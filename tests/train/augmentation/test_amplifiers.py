@@ -37,7 +37,7 @@ def test_random_amplifiers_differ_stay_finite_and_leave_the_night_as_it_was():
     features[3], features[4] = 0, np.nan
     night, stages = FittedNight.fit(features), rng.integers(-1, 5, 20)
     kept = night.features.copy()
-    drawn = np.array([random_amplifier(night, stages, rng) for _ in range(100)])
+    drawn = np.array([random_amplifier(night, stages, rng).features for _ in range(100)])
     assert np.isfinite(drawn).all()
     assert (drawn[:, 0].std(axis=0) > 0).all()
     assert np.array_equal(night.features, kept)

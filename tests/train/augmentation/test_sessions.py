@@ -7,13 +7,13 @@ torch = pytest.importorskip("torch", reason="needs the train extra")
 
 from streamsleep.features.bands import bands  # noqa: E402
 from streamsleep.features.normalisers import make_normaliser  # noqa: E402
-from streamsleep.train.augmentation.sessions import SessionSampler  # noqa: E402
+from streamsleep.train.augmentation.sessions import SensorSampler, SessionSampler, sleep_onsets  # noqa: E402
 from streamsleep.train.data.prepared import PreparedNight  # noqa: E402
 from streamsleep.train.design import Design  # noqa: E402
 from streamsleep.train.models.bands import Bands  # noqa: E402
 
 
-def one_pass(*hypnograms):
+def one_pass(*hypnograms, kind=SessionSampler):
     rng = np.random.default_rng(0)
     rows = np.array([bands(epoch) for epoch in 20 * rng.normal(size=(10, 1, 3000))])
     nights = [
@@ -21,7 +21,7 @@ def one_pass(*hypnograms):
         for stages in hypnograms
     ]
     architecture = Bands(Design())
-    sampler = SessionSampler(nights, make_normaliser(architecture.normaliser()))
+    sampler = kind(nights, make_normaliser(architecture.normaliser()))
     batches = list(sampler.batches(architecture.recipe(), rng))
     return [torch.cat([getattr(batch, part) for batch in batches]) for part in ("features", "valid", "targets")]
 
@@ -59,3 +59,22 @@ def test_a_short_recording_of_wake_opens_some_sessions_and_sleep_follows_it():
     assert 0 < len(opened) < 0.2 * len(targets)
     assert (opened[:, -1] != 0).all() and (opened > 0).any(dim=1).all()
     assert (valid & (targets == -1)).any(), "artefacts reach the network, with no stage to learn"
+
+
+def test_sleep_begins_only_after_five_minutes_of_wake():
+    assert sleep_onsets(np.array([2, 0, 0, 1, *[0] * 10, 1, 2, *[0] * 10, -1, *[0] * 10])).tolist() == [14]
+    assert not len(sleep_onsets(np.array([0])))
+
+
+def test_many_sessions_on_a_cheap_sensor_are_naps_that_begin_awake():
+    def naps(kind):
+        features, _, targets = one_pass(np.r_[np.zeros(40), np.arange(8000) % 3 + 1], kind=kind)
+        assert features.isfinite().all()
+        return ((features[:, 0, -1] == 1) & (targets[:, 0] == 0) & (targets[:, 20] > 0)).float().mean()
+
+    assert naps(SensorSampler) > 0.1 > 2 * naps(SessionSampler)
+
+
+def test_a_recording_of_nothing_but_wake_never_comes_through_a_cheap_sensor():
+    _, _, targets = one_pass(np.arange(8000) % 3 + 1, np.zeros(7), kind=SensorSampler)
+    assert not (targets == 0).any()
