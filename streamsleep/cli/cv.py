@@ -11,7 +11,7 @@ from streamsleep.cli.options import cluster
 from streamsleep.cli.options.groups import with_option_groups
 from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
 from streamsleep.cli.options.scoring import JsonOption
-from streamsleep.cli.options.training import DATA_HELP, TrainingOptions, require_train_extra
+from streamsleep.cli.options.training import DATA_HELP, FromOption, TrainingOptions, require_train_extra
 
 app = typer.Typer()
 
@@ -28,6 +28,7 @@ def cv(
         list[int] | None,
         typer.Option("--only-fold", metavar="N", help="Run this fold alone, counted from 1; repeatable."),
     ] = None,
+    start_from: FromOption = None,
     compare: Annotated[
         tuple[Path, Path] | None,
         typer.Option("--compare", metavar="DIR DIR", help="Train nothing, but test whether two finished runs differ."),
@@ -47,7 +48,7 @@ def cv(
     scheduler: cluster.SchedulerOption = None,
     workers: cluster.WorkersOption = None,
 ) -> None:
-    """Cross-validate an architecture by subject, or compare two runs."""
+    """Cross-validate an architecture or a fine-tuning by subject, or compare two runs."""
     require_train_extra()
     if compare and not data:
         _compare(*compare, as_json=as_json)
@@ -59,7 +60,7 @@ def cv(
     from streamsleep.cli.training_request import check_checkpoints, read_request
     from streamsleep.formats.output import Output
     from streamsleep.formats.own_files import BUNDLE, CV_REPORT, CV_RESULTS
-    from streamsleep.scoring.bundle import save_bundle
+    from streamsleep.scoring.bundle import bundle_path, load_bundle, save_bundle
     from streamsleep.train.data.pairing import files_of, find_nights
     from streamsleep.train.evaluation.comparison import RESULTS_NAME
     from streamsleep.train.evaluation.cross_validation import plan_folds, pool, run_fold
@@ -67,13 +68,17 @@ def cv(
     from streamsleep.train.evaluation.spread_folds import spread_folds
 
     files = find_nights(data, corrected=True, store=options.store)
-    output = partial(Output, overwrite=overwrite, inputs=files_of(files), make_folder=True)
+    parent_path = start_from and bundle_path(start_from)
+    output = partial(Output, overwrite=overwrite, inputs=[*files_of(files), parent_path], make_folder=True)
     results_file, report = output(out / RESULTS_NAME, CV_RESULTS), output(out / "report.html", CV_REPORT)
     bundles = {number: output(out / f"fold-{number}.ssm", BUNDLE) for number in only_fold or range(1, folds + 1)}
     checkpoints = (bundle.path.with_suffix(".ckpt") for bundle in bundles.values())
     check_checkpoints(checkpoints, files, resume=options.resume, overwrite=overwrite)
-    design, settings, nights = read_request(options, files)
-    planned = plan_folds(design, settings, nights, folds, only=only_fold or (), folder=out, resume=options.resume)
+    parent = load_bundle(parent_path) if parent_path else None
+    design, settings, nights = read_request(options, files, parent)
+    planned = plan_folds(
+        design, settings, nights, folds, only=only_fold or (), folder=out, resume=options.resume, parent=parent
+    )
     if scheduler is not None or (workers or 1) > 1:
         finished = sorted(spread_folds(planned, scheduler, workers), key=lambda fold: fold.number)
     else:

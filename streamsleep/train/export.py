@@ -55,6 +55,12 @@ def restore_bundle(bundle: Bundle) -> tuple[Architecture, Network]:
     return restore(Design.from_stored(bundle.manifest.training["design"]), weights)
 
 
+def same_weights(first: Bundle, second: Bundle) -> bool:
+    """Whether two bundles of one design hold the same network."""
+    ours, theirs = (restore_bundle(bundle)[1].state_dict() for bundle in (first, second))
+    return all(torch.equal(ours[name], theirs[name]) for name in ours)
+
+
 def export_checkpoint(checkpoint: Checkpoint, name: str) -> tuple[Bundle, float]:
     """The bundle of a checkpoint's best weights, and its largest difference from torch."""
     if checkpoint.weights is None or checkpoint.examples is None:

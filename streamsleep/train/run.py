@@ -43,11 +43,17 @@ def fit(
 ) -> Checkpoint:
     """Train on the split's training subjects and choose on its validation subjects."""
     device = training_device(settings.accelerator)
-    training, validation = (_scored_nights(nights, subjects) for subjects in (split.training, split.validation))
+    training = _scored_nights(nights, split.training)
+    validation = _scored_nights([night.checked() for night in nights], split.validation)
     if (scored := _scored_epochs(training)) < _FEWEST_EPOCHS:
         raise StreamsleepError(
             f"{scored} epochs of {', '.join(split.training)} have both a stage and a signal, and training needs "
             f"{_FEWEST_EPOCHS}. Check the hypnograms, or add nights."
+        )
+    if start_from and not _scored_epochs([night.checked() for night in training]):
+        raise StreamsleepError(
+            "no epoch with a signal has a stage that a person gave, so the model would only learn its own labels. "
+            "Correct some in `streamsleep view`."
         )
     shape = training[0].features.shape[1:][-2:]
     if start_from and shape != design.feature_shape:

@@ -20,7 +20,7 @@ from streamsleep.cli.options.scoring import (
     UnitOption,
 )
 from streamsleep.cli.options.store import StoreOption
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 
 if TYPE_CHECKING:
     from streamsleep.train.data.prepare import Preparation
@@ -45,7 +45,7 @@ class Attention(StrEnum):
 def require_train_extra() -> None:
     """One line in place of an ImportError on the base install."""
     if missing := [name for name in ("torch", "onnx", "scipy") if importlib.util.find_spec(name) is None]:
-        raise StreamsleepError(f"this command needs {missing[0]}. Install the extra: pip install 'streamsleep[train]'.")
+        raise StreamsleepError(f"this command needs {missing[0]}. {install_advice('train')}")
 
 
 def _nights(flag: str, metavar: str, text: str, **limits: Any) -> Any:
@@ -80,6 +80,9 @@ ScoresOption = Annotated[
         help="The results of `cv`, to record in the bundle as its held-out scores.",
         rich_help_panel=OUTPUT_PANEL,
     ),
+]
+FromOption = Annotated[
+    Path | None, typer.Option("--from", metavar="FILE.ssm", help="Fine-tune this bundle; 'default' is the shipped one.")
 ]
 BundleOption = Annotated[
     Path, typer.Option("--out", metavar="FILE.ssm", help="The model bundle to write.", rich_help_panel=OUTPUT_PANEL)

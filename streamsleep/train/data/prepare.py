@@ -22,7 +22,7 @@ from streamsleep.sources.recording import RecordingSource
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Montage, choose_montage
-from streamsleep.train.data.corrected import stage_codes
+from streamsleep.train.data.corrected import model_labelled, stage_codes
 from streamsleep.train.data.pairing import NightFiles, subject_of
 from streamsleep.train.data.prepared import UNSCORED, WAKE_MINUTES, PreparedNight, Switching, load_night
 from streamsleep.train.data.stages import read_stages
@@ -186,7 +186,9 @@ def _recorded(files: NightFiles, preparation: Preparation) -> PreparedNight:
         corrections = {n: stage for n, stage in read_review(files.path).corrections.items() if n < len(stages)}
         stages[list(corrections)] = stage_codes(corrections.values())
         logger.info("%s: %d corrected epochs overrule %s", files.path, len(corrections), files.hypnogram.name)
-    return replace(night, stages=stages)
+    return replace(
+        night, stages=stages, model_labelled=None if files.hypnogram else model_labelled(scored, len(stages))
+    )
 
 
 def _stored(stored: "Night", path: Path, preparation: Preparation) -> PreparedNight:
@@ -204,6 +206,7 @@ def _stored(stored: "Night", path: Path, preparation: Preparation) -> PreparedNi
         subject=night.subject if preparation.subject_pattern else stored.name,
         stages=np.pad(stages, (0, len(night.stages) - len(stages)), constant_values=UNSCORED),
         unit_known=stored.unit_known,
+        model_labelled=model_labelled(stored, len(night.stages)),
     )
 
 

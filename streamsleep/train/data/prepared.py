@@ -57,6 +57,12 @@ class PreparedNight:
         """The stages to learn from: -1 also where there is no signal."""
         return np.where(self.valid, self.stages, UNSCORED).astype(np.int64)
 
+    def checked(self) -> Self:
+        """With only the stages that a person gave. A model is never judged against the others."""
+        if self.model_labelled is None:
+            return self
+        return replace(self, stages=np.where(self.model_labelled, UNSCORED, self.stages).astype(np.int8))
+
     def sleep_period(self, wake_minutes: float) -> slice:
         """From `wake_minutes` before the first sleep to as long after the last."""
         asleep = np.flatnonzero(self.stages > 0)

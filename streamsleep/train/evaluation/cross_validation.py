@@ -20,6 +20,7 @@ from streamsleep.train.evaluation.comparison import RESULTS_VERSION
 from streamsleep.train.evaluation.scores import NightResult, evaluate_night, summarise
 from streamsleep.train.export import export_checkpoint, restore_bundle
 from streamsleep.train.fitting.trainer import Progress
+from streamsleep.train.provenance import seen_subjects
 from streamsleep.train.run import fit
 
 logger = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ class Fold:
     nights: Sequence[PreparedNight]
     checkpoint_path: Path | None = None
     resume: bool = False
+    parent: Bundle | None = None  # to fine-tune
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ def plan_folds(
     only: Sequence[int] = (),
     folder: Path | None = None,
     resume: bool = False,
+    parent: Bundle | None = None,
 ) -> list[Fold]:
     """The folds to run. The split depends only on the subjects, their number of folds and the seed."""
     try:
@@ -67,8 +70,13 @@ def plan_folds(
         raise StreamsleepError(f"{nights[0].path.parent}: {error}") from error
     if beyond := [number for number in only if not 1 <= number <= folds]:
         raise StreamsleepError(f"there is no fold {beyond[0]}. Give --only-fold a number from 1 to {folds}.")
+    if parent and (seen := seen_subjects(parent.manifest) & {night.subject for night in nights}):
+        logger.warning(
+            "%s has already learnt from %d of these subjects, so the figures flatter it before and after tuning",
+            *(parent.manifest.name, len(seen)),
+        )
     return [
-        Fold(number, design, settings, split, nights, folder and folder / f"fold-{number}.ckpt", resume)
+        Fold(number, design, settings, split, nights, folder and folder / f"fold-{number}.ckpt", resume, parent)
         for number, split in enumerate(splits, 1)
         if not only or number in only
     ]
@@ -82,6 +90,7 @@ def run_fold(fold: Fold, progress: Progress | None = None) -> FoldResult:
         fold.settings,
         fold.nights,
         fold.split,
+        start_from=fold.parent,
         checkpoint_path=fold.checkpoint_path,
         resume=fold.resume,
         progress=progress,
@@ -89,13 +98,16 @@ def run_fold(fold: Fold, progress: Progress | None = None) -> FoldResult:
     bundle, _ = export_checkpoint(checkpoint, f"{fold.design.arch}-fold-{fold.number}")
     model = Model(bundle, "cpu")
     architecture, network = restore_bundle(bundle)
-    test = [night for night in fold.nights if night.subject in fold.split.test]
+    untuned = fold.parent and Model(fold.parent, "cpu")
+    test = [night.checked() for night in fold.nights if night.subject in fold.split.test]
     results = []
     for night in test:
         others = {
             name: confusion_matrix(np.repeat(night.targets, stages.size // len(stages)), stages.ravel())
             for name, stages in architecture.other_predictions(network, night).items()
         }
+        if untuned:
+            others["final, before tuning"] = evaluate_night(untuned, night).confusions[-1]
         results.append(replace(evaluate_night(model, night), others=others))
     history = {phase: state["history"] for phase, state in checkpoint.phases.items()}
     return FoldResult(fold.number, fold.split, bundle, results, history, architecture.attention_maps(network, test[0]))
@@ -106,7 +118,7 @@ def pool(results: Sequence[FoldResult], folds: int) -> dict[str, Any]:
     training = results[0].bundle.manifest.training
     return {
         "version": RESULTS_VERSION,
-        **{key: training[key] for key in ("design", "settings", "parameters")},
+        **{key: training[key] for key in ("design", "settings", "parameters", "fine_tuned_from")},
         **summarise(night for result in results for night in result.nights),
         "planned_folds": folds,
         "folds": [{"fold": result.number, **asdict(result.split), "history": result.history} for result in results],

@@ -13,6 +13,7 @@ _FEWEST_STEPS_PER_PASS = 100
 _FEWEST_EPOCHS_PER_BATCH = 30
 _FINE_TUNING_PASSES = 10
 _FINE_TUNING_RATE = 0.2
+_TUNED_SHARES, _EVEN_SHARE_EPOCHS = (0.4, 0.8), 2000
 
 
 def constant(_done: float, _passes: int) -> float:
@@ -34,13 +35,19 @@ class Recipe:
     clip_norm: float | None = None
     average_decay: float | None = None  # keep a moving average of the weights, and end with it
     bfloat16: bool = False  # mixed precision on a CPU that has it, which pays for convolutions only
+    learnt_share: float = 1.0  # of the way from the first weights to the trained ones, at which the result lies
 
-    def for_fine_tuning(self) -> Self:
-        """Short and gentle, so that a few nights do not wipe out what was learnt."""
+    def for_fine_tuning(self, training_epochs: int) -> Self:
+        """Short and gentle, so that a few nights do not wipe out what was learnt.
+
+        Weights part of the way to the tuned ones do better on new nights than either end (Wortsman et al. 2022).
+        """
+        least, most = _TUNED_SHARES
         return replace(
             self,
             passes=min(self.passes, _FINE_TUNING_PASSES),
             learning_rate=self.learning_rate * _FINE_TUNING_RATE,
+            learnt_share=min(max(training_epochs / (training_epochs + _EVEN_SHARE_EPOCHS), least), most),
         )
 
     def adapted(self, settings: Settings, training_epochs: int) -> Self:

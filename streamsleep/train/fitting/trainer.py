@@ -74,9 +74,10 @@ class Trainer:
     def run(self, phase: Phase[Any]) -> None:
         """Train `phase.module`, or go on from the checkpoint, and leave its best weights in it."""
         epochs = self.training_epochs
-        recipe = phase.recipe.for_fine_tuning() if self.fine_tuning else phase.recipe
+        recipe = phase.recipe.for_fine_tuning(epochs) if self.fine_tuning else phase.recipe
         recipe = recipe.adapted(self.settings, epochs)
         module = phase.module.to(self.device)
+        first = copy.deepcopy(module) if recipe.learnt_share < 1 else None
         optimiser = recipe.optimiser(module.parameters())
         scaler = torch.amp.GradScaler(enabled=self.device.type == "cuda")
         judged = copy.deepcopy(module) if recipe.average_decay else module
@@ -94,10 +95,13 @@ class Trainer:
             started_s = time.process_time()
             with _denormals_flushed():
                 loss = self._pass(phase, recipe, len(history), epochs, optimiser, scaler, judged)
-            score = self._score(phase, judged)
+            result = judged
+            if first is not None:
+                _average_into(result := copy.deepcopy(first), judged, 1 - recipe.learnt_share)
+            score = self._score(phase, result)
             history.append({"loss": loss, "score": score, "cpu_s": time.process_time() - started_s})
             if score is None or state.get("best_score") is None or score > state["best_score"]:
-                state.update(best=_weights(judged), best_score=score, best_pass=len(history))
+                state.update(best=_weights(result), best_score=score, best_pass=len(history))
             state["parts"] = {name: part.state_dict() for name, part in parts.items()}
             if module is self.network:
                 self.checkpoint.weights = state["best"]

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from streamsleep.features.contrasts import ContrastNormaliser
 from streamsleep.features.robust_contrasts import RobustContrastNormaliser
 from streamsleep.train.augmentation.blending import Blend
-from streamsleep.train.augmentation.sessions import SessionSampler
+from streamsleep.train.augmentation.sessions import SensorSampler, SessionSampler
 from streamsleep.train.data.prepared import UNSCORED
-from streamsleep.train.fitting.batches import Batch
+from streamsleep.train.fitting.batches import Batch, stretches
 from streamsleep.train.fitting.distillation import TEACHERS_SHARE, Teachers, soft_cross_entropy
 from streamsleep.train.fitting.muon import Muon
 from streamsleep.train.fitting.recipe import Recipe
 from streamsleep.train.fitting.trainer import Phase, Trainer
+from streamsleep.train.fitting.tuning import TuningLoss
 from streamsleep.train.layers.encoders import CausalConvEncoder, LiveEncoder, WindowedAttentionEncoder
 from streamsleep.train.models.architecture import Architecture
 from streamsleep.train.network import STAGES, Embedder, Encoder, Network
@@ -38,6 +39,9 @@ _MEANS: list[dict[str, Any]] = [
     {"memory_epochs": 20},
 ]
 _PASSES, _LARGE_CORPUS_EPOCHS = 40, 110_000
+_SENSOR_PASSES, _SENSOR_SHARE, _SENSOR_LEARNING_RATE = 12, 0.45, 4e-3
+_SENSOR_LEARNT_SHARE = 0.7  # All of it would cost cold starts on laboratory signal 0.02 in kappa.
+_TUNING_PASSES, _TUNING_BATCH = 5, 4
 # Corpora differ far more in N3 than in any other stage. Its weight brings it near its share of an adult's night.
 _N3, _N3_SHARE, _N3_WEIGHTS = 3, 0.13, (0.6, 1.5)
 _TEMPERATURE = 0.92  # Blends make a network less sure than it has reason to be.
@@ -45,6 +49,10 @@ _TEMPERATURE = 0.92  # Blends make a network less sure than it has reason to be.
 _FIRST_TEMPERATURES = (1.2, 1.25, *[1.3] * 9)
 _CLIP_DEVIATIONS = 5.0
 _OFFSET_DEVIATIONS = 0.15  # Shifts each input for a whole stretch, so that no sleeper can be known by heart.
+
+
+class _SensorBatch(Batch):
+    """Sessions on cheap sensors, of which no teacher knows anything."""
 
 
 class BandsEmbedder(Embedder):
@@ -67,6 +75,10 @@ class BandsEmbedder(Embedder):
         """Take the centre and spread of each input from examples [n, inputs]."""
         self.centre.copy_(inputs.mean(0))
         self.spread.copy_(inputs.std(0, correction=0) + 1e-2)
+
+    def shifted(self, features: Tensor) -> Tensor:
+        """Stretches [B, T, inputs], each with random offsets of its own."""
+        return features + torch.randn_like(features[:, :1]) * self.spread * _OFFSET_DEVIATIONS
 
     def forward(self, features: Tensor) -> Tensor:
         standard = ((features - self.centre) / self.spread).clamp(-_CLIP_DEVIATIONS, _CLIP_DEVIATIONS)
@@ -110,25 +122,21 @@ class Bands(Architecture):
         )
 
     def fit(self, network: Network, trainer: Trainer) -> None:
-        sampler = SessionSampler(trainer.training, self._contrasts())
         embedder = network.embedder
         assert isinstance(embedder, BandsEmbedder)
+        if trainer.fine_tuning:
+            self._tune(network, embedder, trainer)
+            return
+        sampler = SessionSampler(trainer.training, self._contrasts())
+        examples = list(sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed)))
+        embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
         weights = self.class_weights(trainer.training)
-        if not trainer.fine_tuning:
-            examples = list(sampler.batches(self.recipe(), np.random.default_rng(trainer.settings.seed)))
-            embedder.standardise_for(torch.cat([batch.features[batch.valid] for batch in examples]))
-            if not self.design.loss:
-                weights = _stage_weights(torch.cat([batch.targets.flatten() for batch in examples]))
-        teachers = Teachers(self._teacher(embedder) for _ in range(0 if trainer.fine_tuning else self.design.teachers))
+        if not self.design.loss:
+            weights = _stage_weights(torch.cat([batch.targets.flatten() for batch in examples]))
+        teachers = Teachers(self._teacher(embedder) for _ in range(self.design.teachers))
 
         def varied(batch: Batch) -> Blend:
-            shifted = batch.features + torch.randn_like(batch.features[:, :1]) * embedder.spread * _OFFSET_DEVIATIONS
-            # Fine-tuning is meant to learn one sleeper's ways.
-            return (
-                Blend(shifted, batch.targets, batch.targets, 0)
-                if trainer.fine_tuning
-                else Blend.of(shifted, batch.targets)
-            )
+            return Blend.of(embedder.shifted(batch.features), batch.targets)
 
         def teachers_loss(modules: Teachers, batch: Batch) -> Tensor:
             blends = ((teacher, varied(batch)) for teacher in modules)
@@ -140,7 +148,7 @@ class Bands(Architecture):
             blend = varied(batch)
             logits = module(blend.features, batch.valid)
             experts = blend.loss(logits, weights)
-            if not teachers:
+            if not teachers or isinstance(batch, _SensorBatch):
                 return experts
             taught = soft_cross_entropy(logits, teachers(blend.features, batch.valid), batch.targets)
             return torch.lerp(experts, taught, TEACHERS_SHARE)
@@ -152,6 +160,37 @@ class Bands(Architecture):
             trainer.run(Phase("teachers", teachers, recipe, sampler.batches, teachers_loss))
         score = partial(self.validation_kappa, trainer=trainer)
         trainer.run(Phase("training", network, recipe, sampler.batches, loss, score))
+
+        # Cheap sensors come last. On all other signal, the network as it stands is its own teacher.
+        teachers = Teachers([self._teacher(embedder).to(trainer.device)])
+        teachers[0].load_state_dict(network.state_dict())
+        sensors = SensorSampler(trainer.training, self._contrasts())
+
+        def with_sensors(recipe: Recipe, rng: np.random.Generator) -> list[Batch]:
+            cheap = (_SensorBatch(**vars(batch)) for batch in sensors.batches(recipe, rng, _SENSOR_SHARE))
+            batches = [*sampler.batches(recipe, rng, 1 - _SENSOR_SHARE), *cheap]
+            return [batches[index] for index in rng.permutation(len(batches))]
+
+        recipe = replace(recipe, passes=round(_SENSOR_PASSES * more), learning_rate=_SENSOR_LEARNING_RATE)
+        recipe = replace(recipe, learnt_share=_SENSOR_LEARNT_SHARE)
+        trainer.run(Phase("sensors", network, recipe, with_sensors, loss, score))
+
+    def _tune(self, network: Network, embedder: BandsEmbedder, trainer: Trainer) -> None:
+        """Without random amplifiers or blends, because it is meant to learn the ways of one sleeper or device."""
+        nights = [night.checked() for night in trainer.training]
+        inputs = [self.inputs(night) for night in nights]
+        anchored = TuningLoss(network, nights, self.class_weights(nights))
+        recipe = replace(self.recipe(), optimiser=torch.optim.Adam, learning_rate=2e-3, passes=_TUNING_PASSES)
+        settings = replace(trainer.settings, batch_size=trainer.settings.batch_size or _TUNING_BATCH)
+        phase = Phase(
+            "tuning",
+            network,
+            recipe,
+            lambda recipe, rng: stretches(nights, inputs, recipe.stretch_epochs, recipe.batch_size, rng),
+            lambda module, batch: anchored(module, replace(batch, features=embedder.shifted(batch.features))),
+            partial(self.validation_kappa, trainer=trainer),
+        )
+        replace(trainer, settings=settings).run(phase)
 
     def _contrasts(self) -> ContrastNormaliser | RobustContrastNormaliser:
         return ContrastNormaliser(_MEANS) if self.design.edition == 1 else RobustContrastNormaliser(_MEANS)

@@ -45,6 +45,7 @@ def test_a_stored_night_is_prepared_with_its_corrections_and_the_channel_that_wa
     command("dataset", "prepare", name, "--store", store, "--out", tmp_path)
     (path,), stored = tmp_path.iterdir(), streamsleep.load_night(1, store)
     assert stages_of(path) == stored.stages
+    assert np.flatnonzero(~load_night(path).model_labelled).tolist() == list(range(4, 13))
     assert (load_night(path).subject, load_night(path).channels) == (stored.name, (stored.labels[0].channel,))
 
 
@@ -69,7 +70,7 @@ def test_evaluate_does_not_take_the_models_own_labels_for_an_experts(command, re
 def test_fine_tuning_on_a_corrected_night_brings_the_model_nearer_to_the_corrections(command, store, tmp_path):
     pytest.importorskip("torch")
     command("dataset", "prepare", 1, "--store", store, "--out", tmp_path / "prepared")
-    command("train", 1, "--store", store, "--from", "default", "--out", tmp_path / "mine.ssm")
+    command("train", 1, "--store", store, "--from", "default", "--learning-rate", 0.01, "--out", tmp_path / "mine.ssm")
     before, after = (
         json.loads(command("evaluate", tmp_path / "prepared", "--json", *model))["final"]["accuracy"]
         for model in ((), ("--model", tmp_path / "mine.ssm"))

@@ -54,7 +54,7 @@ def test_a_run_that_is_interrupted_after_the_teachers_gets_them_back(nights, stu
 def test_fine_tuning_trains_no_teachers(nights, student):
     parent = export_checkpoint(student, "parent")[0]
     design = Design.from_stored(parent.manifest.training["design"])
-    assert list(fit(design, SETTINGS, nights, SPLIT, start_from=parent).phases) == ["training"]
+    assert list(fit(design, SETTINGS, nights, SPLIT, start_from=parent).phases) == ["tuning"]
 
 
 def test_other_architectures_refuse_them(nights):
