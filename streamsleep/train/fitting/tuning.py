@@ -11,7 +11,7 @@ from streamsleep.train.fitting.batches import Batch
 from streamsleep.train.fitting.losses import lagged_targets, stage_counts
 from streamsleep.train.network import STAGES, Network
 
-_FEWEST_EPOCHS_OF_A_STAGE = 5
+_RAREST_SHARE = 0.004  # A stage with less, two minutes of a night, counts as lacking.
 _UNCHECKED_WEIGHT = 0.2
 
 
@@ -24,7 +24,8 @@ class TuningLoss:
 
     def __init__(self, network: Network, nights: Sequence[PreparedNight], weights: Tensor | None) -> None:
         self._anchor = copy.deepcopy(network).eval().requires_grad_(False)
-        self._lacking = torch.from_numpy(stage_counts(nights) < _FEWEST_EPOCHS_OF_A_STAGE)
+        counts = stage_counts(nights)
+        self._lacking = torch.from_numpy(counts < _RAREST_SHARE * counts.sum())
         self._weights = torch.ones(STAGES) if weights is None else weights / weights.mean()
 
     def __call__(self, network: Network, batch: Batch) -> Tensor:

@@ -179,7 +179,7 @@ class Bands(Architecture):
         """Without random amplifiers or blends, because it is meant to learn the ways of one sleeper or device."""
         nights = [night.checked() for night in trainer.training]
         inputs = [self.inputs(night) for night in nights]
-        anchored = TuningLoss(network, nights, self.class_weights(nights))
+        anchored = TuningLoss(network, trainer.training, self.class_weights(nights))
         recipe = replace(self.recipe(), optimiser=torch.optim.Adam, learning_rate=2e-3, passes=_TUNING_PASSES)
         settings = replace(trainer.settings, batch_size=trainer.settings.batch_size or _TUNING_BATCH)
         phase = Phase(

@@ -8,8 +8,10 @@ from stored_nights import MUSE, muse, store_night
 import streamsleep
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import load_bundle
+from streamsleep.scoring.model import Model
 from streamsleep.stages import SCORED_STAGES
 from streamsleep.train.data.prepared import load_night
+from streamsleep.train.evaluation.scores import night_probabilities
 
 EPOCHS = 16
 
@@ -70,12 +72,13 @@ def test_evaluate_does_not_take_the_models_own_labels_for_an_experts(command, re
 def test_fine_tuning_on_a_corrected_night_brings_the_model_nearer_to_the_corrections(command, store, tmp_path):
     pytest.importorskip("torch")
     command("dataset", "prepare", 1, "--store", store, "--out", tmp_path / "prepared")
-    command("train", 1, "--store", store, "--from", "default", "--learning-rate", 0.01, "--out", tmp_path / "mine.ssm")
+    command("train", 1, "--store", store, "--from", "default", "--out", tmp_path / "mine.ssm")
+    night = load_night(next((tmp_path / "prepared").iterdir()))
     before, after = (
-        json.loads(command("evaluate", tmp_path / "prepared", "--json", *model))["final"]["accuracy"]
-        for model in ((), ("--model", tmp_path / "mine.ssm"))
+        night_probabilities(Model(path), night)[4:12, -1, SCORED_STAGES.index("REM")].mean()
+        for path in ("default", tmp_path / "mine.ssm")
     )
-    assert after > before
+    assert after > 1.2 * before
     assert load_bundle(tmp_path / "mine.ssm").manifest.training["fine_tuned_from"] == "default"
 
 
