@@ -142,6 +142,9 @@ class XdfRecording(Recording):
             firsts_s, lasts_s = zip(spans_s[one.number], spans_s[other.number], strict=True)
             return not min(lasts_s) - max(firsts_s) < _OVERLAP_S
 
+        # Without offsets, earlier times may be those of a sender whose clock started again.
+        if all(stream.clock_offsets for stream in alike):
+            streams = sorted(streams, key=lambda stream: spans_s.get(stream.number, ()))
         joined: list[_Stream] = []
         for stream in streams:
             earlier = [one for one in joined if one.is_like(stream)]

@@ -93,3 +93,12 @@ def test_another_headband_that_follows_the_first_is_not_joined_to_it(tmp_path):
     parts = (xdf_stream(n, ["O1", "AF7"], source_id=n) + xdf_samples(n, TIMES_S + 15 * n, ROWS) for n in (1, 2))
     with pytest.raises(StreamsleepError, match="several EEG streams"):
         RecordingSource(saved(tmp_path, *parts))
+
+
+def test_the_parts_of_a_stream_are_joined_in_the_order_of_the_recorders_clock(tmp_path):
+    def part(number, late_s, rows):
+        offset = xdf_chunk(4, number, struct.pack("<dd", 5000, late_s))
+        return xdf_stream(number, ["O1", "AF7"]) + offset + xdf_samples(number, TIMES_S, rows)
+
+    samples = read_whole(saved(tmp_path, part(1, 15, -ROWS), part(2, 0, ROWS)))[1]
+    np.testing.assert_array_equal(samples[0], [*ROWS[:, 1], *[np.nan] * 640, *-ROWS[:, 1]])
