@@ -50,9 +50,9 @@ class Recovery:
         if saved.snapshot is None and not self._journal.has_forgotten:
             self._dispatcher.enqueue(session.labels_event(list(saved.labels), repeated=True))
         try:
-            unlabelled = session.replay(saved)
+            unlabelled = session.replay(saved, self._report_lost_context)
         except Exception as error:
-            self._dispatcher.failures.report("reading the night so far", error, "it goes on without that context")
+            self._report_lost_context(error)
             session.forget_context()
             unlabelled = []
         if not session.can_revise:
@@ -73,6 +73,9 @@ class Recovery:
     def finish_ours(self) -> None:
         """Those on our broker, as we stop."""
         self._finish(list(self._interrupted), self._is_ours)
+
+    def _report_lost_context(self, error: Exception) -> None:
+        self._dispatcher.failures.report("reading the night so far", error, "it goes on without that context")
 
     def _is_ours(self, saved: SavedSession) -> bool:
         return saved.cursor.get("broker") == str(self._config.broker or "")

@@ -3,7 +3,7 @@
 import logging
 import math
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -238,13 +238,17 @@ class Session:
         self.stream.ledger.restore(saved.final_hypnogram, saved.open_labels)
         return True
 
-    def replay(self, saved: SavedSession) -> list[Epoch]:
+    def replay(self, saved: SavedSession, on_model_failure: Callable[[Exception], None]) -> list[Epoch]:
         """Bring the filters and the cache to where they were. Returns the epochs that had no label yet."""
         labelled, unlabelled = len(self.stream.ledger), []
 
         def absorb(epochs: list[Epoch]) -> None:
             if known := [epoch for epoch in epochs if epoch.index < labelled]:
-                rebuild_cache(self._model, self.stream, known)
+                try:
+                    rebuild_cache(self._model, self.stream, known)
+                except Exception as error:  # The rest is still read, or the open epoch would lose what is stored of it.
+                    on_model_failure(error)
+                    self._empty_cache()
                 self._others.forget_before(known[-1].index + 1)
             unlabelled.extend(epochs[len(known) :])
 
@@ -258,10 +262,9 @@ class Session:
 
     def forget_context(self) -> None:
         """In place of a `replay` that failed."""
-        ledger = self.stream.ledger
-        self._use(self.epocher.montage, self.night.rate_hz)
-        self.stream.ledger = ledger
-        self.epocher.begin_at(len(ledger))
+        self.epocher = self._model.epocher(self.night.rate_hz, montage=self.epocher.montage)
+        self.epocher.begin_at(len(self.stream.ledger))
+        self._empty_cache()
 
     @property
     def can_revise(self) -> bool:
@@ -269,6 +272,10 @@ class Session:
         open_labels, cached = self.stream.ledger.open_labels(), self.stream.valid[::-1]
         pairs = zip(reversed(open_labels), cached, strict=False)
         return len(open_labels) <= self._model.manifest.lags and all(ok or x.stage is Stage.UNS for x, ok in pairs)
+
+    def _empty_cache(self) -> None:
+        ledger, self.stream = self.stream.ledger, StreamState(self._model, len(self.epocher.montage.derivations))
+        self.stream.ledger = ledger
 
     def _unsaved_input(self) -> list[Chunk]:
         if (whole := self.epocher.open_input()) is None or whole.end <= self._saved_end:

@@ -239,7 +239,7 @@ def test_a_night_goes_on_from_a_checkpoint_of_version_1(mosquitto, phone, band):
 
 
 def test_the_checkpoints_of_a_newer_version_are_left_alone(mosquitto, band):
-    band.publish(CHECKPOINT, b"SC\x03 from the future", retain=True)
+    band.publish(CHECKPOINT, b"SC\x7f from the future", retain=True)
     with Owner(mosquitto) as owner:
         assert "Upgrade" in str(owner.error)
 

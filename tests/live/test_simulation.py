@@ -25,6 +25,12 @@ def test_every_promise_holds_through_two_faults(pair, tmp_path):
     assert not night.broken, night.story
 
 
+def test_a_model_that_fails_during_a_restart_costs_no_samples(tmp_path):
+    night = simulate(550, tmp_path)
+    assert [line.partition(": ")[2] for line in night.story] == ["model embedder", "restart stop"]
+    assert not night.broken
+
+
 def is_noticed(complaint, folder, *pair):
     nights = (simulate(seed, folder / str(seed), pair) for seed in range(60))
     return any(complaint in line for night in nights for line in night.broken)
