@@ -9,7 +9,7 @@ import typer
 
 from streamsleep.cli.options.output import OUTPUT_PANEL, OverwriteOption
 from streamsleep.cli.options.training import ScoresOption, require_train_extra
-from streamsleep.errors import StreamsleepError
+from streamsleep.errors import StreamsleepError, install_advice
 
 if TYPE_CHECKING:
     from streamsleep.scoring.bundle import Bundle
@@ -96,7 +96,7 @@ def _export_portable(
     source: Path, out: Path, rate_hz: float, recording: Path | None, channel: str | None, overwrite: bool
 ) -> None:
     if importlib.util.find_spec("onnx") is None:
-        raise StreamsleepError("--portable needs onnx. Install the extra: pip install 'streamsleep[portable]'.")
+        raise StreamsleepError(f"--portable needs onnx. {install_advice('portable')}")
     from streamsleep.formats.output import Output
     from streamsleep.formats.own_files import CHECKPOINT
     from streamsleep.scoring.bundle import bundle_path, load_bundle
