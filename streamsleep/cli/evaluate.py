@@ -66,7 +66,7 @@ def evaluate(
     if model and len(model) > 2:
         raise typer.BadParameter("give one model, or two to compare.", param_hint="--model")
     # With `envvar`, a list option would split the variable's path at a space.
-    bundles = [bundle_path(path) for path in model or [os.environ.get("STREAMSLEEP_MODEL") or None]]
+    bundles = list(map(bundle_path, model)) if model else [bundle_path(os.environ.get("STREAMSLEEP_MODEL") or None)]
     files = find_nights(data)
     outputs = [study_output(path, overwrite=overwrite, inputs=[*files_of(files), *bundles]) for path in out or ()]
     models = [Model(bundle, accelerator) for bundle in bundles]

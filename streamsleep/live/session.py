@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamsleep.dsp.contact_watch import ContactWatch
-from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.epocher import Epoch, Epocher
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
 from streamsleep.live.other_channels import OtherChannels
@@ -46,6 +46,9 @@ def saved_montage(saved: SavedSession) -> Montage:
 
 class Session:
     """One night of one device, from its `first` delivery on. `broker` is where its labels are published."""
+
+    epocher: Epocher
+    stream: StreamState
 
     def __init__(
         self, model: Model, first: Delivery, clock: Clock, broker: str = "", participant: str | None = None
@@ -274,7 +277,8 @@ class Session:
         return len(open_labels) <= self._model.manifest.lags and all(ok or x.stage is Stage.UNS for x, ok in pairs)
 
     def _empty_cache(self) -> None:
-        ledger, self.stream = self.stream.ledger, StreamState(self._model, len(self.epocher.montage.derivations))
+        ledger = self.stream.ledger
+        self.stream = StreamState(self._model, len(self.epocher.montage.derivations))
         self.stream.ledger = ledger
 
     def _unsaved_input(self) -> list[Chunk]:

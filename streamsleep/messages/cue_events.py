@@ -109,7 +109,7 @@ class Marker(Event):
 
     @classmethod
     def from_json(cls, message: Json) -> Self:
-        return cls(**_known_fields(cls, message) | {"action": Action(message["action"])})
+        return cls(**_known_fields(cls, message | {"action": Action(message["action"])}))
 
 
 def trigger_or_marker(message: Json) -> Trigger | Marker:
