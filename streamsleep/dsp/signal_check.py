@@ -12,8 +12,8 @@ from streamsleep.stream.rate_meter import MeasuredRate
 
 UNIT, RATE = "unit", "rate"
 
-_FIRST_EPOCHS = 20  # All of these are examined, and then one in _EVERY_EPOCHS unless something is in doubt.
-_EVERY_EPOCHS = 16
+# To save time, only one good epoch in so many is checked, until something is in doubt.
+_FIRST_EPOCHS, _EVERY_AT_FIRST, _EVERY_EPOCHS = 20, 4, 16
 _RHYTHMS_EVERY = 10
 _REPEATS = (
     "the same samples come again and again, so they are not scored. A buffer has frozen, or packets are sent twice. "
@@ -58,9 +58,12 @@ class SignalCheck:
         if verdict == REPEATED:
             found[REPEATED] = _REPEATS
         elif verdict == OK and raw is not None:
+            is_early = self._good_epochs < _FIRST_EPOCHS
+            is_due = any(self._doubts) or self._good_epochs % (_EVERY_AT_FIRST if is_early else _EVERY_EPOCHS) == 0
             self._good_epochs += 1
-            if self._good_epochs <= _FIRST_EPOCHS or self._good_epochs % _EVERY_EPOCHS == 0 or any(self._doubts):
-                found = self._lasting(symptoms.examine(raw, samples), unit_known)
+            if is_due or is_early:
+                epoch = symptoms.examine(raw, samples)
+                found = (self._lasting(epoch, unit_known) if is_due else {}) | self._rhythms(epoch)
         if measured is not None:
             found[RATE] = symptoms.wrong_pace(measured, self._rate_hz)
         if not found:
@@ -80,6 +83,9 @@ class SignalCheck:
                 self._doubts[place] += 1
                 if self._doubts[place] >= epochs:
                     found[kind] = message
+        return found
+
+    def _rhythms(self, epoch: symptoms.Examined) -> dict[str, str]:
         self._examined += 1
         self._summed_spectra = summed = self._summed_spectra + epoch.spectrum
         is_due = self._examined >= _FIRST_EPOCHS and self._examined % _RHYTHMS_EVERY == 0
@@ -89,5 +95,5 @@ class SignalCheck:
             and not is_explained
             and (message := symptoms.misplaced_rhythms(summed / self._examined, self._rate_hz))
         ):
-            found[RATE] = message
-        return found
+            return {RATE: message}
+        return {}

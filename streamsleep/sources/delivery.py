@@ -11,7 +11,7 @@ from streamsleep.stream.layout import Layout
 from streamsleep.stream.montage import Montage
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Not frozen, for the same reason as a Chunk.
 class Delivery:
     """A chunk and whose it is. Either the device names its `session` and counts samples, or they have `stamps`.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Never changed. Frozen, it would take several times as long to make, for every packet.
 class Chunk:
     """Consecutive samples, shaped [channels, n].
 
