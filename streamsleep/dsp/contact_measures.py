@@ -1,6 +1,7 @@
 """The numbers by which a brain is told from noise, taken from a waveform at 64 Hz with an RMS of 1.
 
-The weights in `contact` were fitted to just these, in this order. Plain loops keep the kernels quick to compile.
+The weights in `contact` were fitted to just these, in this order. Plain loops keep the kernels quick to compile,
+and unsigned indices spare Numba its test for negative ones.
 """
 
 import math
@@ -58,7 +59,7 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
     return np.concatenate([shapes, misfits, others], axis=1, dtype=np.float32)
 
 
-@kernel(error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None:
     """From the transforms of pieces of two seconds, fill `spectra` with three log spectra [3, bands].
 
@@ -72,12 +73,12 @@ def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: 
     for piece in range(count):
         for band in range(_BANDS):
             power = FLOOR
-            for k in range(BAND_EDGES[band], BAND_EDGES[band + 1]):
+            for k in range(np.uint64(BAND_EDGES[band]), np.uint64(BAND_EDGES[band + 1])):
                 one = pieces[piece, k].real ** 2 + pieces[piece, k].imag ** 2
                 bins[k] += one
                 power += one
             power /= BAND_EDGES[band + 1] - BAND_EDGES[band]
-            logs[piece, band] = math.log(power)
+            logs[piece, band] = math.log(np.float32(power))
             logs[piece, _BANDS] += logs[piece, band]
             typical[band] += logs[piece, band] / count
             mean[band] += power / count
@@ -114,13 +115,13 @@ def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: 
     out[_OVER_TIME - 2], out[_OVER_TIME - 1] = math.asinh(highest), math.log(roughness)
 
 
-@kernel(error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _lines(spectrum: np.ndarray, bins_per_hz: int, out: np.ndarray) -> None:
     """Anything that repeats exactly gathers its power in a few lines: below 1 Hz, below 6, above, and the strongest."""
     total = strongest = 0.0
     for hz in range(30):
         power = squares = 0.0
-        for k in range(hz * bins_per_hz, (hz + 1) * bins_per_hz):
+        for k in range(np.uint64(hz * bins_per_hz), np.uint64((hz + 1) * bins_per_hz)):
             one = spectrum[k].real ** 2 + spectrum[k].imag ** 2 + FLOOR
             power += one
             squares += one * one
