@@ -53,7 +53,7 @@ def _fingerprint(raw: np.ndarray, bits: np.ndarray, start: int, count: int) -> i
     peak = np.int32(count)
     for i in range(count):
         peak = np.minimum(peak, np.int32(i if second[i] == highest else count))
-    start += peak
+    start += int(peak)
     before, after, after_bits = raw[start:], raw[start + 1 : start + PRINT_SAMPLES], bits[start + 1 :]
     mixed = changes = 0
     for i in range(len(after)):
