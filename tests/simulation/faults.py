@@ -9,7 +9,7 @@ from streamsleep.store.sqlite import FILE_NAME
 async def disk(night, seconds):
     kind = night.choose("disk", "full", "locked", "hung")
     if kind == "hung":
-        night.loop.threads_hang_until = night.loop.time() + seconds
+        night.loop.threads_hang_until = max(night.loop.threads_hang_until, night.loop.time() + seconds)
     else:
         night.disk.fault = sqlite3.SQLITE_FULL if kind == "full" else sqlite3.SQLITE_BUSY
         await asyncio.sleep(seconds)
