@@ -196,7 +196,8 @@ def _stored(stored: "Night", path: Path, preparation: Preparation) -> PreparedNi
     scored = [name for name, _ in Counter(label.channel for label in stored.labels if label.channel).most_common()]
     channels = preparation.channels or scored[:1]
     fallbacks = preparation.fallbacks or (() if preparation.channels else scored[1:])
-    montage = choose_montage(stored.channels, channels, fallbacks, keep_unscored=False)
+    kinds = ["eeg" if kind == "eeg" else "aux" for kind in stored.kinds]
+    montage = choose_montage(stored.channels, channels, fallbacks, kinds=kinds, keep_unscored=False)
     chunks = (replace(chunk, samples=chunk.samples[list(montage.rows)]) for chunk in stored.chunks())
     night = unscored_night(path, chunks, stored.rate_hz, montage, preparation)
     stages = stage_codes(stored.stages)[: len(night.stages)]
