@@ -43,14 +43,13 @@ def weigh(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> list[Weigh
             values = evidence.measures[:, None]  # A product for each row, so that rounding is the same in any batch.
             for hidden_weights, hidden_bias in hidden:
                 values = np.maximum(values @ hidden_weights + hidden_bias, 0)
-            logits = (values @ weights + bias)[:, 0].tolist()
-            for place, (brain, no_brain, drowned), waveform, hum in zip(
-                evidence.places, logits, evidence.waveforms, evidence.hum.tolist(), strict=True
-            ):
-                odds = -np.inf if hum > LOUDEST_HUM else brain - float(np.logaddexp(no_brain, drowned))
-                weighed[start + place] = Weighed(
-                    odds, NOISY if max(brain, drowned) > no_brain else NO_CONTACT, waveform
-                )
+            brain, no_brain, drowned = (values @ weights + bias)[:, 0].T.astype(float)
+            odds = np.where(evidence.hum > LOUDEST_HUM, -np.inf, brain - np.logaddexp(no_brain, drowned)).tolist()
+            faults = [
+                NOISY if is_noisy else NO_CONTACT for is_noisy in (np.maximum(brain, drowned) > no_brain).tolist()
+            ]
+            for place, own in zip(evidence.places, map(Weighed, odds, faults, evidence.waveforms), strict=True):
+                weighed[start + place] = own
     return weighed
 
 
@@ -71,6 +70,8 @@ def judge_electrodes(weighed: Sequence[Weighed], doubted: Sequence[bool], clear_
     off and none is clearly on, has come off with it.
     """
     good = [each for each in weighed if each.odds > clear_odds]
+    if len(good) == len(weighed):
+        return [OK] * len(good)
     band_is_off = not good and 2 * sum(each.odds <= -clear_odds for each in weighed) > len(weighed)
     verdicts = []
     for own, in_doubt in zip(weighed, doubted, strict=True):

@@ -42,16 +42,14 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
     """[m, n] to [m, measures]. `transforms` are the Fourier transforms of the whole `waveforms`."""
     count, size = waveforms.shape
     seconds = size // RATE_HZ
-    overlapping = np.ndarray((count, seconds - 1, _PIECE), np.float32, waveforms, 0, (4 * size, 4 * RATE_HZ, 4))
-    pieces = np.fft.rfft(overlapping * HANN, norm="ortho")
+    pieces = np.empty((count, seconds - 1, _PIECE), np.float32)
+    _cut(waveforms, pieces)
+    powers, bins = np.empty((count, seconds - 1, _BANDS), np.float32), np.zeros((count, _BINS), np.float32)
+    _band_powers(np.fft.rfft(pieces, norm="ortho").view(np.float32), np.empty(_BINS, np.float32), powers, bins)
     spectra, others = np.zeros((count, 3, _BANDS)), np.zeros((count, _OVER_TIME + _OF_LINES + _OF_WAVES + 2))
-    of_lines, of_waves = others[:, _OVER_TIME:], others[:, _OVER_TIME + _OF_LINES :]
-    logs, sums = np.zeros((count, seconds - 1, _BANDS + 1)), np.zeros((count, 2, _BINS))
-    slow = np.empty((size - 1) // 2, np.float32)
-    for row in range(count):
-        _over_time(pieces[row], logs[row], sums[row], spectra[row], others[row])
-        _lines(transforms[row], seconds, of_lines[row])
-        _waves(waveforms[row], slow, of_waves[row])
+    _over_time(powers, np.log(powers), bins, np.zeros((count, 2 * _GROUPS + seconds)), spectra, others)
+    _lines(transforms, seconds, others)
+    _waves(waveforms, np.empty((size - 1) // 2, np.float32), others)
     others[:, -2], others[:, -1] = np.sqrt(clipped_shares), math.log(size / RATE_HZ)
     shapes = np.arcsinh(spectra[:, :2] @ SHAPE.T).reshape(count, -1)
     distances = (spectra[:, 1:] @ MISFITS.T).reshape(count, -1, _BANDS)
@@ -59,106 +57,145 @@ def measure(waveforms: np.ndarray, transforms: np.ndarray, clipped_shares: np.nd
     return np.concatenate([shapes, misfits, others], axis=1, dtype=np.float32)
 
 
+@kernel()
+def _cut(waveforms: np.ndarray, pieces: np.ndarray) -> None:
+    """Into windowed pieces of two seconds that overlap by half."""
+    for row in range(len(pieces)):
+        for piece in range(pieces.shape[1]):
+            samples = waveforms[row, piece * RATE_HZ :]
+            for i in range(pieces.shape[2]):
+                pieces[row, piece, i] = samples[i] * HANN[i]
+
+
 @kernel(fastmath=True, error_model="numpy")
-def _over_time(pieces: np.ndarray, logs: np.ndarray, sums: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None:
-    """From the transforms of pieces of two seconds, fill `spectra` with three log spectra [3, bands].
+def _band_powers(transforms: np.ndarray, own: np.ndarray, powers: np.ndarray, bins: np.ndarray) -> None:
+    """Write each piece's mean power in each band, and add that of its bins to `bins`. `own` is room to work in."""
+    for row in range(len(powers)):
+        for piece in range(powers.shape[1]):
+            parts = transforms[row, piece]
+            for k in range(len(own)):
+                own[k] = parts[2 * k] * parts[2 * k] + parts[2 * k + 1] * parts[2 * k + 1]
+                bins[row, k] += own[k]
+            for band in range(_BANDS):
+                power = np.float32(FLOOR)
+                for k in range(np.uint64(BAND_EDGES[band]), np.uint64(BAND_EDGES[band + 1])):
+                    power += own[k]
+                powers[row, piece, band] = power / np.float32(BAND_EDGES[band + 1] - BAND_EDGES[band])
+
+
+@kernel(fastmath=True, error_model="numpy")
+def _over_time(
+    powers: np.ndarray,
+    all_logs: np.ndarray,
+    all_bins: np.ndarray,
+    room: np.ndarray,
+    spectra: np.ndarray,
+    others: np.ndarray,
+) -> None:
+    """From the pieces' `powers` and their logarithms, fill each row of `spectra` with three log spectra [3, bands].
 
     They are the typical one, which a blink hardly moves; that of the quieter pieces, which shows what lies behind
-    any artefacts; and the mean. `out` gets how bursty each band is, how far each group of bands swings and whether
-    it swings with the next, and how sharp the peaks are. `logs` and `sums` are zeroed room to work in.
+    any artefacts; and the mean. `others` get how bursty each band is, how far each group of bands swings and whether
+    it swings with the next, and how sharp the peaks are. `room` is zeroed, to work in.
     """
-    count = len(pieces)
-    typical, quiet, mean = spectra[0], spectra[1], spectra[2]
-    loudness, bins = 0.0, sums[0]
-    for piece in range(count):
+    count = powers.shape[1]
+    for row in range(len(powers)):
+        logs, bins, out = all_logs[row], all_bins[row], others[row]
+        typical, quiet, mean = spectra[row, 0], spectra[row, 1], spectra[row, 2]
+        covariances, loudness, usual_loudness = room[row], room[row, 2 * _GROUPS :], 0.0
+        for piece in range(count):
+            total = 0.0
+            for band in range(_BANDS):
+                total += logs[piece, band]
+                typical[band] += logs[piece, band] / count
+                mean[band] += powers[row, piece, band] / count
+            loudness[piece] = total
+            usual_loudness += total / count
+
+        quiet_pieces = 0
+        for piece in range(count):
+            if loudness[piece] <= usual_loudness + 1e-6:
+                quiet_pieces += 1
+                for band in range(_BANDS):
+                    quiet[band] += logs[piece, band]
+            before = 0.0
+            for group in range(_GROUPS):
+                swing = 0.0
+                for band in range(np.uint64(GROUP_EDGES[group]), np.uint64(GROUP_EDGES[group + 1])):
+                    swing += logs[piece, band] - typical[band]
+                swing /= GROUP_EDGES[group + 1] - GROUP_EDGES[group]
+                covariances[group] += (swing * swing + 1e-4) / count
+                covariances[_GROUPS + group] += swing * before / count
+                before = swing
         for band in range(_BANDS):
-            power = FLOOR
-            for k in range(np.uint64(BAND_EDGES[band]), np.uint64(BAND_EDGES[band + 1])):
-                one = pieces[piece, k].real ** 2 + pieces[piece, k].imag ** 2
-                bins[k] += one
-                power += one
-            power /= BAND_EDGES[band + 1] - BAND_EDGES[band]
-            logs[piece, band] = math.log(np.float32(power))
-            logs[piece, _BANDS] += logs[piece, band]
-            typical[band] += logs[piece, band] / count
-            mean[band] += power / count
-        loudness += logs[piece, _BANDS] / count
-
-    quiet_pieces, covariances = 0, sums[1]
-    for piece in range(count):
-        is_quiet = logs[piece, _BANDS] <= loudness + 1e-6
-        quiet_pieces += is_quiet
-        before = 0.0
+            quiet[band] /= quiet_pieces
+            mean[band] = math.log(mean[band])
+            out[band] = math.log(mean[band] - typical[band] + 0.02)
         for group in range(_GROUPS):
-            swing = 0.0
-            for band in range(GROUP_EDGES[group], GROUP_EDGES[group + 1]):
-                swing += (logs[piece, band] - typical[band]) / (GROUP_EDGES[group + 1] - GROUP_EDGES[group])
-                quiet[band] += is_quiet * logs[piece, band]
-            covariances[group] += swing * swing / count + 1e-4 / count
-            covariances[_GROUPS + group] += swing * before / count
-            before = swing
-    for band in range(_BANDS):
-        quiet[band] /= quiet_pieces
-        mean[band] = math.log(mean[band])
-        out[band] = math.log(mean[band] - typical[band] + 0.02)
-    for group in range(_GROUPS):
-        out[_BANDS + group] = math.log(covariances[group])
-        if group:
-            both = math.sqrt(covariances[group] * covariances[group - 1])
-            out[_BANDS + _GROUPS + group - 1] = covariances[_GROUPS + group] / both
+            out[_BANDS + group] = math.log(covariances[group])
+            if group:
+                both = math.sqrt(covariances[group] * covariances[group - 1])
+                out[_BANDS + _GROUPS + group - 1] = covariances[_GROUPS + group] / both
 
-    highest, roughness = 0.0, 1e-3
-    for k in range(4, _BINS - 5):
-        peak = math.log((bins[k] + FLOOR) / math.sqrt(bins[k - 3] * bins[k + 3] + FLOOR * FLOOR))
-        highest = peak if peak > highest else highest
-        roughness += peak * peak
-    out[_OVER_TIME - 2], out[_OVER_TIME - 1] = math.asinh(highest), math.log(roughness)
+        highest, roughness = 0.0, 1e-3
+        for k in range(4, _BINS - 5):
+            beside = math.sqrt(np.float64(bins[k - 3]) * bins[k + 3] + FLOOR * FLOOR)
+            peak = math.log(np.float32((bins[k] + FLOOR) / beside))
+            highest = peak if peak > highest else highest
+            roughness += peak * peak
+        out[_OVER_TIME - 2], out[_OVER_TIME - 1] = math.asinh(highest), math.log(roughness)
 
 
 @kernel(fastmath=True, error_model="numpy")
-def _lines(spectrum: np.ndarray, bins_per_hz: int, out: np.ndarray) -> None:
+def _lines(spectra: np.ndarray, bins_per_hz: int, others: np.ndarray) -> None:
     """Anything that repeats exactly gathers its power in a few lines: below 1 Hz, below 6, above, and the strongest."""
-    total = strongest = 0.0
-    for hz in range(30):
-        power = squares = 0.0
-        for k in range(np.uint64(hz * bins_per_hz), np.uint64((hz + 1) * bins_per_hz)):
-            one = spectrum[k].real ** 2 + spectrum[k].imag ** 2 + FLOOR
-            power += one
-            squares += one * one
-            strongest = one if one > strongest else strongest
-        part, width_hz = (0, 1) if hz < 1 else (1, 5) if hz < 6 else (2, 24)
-        out[part] += math.log(squares / (power * power) * bins_per_hz) / width_hz
-        total += power
-    out[3] = math.log(strongest / total)
+    for row in range(len(spectra)):
+        spectrum, out = spectra[row], others[row, _OVER_TIME:]
+        total = strongest = 0.0
+        for hz in range(30):
+            power = squares = 0.0
+            for k in range(np.uint64(hz * bins_per_hz), np.uint64((hz + 1) * bins_per_hz)):
+                one = spectrum[k].real ** 2 + spectrum[k].imag ** 2 + FLOOR
+                power += one
+                squares += one * one
+                strongest = one if one > strongest else strongest
+            part, width_hz = (0, 1) if hz < 1 else (1, 5) if hz < 6 else (2, 24)
+            out[part] += math.log(np.float32(squares / (power * power) * bins_per_hz)) / width_hz
+            total += power
+        out[3] = math.log(strongest / total)
 
 
 @kernel(fastmath=True, error_model="numpy")
-def _waves(waveform: np.ndarray, slow: np.ndarray, out: np.ndarray) -> None:
+def _waves(waveforms: np.ndarray, slow: np.ndarray, others: np.ndarray) -> None:
     """Kurtosis, skew, sparseness and rhythm, of the waves and then of their slopes. A heartbeat shows in all."""
-    size = len(waveform) - 1
-    half = size // 2
-    for of_slopes in range(2):
-        absolute = second = third = fourth = FLOOR
+    size, half = waveforms.shape[1] - 1, len(slow)
+    for turn in range(2 * len(waveforms)):
+        waveform, of_slopes = waveforms[turn // 2], turn % 2
+        absolute = second = third = fourth = energy = np.float32(FLOOR)
         for i in range(size):
-            value = waveform[i + 1] - of_slopes * np.float64(waveform[i])
+            value = waveform[i + 1] - np.float32(of_slopes) * waveform[i]
+            square = value * value
             absolute += abs(value)
-            second += value * value
-            third += value * value * value
-            fourth += value * value * value * value
-        mine, variance = out[5 * of_slopes :], second / size
+            second += square
+            third += square * value
+            fourth += square * square
+        mine, variance = others[turn // 2, _OVER_TIME + _OF_LINES + 5 * of_slopes :], second / size
         mine[0] = math.log(abs(math.log(fourth / size / (variance * variance))) + 0.1)
         mine[1] = math.asinh(3 * abs(third) / size / (variance * math.sqrt(variance)))
         mine[2] = absolute / size / math.sqrt(variance)
 
-        energy = FLOOR
+        usual_sharpness = np.float32(2 * absolute / size)
         for i in range(half):
             sharpness = abs(waveform[2 * i + 1] - waveform[2 * i]) + abs(waveform[2 * i + 2] - waveform[2 * i + 1])
-            slow[i] = sharpness - 2 * absolute / size if of_slopes else waveform[2 * i]
-            energy += slow[i] * slow[i]
-        for lag in range(SHORTEST_LAG, LONGEST_LAG + 1):
-            product, later = np.float32(0), slow[lag:]
+            slow[i] = one = sharpness - usual_sharpness if of_slopes else waveform[2 * i]
+            energy += one * one
+        highest = lowest = np.float32(0)
+        for lag in range(SHORTEST_LAG, LONGEST_LAG + 1, 3):  # Three lags share the loads of the earlier sample.
+            a = b = c = np.float32(0)
+            later = slow[lag:]
             for i in range(half - LONGEST_LAG):
-                product += slow[i] * later[i]
-            correlation = product / energy
-            mine[3] = correlation if correlation > mine[3] else mine[3]
-            mine[4] = correlation if correlation < mine[4] else mine[4]
+                a += slow[i] * later[i]
+                b += slow[i] * later[i + 1]
+                c += slow[i] * later[i + 2]
+            highest, lowest = max(highest, a, b, c), min(lowest, a, b, c)
+        mine[3], mine[4] = highest / energy, lowest / energy

@@ -33,7 +33,7 @@ _IN_EVERY_SNAPSHOT = ("filters", "history", "choice", "doubted")
 _TOLERATED_GAP_S = 3.0  # A derivation that lacks this much more than another has begun to fail.
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Not frozen, which would make it four times as slow to build.
 class Epoch:
     """`samples` [channels, 3000] are filtered µV at 100 Hz, of the montage's `derivation`, which is named `channel`.
 
@@ -146,9 +146,11 @@ class Epocher:
         taken = min(count, max(0, self.open_start - index))
         self.late_samples += taken
         while taken < count:
-            if self._buffer is None:
-                self._buffer = np.full((channels, self.open_end - self.open_start), np.nan, np.float32)
             fitting = min(count - taken, self.open_end - index - taken)
+            if self._buffer is None:
+                self._buffer = np.empty((channels, self.open_end - self.open_start), np.float32)
+                if fitting < self.open_end - self.open_start:
+                    self._buffer.fill(np.nan)
             _place(samples, taken, fitting, scale, self._buffer, index + taken - self.open_start)
             taken += fitting
             self.position = max(self.position, index + taken)
@@ -304,11 +306,12 @@ class Epocher:
         *,
         is_closed: bool = True,
     ) -> Epoch:
-        eeg, warnings = self.derivation[0], tuple[SignalWarning, ...]()
+        (samples, verdict, gap_s, _), chosen = derived, self._choice.current
+        eeg = self.montage.derivations[chosen][0]
+        warnings: tuple[SignalWarning, ...] = ()
         if is_closed and self._check is not None:
-            signal = None if raw is None else raw[eeg.index], derived.samples[0]
-            warnings = self._check.update(derived.verdict, *signal, self.measured_rate, self.unit_known)
+            scored = None if raw is None else raw[eeg.index]
+            warnings = self._check.update(verdict, scored, samples[0], self.measured_rate, self.unit_known)
             if warnings and UNIT in dict(warnings):
                 self.unit_known = False  # So the model and the slow waves go by the signal's shape alone.
-        origin = eeg.name, self._choice.current, standby or {}
-        return Epoch(index, derived.samples, derived.verdict, raw, derived.gap_s, self.unit_known, *origin, warnings)
+        return Epoch(index, samples, verdict, raw, gap_s, self.unit_known, eeg.name, chosen, standby or {}, warnings)

@@ -40,7 +40,7 @@ class FilterBank:
         """`outputs` samples from position `first` of `raw` on. Unless `advance`, the filters stay as they were."""
         state, past = self.state[row] if advance else self.state[row].copy(), self.history.shape[1]
         signal, usable = np.empty(past + len(raw), np.float32), np.empty(len(raw), np.bool_)
-        counts = quality.mark_usable(raw, self._stuck_run, state[2], usable)
+        missing, not_finite, stuck = quality.mark_usable(raw, self._stuck_run, state.item(2), usable)
         state[2] = raw[-1] if not usable[-1] and math.isfinite(raw[-1]) else np.nan
         signal[:past] = self.history[row]
         high_pass(raw, usable, self._gain, self._pole, self._longest_bridge, state, signal[past:])
@@ -49,7 +49,7 @@ class FilterBank:
         else:
             samples = np.empty(outputs, np.float32)
             resample(signal, self._table, past + first, self._rate_hz / OUTPUT_RATE_HZ, samples)
-        verdict = quality.VERDICTS[quality.judge(raw, samples, *counts)]
+        verdict = quality.VERDICTS[quality.judge(raw, samples, missing, not_finite, stuck)]
         if verdict == quality.OK and self.repeats.is_repeated(row, raw, advance=advance):
             verdict = quality.REPEATED
         elif verdict != quality.OK and advance:
@@ -58,7 +58,7 @@ class FilterBank:
             self.history[row] = signal[len(raw) :]
             if verdict == quality.RAILED:
                 self.reset(row)
-        return Filtered(samples, verdict, sum(counts) / self._rate_hz)
+        return Filtered(samples, verdict, (missing + not_finite + stuck) / self._rate_hz)
 
     def reset(self, rows: int | slice = slice(None)) -> None:
         self.state[rows, :2] = np.nan, 0.0

@@ -18,12 +18,13 @@ FLAT_RANGE_UV = 1.0
 def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.ndarray) -> tuple[int, int, int]:
     """Fill `usable`; count the missing (NaN), the not finite and the stuck. `stuck_at` continues an earlier run."""
     count = len(raw)
-    missing = finite = stuck = 0
+    stuck = 0
+    missing = finite = np.int32(0)  # The processor adds twice as many of these at a time.
     for i in range(count):
         fine = abs(raw[i]) < np.float32(LARGEST_UV)
         usable[i] = fine
-        finite += fine
-        missing += raw[i] != raw[i]
+        finite = np.int32(finite + fine)
+        missing = np.int32(missing + (raw[i] != raw[i]))
     done = 0
     while done < count and raw[done] == stuck_at:
         usable[done] = False
@@ -42,7 +43,7 @@ def mark_usable(raw: np.ndarray, stuck_run: int, stuck_at: float, usable: np.nda
                 usable[start:end] = False
                 stuck += end - start
                 done = end
-    return missing, count - finite - missing, stuck
+    return int(missing), count - int(finite + missing), stuck
 
 
 @kernel()

@@ -28,14 +28,14 @@ class Repeats:
 
     def is_repeated(self, row: int, raw: np.ndarray, *, advance: bool = True) -> bool:
         """`raw` [n] is the electrode's next epoch. Unless `advance`, the last verdict holds."""
-        state = self.state[row]
+        is_repeated = bool(self.state.item(row, -1))
         if advance:
-            copied = _copied_share(raw, raw.view(np.int32), self._second, state[:-1])
-            state[-1] = (
-                copied > (STILL_COPIED_SHARE if state[-1] else COPIED_SHARE)
+            copied = _copied_share(raw, raw.view(np.int32), self._second, self.state[row, :-1])
+            self.state[row, -1] = is_repeated = (
+                copied > (STILL_COPIED_SHARE if is_repeated else COPIED_SHARE)
                 or _echoed_share(raw, np.zeros(2 * self._second + 2, np.int32)) > ECHOED_SHARE
             )
-        return bool(state[-1])
+        return is_repeated
 
     def skip(self, rows: int | slice = slice(None)) -> None:
         """An epoch passes with no usable samples."""

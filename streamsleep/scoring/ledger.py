@@ -11,7 +11,7 @@ from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Label, Stage, Statu
 
 FAILED = "scoring_failed"  # The quality of an epoch that the model gave no answer for.
 
-_NAMES = tuple(stage.value for stage in SCORED_STAGES)
+_NAMES = _W, _N1, _N2, _N3, _REM = tuple(stage.value for stage in SCORED_STAGES)
 _STAGE_OF = {ord(letter): stage for stage, letter in STAGE_LETTERS.items()}
 _LETTERS = np.array([ord(STAGE_LETTERS[stage]) for stage in SCORED_STAGES], np.uint8)
 _UNSCORED = ord(STAGE_LETTERS[Stage.UNS])
@@ -44,12 +44,13 @@ class Ledger:
             raise ValueError(f"epoch {len(self)} is next, and epochs from {epochs[0].index} on came")
         labels = []
         letters, rounded = self._letters, probabilities.astype(np.float64).round(4)
-        for closed, rows, best in zip(epochs, rounded, map(bytes, _LETTERS[probabilities.argmax(axis=2)]), strict=True):
-            newest = len(letters)
+        all_best, size = _LETTERS[probabilities.argmax(axis=2)].tobytes(), probabilities.shape[1]
+        for number, closed in enumerate(epochs):
+            newest, best = len(letters), all_best[number * size : (number + 1) * size]
             letters.append(best[0] if closed.quality == OK else _UNSCORED)
             self.revisions.append(0)
             self._open.append((closed.quality, closed.channel))
-            self._newest = rows
+            self._newest = rounded[number]
             labels.append(self._label(newest, "provisional"))
             # Most epochs change nothing, which one comparison shows.
             for lag in range(1, len(self._open)) if not letters.endswith(best[::-1]) else ():
@@ -100,5 +101,6 @@ class Ledger:
     def _label(self, epoch: int, status: Status) -> Label:
         lag, letter = len(self._letters) - 1 - epoch, self._letters[epoch]
         row = [0.0] * len(_NAMES) if letter == _UNSCORED else self._newest[lag].tolist()
-        probabilities, origin = dict(zip(_NAMES, row, strict=True)), self._open[-1 - lag]
-        return Label(epoch, _STAGE_OF[letter], status, self.revisions[epoch], max(row), probabilities, *origin)
+        probabilities = {_W: row[0], _N1: row[1], _N2: row[2], _N3: row[3], _REM: row[4]}  # Thrice as quick as `zip`.
+        quality, channel = self._open[-1 - lag]
+        return Label(epoch, _STAGE_OF[letter], status, self.revisions[epoch], max(row), probabilities, quality, channel)
