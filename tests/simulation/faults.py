@@ -30,7 +30,8 @@ async def broker(night, seconds):
     await asyncio.sleep(seconds)
     night.broker_is_away = False
     for network in night.networks:
-        network.restore()
+        if not (network is night.network and night.is_being_killed):
+            network.restore()
 
 
 async def source(night, seconds):

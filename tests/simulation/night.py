@@ -66,6 +66,7 @@ class Night(logging.Handler):
         self.headband = Headband(self.samples, self.networks[1].address, self.clock)
         self.heard, self.triggers, self.rang, self.observer = [], {}, False, None
         self.may_change_labels = self.may_lose_samples = self.has_lost_the_store = self.broker_is_away = False
+        self.is_being_killed = False
         self.restarting, self._root, self._runs, self.folder = asyncio.Lock(), folder, 0, folder / "0"
 
     def emit(self, record):
@@ -121,8 +122,10 @@ class Night(logging.Handler):
         self._leave_the_disk()
         self.observer.forget_the_last_moment()
         self.network.cut(silently=was_silent)
+        self.is_being_killed = True
         self._scorer.cancel()
         await asyncio.wait([self._scorer])
+        self.is_being_killed = False
         if not (was_cut and self.broker_is_away):
             self.network.restore()
 
