@@ -47,6 +47,7 @@ class StoreWriter(Journal, Sink):
         self._callbacks: deque[tuple[int, float, Callable[[], None]]] = deque()  # After how many records, and since.
         self._queued = self._saved = 0
         self._work, self._is_hung = asyncio.Event(), False
+        self._reader: SqliteConnection | None = None
 
     def write(self, records: Sequence[Record], then: Callable[[], None] | None = None) -> None:
         if records:
@@ -76,6 +77,7 @@ class StoreWriter(Journal, Sink):
             async with background(self._keep_writing(thread)):
                 yield
         finally:
+            self._close_reader()
             closed = asyncio.get_running_loop().run_in_executor(thread, self._close, list(self._queue))
             thread.shutdown(wait=False)
             await within(_LAST_WRITE_S, asyncio.shield(closed))
@@ -94,6 +96,7 @@ class StoreWriter(Journal, Sink):
     def close(self) -> None:
         """For a caller with no loop."""
         self.flush()
+        self._close_reader()
         self._close([])
 
     def store_id(self) -> str | None:
@@ -144,6 +147,7 @@ class StoreWriter(Journal, Sink):
                 await loop.run_in_executor(thread, self._folder.checkpoint)
 
     def _note_saved(self, count: int) -> None:
+        self._close_reader()
         del self._queue[:count]
         self._saved, self._is_hung = self._saved + count, False
         self.takes_open_epochs = not self._folder.unsaved
@@ -172,17 +176,27 @@ class StoreWriter(Journal, Sink):
             yield from reader.read_samples(database, stored)
 
     def _read(self, read: Callable[[Connection], list[Value]]) -> list[Value]:
-        """Nothing, if the store cannot be read."""
+        """Nothing, if the store cannot be read.
+
+        Opening costs more than a query, so devices that join together share a connection. It lasts only until the next
+        save, which may have made or replaced the file.
+        """
         try:
-            with closing(SqliteConnection(self._folder.path, "read", patience_s=1.0)) as database:
-                values = read(database)
+            self._reader = database = self._reader or SqliteConnection(self._folder.path, "read", patience_s=1.0)
+            values = read(database)
         except StoreError as error:
+            self._close_reader()
             if not self.has_forgotten:
                 log.warning("cannot read the night store (%s); scoring goes on without its nights", error.cause)
             self.has_forgotten = True
             return []
         self.has_forgotten |= database.damaged_rows > 0
         return values
+
+    def _close_reader(self) -> None:
+        if self._reader is not None:
+            self._reader.close()
+        self._reader = None
 
 
 def _joined(parts: Sequence[SavedSession]) -> SavedSession:
