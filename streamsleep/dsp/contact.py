@@ -3,6 +3,7 @@
 A small network weighs the measures of `contact_evidence`. `benchmarks/contact` fits it and measures it.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -20,7 +21,7 @@ WEIGHTS_PATH = Path(__file__).with_name("contact_weights.npz")
 CLEAR_ODDS = 2.0
 LOUDEST_HUM = 40.0  # Times the EEG's RMS. The filters would cope, but only a failing contact picks up so much.
 _AGREEING = 0.5  # A correlation that two unrelated noises do not reach.
-_SIGNALS_AT_ONCE = 32  # They stay in the processor's cache.
+_SIGNALS_AT_ONCE = 64  # Enough to spread the cost of a call, in bounded memory.
 
 
 class Weighed(NamedTuple):
@@ -43,13 +44,13 @@ def weigh(raws: Sequence[np.ndarray] | np.ndarray, rate_hz: float) -> list[Weigh
             values = evidence.measures[:, None]  # A product for each row, so that rounding is the same in any batch.
             for hidden_weights, hidden_bias in hidden:
                 values = np.maximum(values @ hidden_weights + hidden_bias, 0)
-            brain, no_brain, drowned = (values @ weights + bias)[:, 0].T.astype(float)
-            odds = np.where(evidence.hum > LOUDEST_HUM, -np.inf, brain - np.logaddexp(no_brain, drowned)).tolist()
-            faults = [
-                NOISY if is_noisy else NO_CONTACT for is_noisy in (np.maximum(brain, drowned) > no_brain).tolist()
-            ]
-            for place, own in zip(evidence.places, map(Weighed, odds, faults, evidence.waveforms), strict=True):
-                weighed[start + place] = own
+            logits = (values @ weights + bias)[:, 0].tolist()
+            for place, (brain, no_brain, drowned), waveform, hum in zip(
+                evidence.places, logits, evidence.waveforms, evidence.hum.tolist(), strict=True
+            ):
+                against = max(no_brain, drowned) + math.log1p(math.exp(-abs(no_brain - drowned)))
+                fault = NOISY if max(brain, drowned) > no_brain else NO_CONTACT
+                weighed[start + place] = Weighed(-math.inf if hum > LOUDEST_HUM else brain - against, fault, waveform)
     return weighed
 
 

@@ -27,7 +27,8 @@ LOWEST_RATE_HZ = 64
 HIGHEST_RATE_HZ = 2000
 LONGEST_GAP_S = 7 * 86_400
 
-_EPOCHS_AT_ONCE = 64  # Enough to spread the cost of judging and scoring, in bounded memory.
+# Enough to spread the cost of judging and scoring, in bounded memory: twice as many if they are small.
+_EPOCHS_AT_ONCE, _SMALL_EPOCH_SAMPLES = 64, 256 * EPOCH_S
 _ROUNDING_SAMPLES = 2  # How far short of an epoch's end a stream of whole epochs may stop, at a fractional rate.
 _IN_EVERY_SNAPSHOT = ("filters", "history", "choice", "doubted")
 _TOLERATED_GAP_S = 3.0  # A derivation that lacks this much more than another has begun to fail.
@@ -164,12 +165,13 @@ class Epocher:
         `finish` says that no more samples will come.
         """
         epochs: list[Epoch] = []
-        step = self.first_sample(_EPOCHS_AT_ONCE)
+        at_once = _EPOCHS_AT_ONCE * (2 if self.channels * self.first_sample(1) <= _SMALL_EPOCH_SAMPLES else 1)
+        step = self.first_sample(at_once)
         for chunk in chunks:
             for start in range(0, chunk.samples.shape[1], step):
                 piece = Chunk(chunk.samples[:, start : start + step], chunk.rate_hz, chunk.index + start, chunk.unit)
                 epochs += self.push(piece)
-                if len(epochs) >= _EPOCHS_AT_ONCE:
+                if len(epochs) >= at_once:
                     yield epochs
                     epochs = []
         if finish:

@@ -1,5 +1,7 @@
 """Finds a heartbeat in an epoch of EEG, as sharp peaks of one shape at a steady pace."""
 
+import statistics
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,13 +33,15 @@ def find_heartbeat(samples: np.ndarray) -> Heartbeat | None:
         return None
     sharpness *= np.sign(sharpness[(sizes > _OF_TYPICAL_PEAK * typical)].sum())  # The peaks may point down.
     high = np.flatnonzero(sharpness > _OF_TYPICAL_PEAK * typical)
-    runs = np.split(high, np.flatnonzero(np.diff(high) > _FASTEST_BEAT) + 1)
-    if len(runs) < _LEAST_BEATS:
+    starts = [0, *(np.flatnonzero(high[1:] - high[:-1] > _FASTEST_BEAT) + 1).tolist()]
+    if len(starts) < _LEAST_BEATS:
         return None
-    peaks = np.array([run[sharpness[run].argmax()] for run in runs]) + _HALF_PEAK
-    intervals = np.diff(peaks)
-    usual = np.median(intervals)
-    if np.mean(np.abs(intervals - usual) < _PACE_TOLERANCE * usual) < _STEADY_SHARE:
+    heights = sharpness[high].tolist()
+    tops = [max(range(*run), key=heights.__getitem__) for run in pairwise([*starts, len(high)])]
+    peaks = high[tops] + _HALF_PEAK
+    intervals = (peaks[1:] - peaks[:-1]).tolist()
+    usual = statistics.median(intervals)
+    if sum(abs(each - usual) < _PACE_TOLERANCE * usual for each in intervals) < _STEADY_SHARE * len(intervals):
         return None
     beats = samples.take(peaks[1:-1, None] + _AROUND_PEAK, mode="clip").astype(float)
     beats -= beats.mean(axis=1, keepdims=True)

@@ -110,13 +110,15 @@ def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray, *, 
 
 
 def _arrival(model: Model, stream: StreamState, epochs: Sequence[Epoch]) -> Arrival:
+    valid = np.array([epoch.quality == OK for epoch in epochs], bool)
     scored: dict[int, np.ndarray] = {}
     for derivation, state in enumerate(stream.normaliser_state):
         if good := [e for e in epochs if e.quality == OK and (e.derivation == derivation or derivation in e.standby)]:
             samples = [epoch.standby.get(derivation, epoch.samples) for epoch in good]
             inputs = model.normalise(model.describe(samples, [epoch.unit_known for epoch in good]), state)
+            if len(stream.normaliser_state) == 1:
+                return stream, inputs, valid
             scored |= {e.index: row for e, row in zip(good, inputs, strict=True) if e.derivation == derivation}
-    valid = np.array([epoch.quality == OK for epoch in epochs], bool)
     return stream, np.array([scored[index] for index in sorted(scored)]), valid
 
 
@@ -139,9 +141,9 @@ def _advance(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:
     for (stream, _, valid), embeddings in zip(arrivals, _embed(model, arrivals), strict=True):
         timeline, mask = stream.followed_by(embeddings, valid)
         caches.append((stream, timeline, mask))
-        for start in range(len(valid)):
+        for start, is_valid in enumerate(valid.tolist()):
             # In a long dropout every open epoch is UNS, and the encoder has nothing to say.
-            if valid[start] or mask[start : start + window][-rows:].any():
+            if is_valid or mask[start : start + window][-rows:].any():
                 pending.append((place + start, timeline[start : start + window], mask[start : start + window]))
         place += len(valid)
     probabilities = np.zeros((place, rows, len(SCORED_STAGES)), np.float32)
