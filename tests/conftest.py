@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -30,6 +31,12 @@ def _own_home(tmp_path, monkeypatch):
     """No test touches the user's nights or token."""
     monkeypatch.setenv("STREAMSLEEP_STORE", str(tmp_path / "default-store"))
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data-home"))
+
+
+@pytest.fixture(autouse=True)
+def _usual_log_level():
+    """A batch that ran in this process has changed it, and what a test logs must not depend on the tests before."""
+    logging.getLogger("streamsleep").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

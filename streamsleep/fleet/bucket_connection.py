@@ -119,11 +119,14 @@ class BucketConnection(MqttConnection):
     async def claim(self) -> tuple[dict[str, bytes], dict[str, bytes]]:
         """Become the owner. Returns the checkpoints by device, and the packet log's segments by slot."""
         attempts = doubts = 0
+        # The last owner cuts us off again until it sees our claim, so that cannot wait for subscribers to be back.
+        resume_after_s, self.resume_after_s = self.resume_after_s, 0.0
         while True:
             await self.connected.wait()
             self._claimed_on = 0
             if not await self._write({}):
                 continue
+            self.resume_after_s = resume_after_s
             await asyncio.sleep(self._settle_s if attempts < _DOUBTS else 10 * self._settle_s)
             attempts += 1
             if (answer := await self._read_checkpoints()) is None:

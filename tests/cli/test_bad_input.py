@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from streamsleep import StreamsleepError
 from streamsleep.cli.main import build_app
 
-NOTICES = ("broker:", "warning:", "this machine")
+NOTICES = ("broker:", "the first launch", "warning:", "this machine")
 
 
 def refusal(result):

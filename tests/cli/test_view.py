@@ -34,6 +34,6 @@ def test_it_takes_a_store_or_one_of_its_nights_and_makes_no_store(view, tmp_path
 def test_what_cannot_be_shown_is_refused_before_anything_is_served(view, tmp_path):
     (tmp_path / "cohort").mkdir()
     (tmp_path / "notes.edf").write_text("not EEG")
-    for name, reason in [("cohort", "Name the recordings"), ("notes.edf", "notes.edf"), ("7", "no nights")]:
+    for name, reason in [("cohort", "holds no recording"), ("notes.edf", "notes.edf"), ("7", "no nights")]:
         with pytest.raises(StreamsleepError, match=reason):
             view(name)

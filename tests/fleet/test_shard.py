@@ -1,5 +1,6 @@
 """Hand-overs of one bucket through real Mosquitto, cut off at chosen moments."""
 
+import asyncio
 import base64
 import itertools
 import random
@@ -14,6 +15,7 @@ from servers import Mosquitto, wait_until
 from shard_owners import DEVICE, NIGHT, Owner, assert_undisturbed, ending, retained, stretch
 
 from streamsleep.fleet import bucket_connection
+from streamsleep.fleet.bucket_connection import BucketConnection
 from streamsleep.messages.packet import Packet, encode_binary
 from streamsleep.messages.topics import bucket
 from streamsleep.stream.chunk import Chunk
@@ -140,6 +142,21 @@ def test_an_owner_that_wakes_after_a_take_over_gives_way_and_publishes_nothing(m
             assert first.shard.connection.backlog > 0
             band.send(DEVICE, stretch(14, 30) + ending(30))
             assert phone.final_stages(30) == final_stages(score(NIGHT))
+
+
+def test_a_new_owner_that_the_living_old_one_cuts_off_before_its_claim_still_takes_over(mosquitto, monkeypatch):
+    calls, before_sending = itertools.count(), BucketConnection.before_sending
+
+    async def lose_the_first_race(connection):
+        await before_sending(connection)
+        if connection is not old.shard.connection and next(calls) == 1:  # It has just connected.
+            await asyncio.to_thread(wait_until, lambda: old.shard.connection.reconnected)
+
+    with Owner(mosquitto) as old:
+        monkeypatch.setattr(BucketConnection, "before_sending", lose_the_first_race)
+        with Owner(mosquitto) as new:
+            assert new.error is None
+            assert "another fleet" in str(wait_until(lambda: old.error))
 
 
 def test_a_write_that_the_broker_acknowledged_slowly_is_repeated_first(mosquitto, phone, band, monkeypatch):

@@ -51,7 +51,7 @@ def test_an_epoch_that_the_model_fails_on_is_unscored_and_no_later_label_moves(f
     expected = {label.epoch: label.quality for label in score(samples)} | dict.fromkeys((3, 5), "scoring_failed")
     assert {label.epoch: label.quality for label in subscriber.labels("final")} == expected
     assert [label.epoch for label in subscriber.labels("final") if label.stage == "UNS"] == [3, 5, 9]
-    (notice,) = caplog.messages
+    (notice,) = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
     assert notice.startswith("the model failed")
 
 

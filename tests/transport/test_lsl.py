@@ -16,7 +16,7 @@ def test_a_library_for_another_machine_is_explained_with_the_way_to_build_one(tm
     environment = os.environ | {"PYLSL_LIB": str(library)}
     with Command("bridge", "brainflow", "--board", "synthetic", "--to", "lsl", env=environment) as bridge:
         assert bridge.wait() == 1
-    [notice] = bridge.notices
+    [notice] = [line for line in bridge.notices if "battery" not in line]
     assert all(part in notice for part in (str(library), "CMake", "PYLSL_LIB="))
     assert (Path(__file__).parents[2] / notice.split("`sh ")[1].split()[0]).exists()
 

@@ -77,7 +77,7 @@ class MqttConnection:
         self.last_fault: str | None = None
         self.dropped = 0
         self._subscriptions, self._on_message = subscriptions, on_message
-        self._identifier, self._will, self._resume_after_s = identifier, will, resume_after_s
+        self._identifier, self._will, self.resume_after_s = identifier, will, resume_after_s
         self._defer_acks, self._strict_topics = defer_acks, strict_topics
         self._probe_topic, self._probe_every_s = probe_topic, probe_every_s
         self._untested_characters, self._refused_characters = list(probes.DOUBTFUL_CHARACTERS), set[str]()
@@ -169,7 +169,7 @@ class MqttConnection:
             if self._subscriptions:
                 await self._subscribe(client)
             await self.before_sending()
-            hold_s = 0.0 if self.last_fault is None else self._resume_after_s
+            hold_s = 0.0 if self.last_fault is None else self.resume_after_s
             if self.last_fault is not None:
                 self._log.info("connected to the broker %s", self.address)
             self.reconnected, self.has_connected, self.last_fault = self.has_connected, True, None
