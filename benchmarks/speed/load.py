@@ -15,7 +15,7 @@ _SETTLING_S, _MEASURED_S = 10, 60
 
 
 def measure(arguments: Namespace) -> Iterator[tuple[str, str]]:
-    for count in (800, 8000):
+    for count in (800, 6000, 8000):
         yield f"{count} devices", play(count, arguments.accelerator)
     yield "8000 devices, --no-store", play(8000, arguments.accelerator, options=["--no-store"])
 

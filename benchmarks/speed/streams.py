@@ -33,7 +33,8 @@ def _play(model: Model, signal: np.ndarray, count: int, seconds: int = _SECONDS)
     """CPU seconds, and the streams. Their epochs end at different moments, as in life."""
     streams = [(model.epocher(RATE_HZ), StreamState(model)) for _ in range(count)]
     for number, (epocher, _) in enumerate(streams):
-        epocher.push(Chunk(signal[: number % EPOCH_S].reshape(1, -1), RATE_HZ, 0))
+        before = np.arange(number - number % EPOCH_S, number) % len(signal)  # Seconds that came again would be refused.
+        epocher.push(Chunk(signal[before].reshape(1, -1), RATE_HZ, 0))
     started, scored = time.process_time(), 0
     for second in range(seconds):
         work = []
