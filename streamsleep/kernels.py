@@ -16,4 +16,4 @@ _LEAN = {name: on for name, on in _WANTED.items() if hasattr(DefaultOptions, nam
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
     """`numba.njit`, cached and free of the GIL. A kernel can neither allocate nor return an array: its caller does."""
-    return cast(Callable[[Function], Function], numba.njit(cache=True, nogil=True, **_LEAN, **options))
+    return cast(Callable[[Function], Function], numba.njit(cache=True, **{"nogil": True} | _LEAN | options))

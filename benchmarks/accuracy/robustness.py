@@ -10,7 +10,7 @@ from scipy import signal
 
 from benchmarks.accuracy.figures import Pairs, print_table
 from benchmarks.accuracy.hardware import noise
-from streamsleep.dsp.epocher import EPOCH_SAMPLES
+from streamsleep.dsp.epoch import EPOCH_SAMPLES
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.features.bands import bands_of_epochs
 from streamsleep.features.contrasts import IS_POWER

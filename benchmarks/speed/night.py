@@ -15,7 +15,7 @@ import yasa
 from onnx.reference import ReferenceEvaluator
 
 from streamsleep import Scorer
-from streamsleep.dsp.epocher import EPOCH_SAMPLES
+from streamsleep.dsp.epoch import EPOCH_SAMPLES
 from streamsleep.dsp.resampler import polyphase_taps
 from streamsleep.offline.recording import score_chunks
 from streamsleep.scoring.bundle import load_bundle

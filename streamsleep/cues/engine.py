@@ -80,7 +80,8 @@ class RuleEngine(Sink):
             load_detectors()
 
     def wants_samples(self, device: str) -> bool:
-        return self.options.events or any(rule.applies_to(device) for rule in self._wave_rules)
+        rules = self._wave_rules
+        return self.options.events or (bool(rules) and any(rule.applies_to(device) for rule in rules))
 
     def handle(self, event: Event) -> None:
         match event:

@@ -1,13 +1,12 @@
 """Forms a montage's derivations from an epoch's electrodes, and judges each."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsleep.dsp import quality
-from streamsleep.dsp.contact import Weighed, judge_contact, judge_electrodes, weigh
+from streamsleep.dsp.contact import Weighed, judge_contact, judge_electrodes
 from streamsleep.dsp.filter_bank import Filtered
 from streamsleep.dsp.quality import FLAT, OK
 from streamsleep.stream.channels import ChannelPick
@@ -40,55 +39,35 @@ class Derivations:
     def __init__(self, montage: Montage, rate_hz: float, *, judged: bool) -> None:
         self.doubted = np.zeros(len(montage.electrodes) + len(montage.derivations), bool)
         self._montage, self._rate_hz, self._judged = montage, rate_hz, judged
-        picks = [pick for derivation in montage.derivations for pick in derivation]
-        self._is_lone = [(pick.index, pick.reference) for pick in picks] == [(0, None)]
+
+    def signals(self, places: Sequence[int], epochs: Sequence[Electrodes]) -> list[np.ndarray]:
+        """What `form` needs weighed for the derivations at these `places` of the montage."""
+        eeg = self._eeg_rows(places)
+        return [epoch.raw[row] for epoch in epochs for row in self._to_weigh(eeg, epoch)]
 
     def form(
-        self, places: Sequence[int], epochs: Sequence[Electrodes], *, advance: bool = True
+        self, places: Sequence[int], epochs: Sequence[Electrodes], weighed: Iterator[Weighed], *, advance: bool = True
     ) -> Iterator[list[Derived]]:
-        """For each epoch in turn, the derivations at these `places` of the montage.
-
-        Unless `advance`, nothing is remembered of them.
-        """
-        doubted = self.doubted if advance else self.doubted.copy()
-        if self._is_lone:
-            yield from self._form_lone(epochs, doubted)
-            return
-        eeg = rows_of(self._montage.derivations[place][0] for place in places)
-        for (raw, electrodes), weighed in zip(epochs, self._weigh(eeg, epochs), strict=True):
+        """For each epoch in turn, the derivations at these `places`. Unless `advance`, nothing is remembered."""
+        doubted, eeg = self.doubted if advance else self.doubted.copy(), self._eeg_rows(places)
+        for epoch in epochs:
+            (raw, electrodes), rows = epoch, self._to_weigh(eeg, epoch)
             verdicts = {row: electrodes[row].verdict for row in eeg}
-            contacts = judge_electrodes(list(weighed.values()), [doubted[row] for row in weighed])
-            for row, verdict in zip(weighed, contacts, strict=True):
+            contacts = judge_electrodes([next(weighed) for _ in rows], [doubted.item(row) for row in rows])
+            for row, verdict in zip(rows, contacts, strict=True):
                 verdicts[row], doubted[row] = verdict, verdict != OK
             in_doubt = doubted if self._can_judge(raw) else None
             yield [self._one(place, electrodes, verdicts, raw, in_doubt) for place in places]
 
-    def _form_lone(self, epochs: Sequence[Electrodes], doubted: np.ndarray) -> Iterator[list[Derived]]:
-        """The usual montage of one electrode, in a third of the time that the general way takes."""
-        judged = [filtered[0].verdict == OK and self._can_judge(raw) for raw, filtered in epochs]
-        weighed = iter(weigh([raw[0] for raw, _ in compress(epochs, judged)], self._rate_hz))
-        for (_, filtered), is_judged in zip(epochs, judged, strict=True):
-            samples, verdict, gap_s = filtered[0]
-            if is_judged:
-                [verdict] = judge_electrodes([next(weighed)], [doubted.item(0)])
-                doubted[0] = verdict != OK
-            yield [Derived(samples[None], verdict, gap_s)]
+    def _eeg_rows(self, places: Sequence[int]) -> list[int]:
+        return rows_of(self._montage.derivations[place][0] for place in places)
 
     def _can_judge(self, raw: np.ndarray) -> bool:
         return self._judged and raw.shape[1] >= _SHORTEST_JUDGED_S * self._rate_hz
 
-    def _weigh(self, eeg: Sequence[int], epochs: Sequence[Electrodes]) -> list[dict[int, Weighed]]:
-        """For each epoch, those of the rows `eeg` that have no plain fault."""
-        signals = {
-            (number, row): raw[row]
-            for number, (raw, electrodes) in enumerate(epochs)
-            for row in eeg
-            if electrodes[row].verdict == OK and self._can_judge(raw)
-        }
-        by_epoch: list[dict[int, Weighed]] = [{} for _ in epochs]
-        for (number, row), weighed in zip(signals, weigh(list(signals.values()), self._rate_hz), strict=True):
-            by_epoch[number][row] = weighed
-        return by_epoch
+    def _to_weigh(self, eeg: Sequence[int], epoch: Electrodes) -> list[int]:
+        """Those of the rows `eeg` that have no plain fault."""
+        return [row for row in eeg if epoch.filtered[row].verdict == OK] if self._can_judge(epoch.raw) else []
 
     def _one(
         self,

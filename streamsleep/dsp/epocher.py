@@ -2,27 +2,22 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamsleep.dsp import quality
-from streamsleep.dsp.choice import Choice
-from streamsleep.dsp.derivations import Derivations, Derived, Electrodes
+from streamsleep.dsp.derivations import Electrodes
+from streamsleep.dsp.epoch import EPOCH_SAMPLES, Epoch
 from streamsleep.dsp.filter_bank import THINNING, FilterBank
+from streamsleep.dsp.judge import Judge, judge_waiting
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
-from streamsleep.dsp.signal_check import UNIT, SignalCheck
-from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
 from streamsleep.kernels import kernel
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.channels import derive
 from streamsleep.stream.chunk import Chunk
 from streamsleep.stream.montage import Derivation, Montage, rows_of
-from streamsleep.stream.rate_meter import MeasuredRate
 from streamsleep.stream.units import MICROVOLTS_PER, UnitGuess
 
-EPOCH_SAMPLES = EPOCH_S * OUTPUT_RATE_HZ
 LOWEST_RATE_HZ = 64
 HIGHEST_RATE_HZ = 2000
 LONGEST_GAP_S = 7 * 86_400
@@ -30,30 +25,8 @@ LONGEST_GAP_S = 7 * 86_400
 # Enough to spread the cost of judging and scoring, in bounded memory: twice as many if they are small.
 _EPOCHS_AT_ONCE, _SMALL_EPOCH_SAMPLES = 64, 256 * EPOCH_S
 _ROUNDING_SAMPLES = 2  # How far short of an epoch's end a stream of whole epochs may stop, at a fractional rate.
+_KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 _IN_EVERY_SNAPSHOT = ("filters", "history", "choice", "doubted")
-_TOLERATED_GAP_S = 3.0  # A derivation that lacks this much more than another has begun to fail.
-
-
-@dataclass(slots=True)  # Not frozen, which would make it four times as slow to build.
-class Epoch:
-    """`samples` [channels, 3000] are filtered µV at 100 Hz, of the montage's `derivation`, which is named `channel`.
-
-    `standby` has those of the other derivations that could have been scored. `raw` [electrodes, n] is the input in µV,
-    NaN where it was missing and infinite where it was not finite; None if nothing came. `gap_s` is how much of the
-    input was unusable. `unit_known` is false if the unit was guessed or is wrong. Each kind of `warnings`
-    comes once in a night, with the epoch that gave the fault away.
-    """
-
-    index: int
-    samples: np.ndarray
-    quality: str = quality.OK
-    raw: np.ndarray | None = None
-    gap_s: float = 0.0
-    unit_known: bool = True
-    channel: str = ""
-    derivation: int = 0
-    standby: Mapping[int, np.ndarray] = field(default_factory=dict)
-    warnings: tuple[SignalWarning, ...] = ()
 
 
 def check_rate(rate_hz: float, *, thinned: bool = False) -> None:
@@ -69,7 +42,7 @@ def check_rate(rate_hz: float, *, thinned: bool = False) -> None:
         )
 
 
-@kernel()
+@kernel(nogil=False)  # It is over sooner than another thread could make use of the GIL.
 def _place(samples: np.ndarray, start: int, count: int, scale: float, buffer: np.ndarray, offset: int) -> None:
     for channel in range(len(buffer)):
         source, target = samples[channel, start : start + count], buffer[channel, offset : offset + count]
@@ -104,15 +77,11 @@ class Epocher:
             raise StreamsleepError(_wrong_channels(channels, len(montage.channels)))
         self.rate_hz = float(rate_hz)
         self.channels = len(montage.electrodes)
-        self.unit_known = True
-        self.measured_rate: MeasuredRate | None = None  # Set by a live run whose samples come at another rate.
+        self.judge = Judge(montage, self.rate_hz, thinned=thinned)
         self.position = 0  # Just after the newest sample.
         self.epoch = 0  # The open one.
         self.late_samples = 0
         self._filters = FilterBank(self.rate_hz, self.channels, high_pass_hz, thinned=thinned)
-        self._derivations = Derivations(montage, self.rate_hz, judged=not thinned)  # Thinning scrambles the spectrum.
-        self._check = None if thinned else SignalCheck(self.rate_hz)
-        self._choice = Choice(len(montage.derivations))
         self._rows = rows_of(pick for derivation in montage.derivations for pick in derivation)
         self._guess: UnitGuess | None = None
         self._buffer: np.ndarray | None = None
@@ -121,7 +90,12 @@ class Epocher:
     @property
     def derivation(self) -> Derivation:
         """The one that is being scored."""
-        return self.montage.derivations[self._choice.current]
+        return self.montage.derivations[self.judge.choice.current]
+
+    @property
+    def guessed_gain(self) -> float:
+        """µV for each unit of a stream that names none."""
+        return MICROVOLTS_PER[(self._guess and self._guess.unit) or "uV"]
 
     def first_sample(self, epoch: int) -> int:
         return math.ceil(epoch * EPOCH_S * self.rate_hz - 1e-6)
@@ -132,18 +106,28 @@ class Epocher:
         self.position = self.open_start = self.first_sample(epoch)
 
     def push(self, chunk: Chunk) -> list[Epoch]:
-        """Take samples and return the epochs that they close. Those of closed epochs are counted and dropped."""
+        """Take samples and return the epochs that they close."""
+        self.take(chunk)
+        return self._judged()
+
+    def take(self, chunk: Chunk) -> None:
+        """The epochs that the samples close wait with the `judge`. Those of closed epochs are counted and dropped."""
         samples, index = chunk.samples, chunk.index
         channels, count = samples.shape
         if channels != self.channels:
             raise StreamsleepError(_wrong_channels(self.channels, channels))
-        if not samples.flags.carray or (samples.dtype != np.float32 and samples.dtype != np.float64):
+        if not samples.flags.carray or samples.dtype not in _KERNEL_TYPES:
             # For any other kind of array Numba would compile a new kernel, in the middle of the night.
             samples = np.array(samples, np.float32 if samples.dtype == np.float32 else np.float64, order="C")
         if chunk.unit is None and self._guess is None:
-            self._guess, self.unit_known = UnitGuess(), False
+            self._guess, self.judge.unit_known = UnitGuess(), False
         scale = 1.0 if chunk.unit is None else MICROVOLTS_PER[chunk.unit]
-        closed = self._close_until(index) if index > self.position else []
+        if index == self.position and index + count < self.open_end and self._buffer is not None:  # Nearly always.
+            _place(samples, 0, count, scale, self._buffer, index - self.open_start)
+            self.position += count
+            return
+        if index > self.position:
+            self._close_until(index)
         taken = min(count, max(0, self.open_start - index))
         self.late_samples += taken
         while taken < count:
@@ -156,8 +140,7 @@ class Epocher:
             taken += fitting
             self.position = max(self.position, index + taken)
             if self.position == self.open_end:
-                closed.append(self._close())
-        return self._judge(closed) if closed else []
+                self._close()
 
     def batches(self, chunks: Iterable[Chunk], *, finish: bool = False) -> Iterator[list[Epoch]]:
         """`push` chunks of any size, and yield their epochs in lists that are never empty and suit one call of a model.
@@ -181,7 +164,8 @@ class Epocher:
 
     def skip_to(self, position: int) -> list[Epoch]:
         """Give up on samples before `position`, and return the epochs that this closes."""
-        return self._judge(self._close_until(position))
+        self._close_until(position)
+        return self._judged()
 
     def finish(self) -> list[Epoch]:
         """The last epoch, if it is whole. A part of one is not scored."""
@@ -195,13 +179,12 @@ class Epocher:
             return None
         raw = self._in_microvolts(self._buffer[:, :filled].copy())
         electrodes = self._filter(raw, rows_of(self.derivation), outputs, advance=False)
-        [[derived]] = self._derivations.form([self._choice.current], [electrodes], advance=False)
-        return self._epoch(self.epoch, derived, raw, is_closed=False)
+        return self.judge.partial(self.epoch, electrodes)
 
     def scored_signal(self, chunk: Chunk) -> Chunk:
         """The EEG of the derivation that is being scored, unfiltered, in µV as far as the unit is known yet."""
-        unit = chunk.unit or (self._guess and self._guess.unit) or "uV"
-        return Chunk(derive(chunk.samples, self.derivation[:1]) * MICROVOLTS_PER[unit], chunk.rate_hz, chunk.index)
+        gain = MICROVOLTS_PER[chunk.unit] if chunk.unit else self.guessed_gain
+        return Chunk(derive(chunk.samples, self.derivation[:1]) * gain, chunk.rate_hz, chunk.index)
 
     def open_input(self) -> Chunk | None:
         """The open epoch's input as `Epoch.raw` will hold it, if that is known yet."""
@@ -211,8 +194,12 @@ class Epocher:
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that later epochs depend on. `open_input` may be left out, and the open epoch then has a gap."""
-        arrays = {"filters": self._filters.state, "history": self._filters.history, "choice": self._choice.snapshot()}
-        arrays |= {"doubted": self._derivations.doubted, "repeats": self._filters.repeats.state}
+        arrays = {
+            "filters": self._filters.state,
+            "history": self._filters.history,
+            "repeats": self._filters.repeats.state,
+        }
+        arrays |= {"doubted": self.judge.derivations.doubted, "choice": self.judge.choice.snapshot()}
         if self._guess is not None:
             arrays["unit"] = self._guess.snapshot()
         if self._buffer is not None:
@@ -228,27 +215,28 @@ class Epocher:
         """Before the first push: go on from a `snapshot` that was taken while `epoch` was open."""
         self.begin_at(epoch)
         self._filters.state[:], self._filters.history[:] = snapshot["filters"], snapshot["history"]
-        self._derivations.doubted[:] = snapshot["doubted"]
-        self._choice.restore(snapshot["choice"])
+        self.judge.derivations.doubted[:] = snapshot["doubted"]
+        self.judge.choice.restore(snapshot["choice"])
         self._filters.repeats.state[:] = snapshot.get("repeats", 0)
         if "unit" in snapshot:
-            self._guess, self.unit_known = UnitGuess.restored(snapshot["unit"]), False
+            self._guess, self.judge.unit_known = UnitGuess.restored(snapshot["unit"]), False
         if (open_input := snapshot.get("open_input")) is not None:
             self._buffer = np.full((self.channels, self.open_end - self.open_start), np.nan, np.float32)
             self._buffer[:, : open_input.shape[1]] = open_input
             self.position += open_input.shape[1]
 
-    def _close_until(self, position: int) -> list[Electrodes | None]:
+    def _judged(self) -> list[Epoch]:
+        return judge_waiting([self.judge])[0] if self.judge.waiting else []
+
+    def _close_until(self, position: int) -> None:
         if position - self.position > LONGEST_GAP_S * self.rate_hz:
             days = (position - self.position) / self.rate_hz / 86_400
             raise StreamsleepError(f"the samples jump ahead by {days:.0f} days, and the limit is 7. Check their clock.")
-        closed = []
         while position >= self.open_end:
-            closed.append(self._close())
+            self._close()
         self.position = max(self.position, position)
-        return closed
 
-    def _close(self) -> Electrodes | None:
+    def _close(self) -> None:
         """Filter the open epoch, if anything came for it, and open the next."""
         electrodes = None
         if self._buffer is None:
@@ -259,14 +247,14 @@ class Epocher:
                 picks = [derivation[0] for derivation in self.montage.derivations]
                 self._guess.update(self._buffer[rows_of(picks[:1])], self._buffer[rows_of(picks)], self.rate_hz)
             electrodes = self._filter(self._in_microvolts(self._buffer), self._rows, EPOCH_SAMPLES)
+        self.judge.waiting[self.epoch] = electrodes
         self.epoch += 1
         self._buffer, self.open_start, self.open_end = None, self.open_end, self.first_sample(self.epoch + 1)
-        return electrodes
 
     def _in_microvolts(self, raw: np.ndarray) -> np.ndarray:
-        if self._guess is not None and self._guess.unit is not None:
+        if (gain := self.guessed_gain) != 1:
             with np.errstate(over="ignore"):
-                raw *= MICROVOLTS_PER[self._guess.unit]
+                raw *= gain
         return raw
 
     def _filter(self, raw: np.ndarray, rows: Sequence[int], outputs: int, *, advance: bool = True) -> Electrodes:
@@ -274,46 +262,3 @@ class Epocher:
         return Electrodes(
             raw, {row: self._filters.apply(row, raw[row], first, outputs, advance=advance) for row in rows}
         )
-
-    def _judge(self, closed: Sequence[Electrodes | None]) -> list[Epoch]:
-        """The epochs that have just closed, together, because that costs less than judging each as it closes."""
-        formed = self._derivations.form(range(len(self.montage.derivations)), [each for each in closed if each])
-        return [
-            self._choose(index, next(formed), electrodes.raw) if electrodes else self._missing(index)
-            for index, electrodes in enumerate(closed, self.epoch - len(closed))
-        ]
-
-    def _missing(self, index: int) -> Epoch:
-        silence = np.broadcast_to(np.float32(0), (len(self.derivation), EPOCH_SAMPLES))
-        return self._epoch(index, Derived(silence, quality.MISSING, EPOCH_S), None)
-
-    def _choose(self, index: int, derived: list[Derived], raw: np.ndarray) -> Epoch:
-        if len(derived) == 1:
-            return self._epoch(index, derived[0], raw)
-        good = {place: one for place, one in enumerate(derived) if one.verdict == quality.OK}
-        most_gap_s = min((one.gap_s for one in good.values()), default=0.0) + _TOLERATED_GAP_S
-        whole = [place for place, one in good.items() if one.gap_s <= most_gap_s]
-        chosen = self._choice.update([place for place in whole if not good[place].suspect] or whole)
-        if not good and any(one.verdict == quality.NOISY for one in derived):  # The band is still on a head.
-            return self._epoch(index, derived[chosen]._replace(verdict=quality.NOISY), raw)
-        standby = {place: one.samples for place, one in good.items() if place != chosen}
-        return self._epoch(index, derived[chosen], raw, standby)
-
-    def _epoch(
-        self,
-        index: int,
-        derived: Derived,
-        raw: np.ndarray | None,
-        standby: dict[int, np.ndarray] | None = None,
-        *,
-        is_closed: bool = True,
-    ) -> Epoch:
-        (samples, verdict, gap_s, _), chosen = derived, self._choice.current
-        eeg = self.montage.derivations[chosen][0]
-        warnings: tuple[SignalWarning, ...] = ()
-        if is_closed and self._check is not None:
-            scored = None if raw is None else raw[eeg.index]
-            warnings = self._check.update(verdict, scored, samples[0], self.measured_rate, self.unit_known)
-            if warnings and UNIT in dict(warnings):
-                self.unit_known = False  # So the model and the slow waves go by the signal's shape alone.
-        return Epoch(index, samples, verdict, raw, gap_s, self.unit_known, eeg.name, chosen, standby or {}, warnings)

@@ -101,7 +101,7 @@ class Shard:
         )
         self._rules = BucketRules(config.cues, bucket, clock, dispatcher.dispatch)
         self.meter = _HeldMeter(self.engine, connection, self._source, self.outbox)
-        dispatcher.sinks += [MqttSink(connection), self._rules, self.outbox, self.meter]
+        dispatcher.add(MqttSink(connection), self._rules, self.outbox, self.meter)
         self._early: list[tuple[str, bytes, bool]] | None = []  # Packets that came before we knew their nights.
         self._early_bytes = 0
         self._unlogged: bytes | None = None  # The packet that is being accepted, unless it comes from the log.

@@ -119,7 +119,7 @@ async def _open(
     if stopped_s > RESUME_WITHIN_S:  # What the broker has kept is of an earlier night, and would pass for this one's.
         await connection.forget_session()
     await stack.enter_async_context(open_outputs(scorer.engine, connection, store, tokens, dropped))
-    scorer.engine.dispatcher.sinks += [wills := WillSink(connection), *sinks]
+    scorer.engine.dispatcher.add(wills := WillSink(connection), *sinks)
     scorer.engine.start()
     await stack.enter_async_context(background(connection.run(), wills.run()))
     return scorer
@@ -144,7 +144,7 @@ class _Scorer:
         self.connection = connection = MqttConnection(
             address,
             subscriptions=self._topics,
-            on_message=lambda *message: self._intake.on_message(*message),
+            on_message=lambda topic, payload, retained: self._intake.on_message(topic, payload, retained),
             identifier=store_id and "streamsleep" + _digest(store_id, self._topics),
             defer_acks=store_id is not None,
         )
@@ -158,7 +158,7 @@ class _Scorer:
             now=clock.now,
         )
         self._intake = PacketIntake(self.engine, self.packets.on_message, connection.take_acks if store_id else None)
-        dispatcher.sinks += [MqttSink(connection, contact=True), self._intake]
+        dispatcher.add(MqttSink(connection, contact=True), self._intake)
 
     def intake_jobs(self, stop: asyncio.Event, companion: Companion | None) -> list[Job]:
         config, jobs = self._config, list[Job]([self._accompany(stop, companion)])

@@ -8,17 +8,23 @@ from streamsleep.messages.events import Event, Sink
 
 
 class Dispatcher:
-    """The one way from the engine and the rules to the `sinks`.
+    """The one way from the engine and the rules to the sinks.
 
     Every sink gets an event before any gets the next, even if a sink dispatches one of its own meanwhile.
     """
 
     def __init__(self, sinks: Iterable[Sink] = ()) -> None:
-        self.sinks = list(sinks)
+        self._sinks: list[Sink] = []
+        self._listeners: list[Sink] = []  # Those that may want samples, and are asked for each chunk.
+        self.add(*sinks)
         self.failures = Failures()
         self._ready: deque[Event] = deque()
         self._held: deque[list[Event]] = deque()  # The events behind each hold.
         self._is_delivering = False
+
+    def add(self, *sinks: Sink) -> None:
+        self._sinks += sinks
+        self._listeners += [sink for sink in sinks if type(sink).wants_samples is not Sink.wants_samples]
 
     @property
     def is_holding(self) -> bool:
@@ -26,10 +32,10 @@ class Dispatcher:
 
     @property
     def wants_contact(self) -> bool:
-        return any(sink.wants_contact for sink in self.sinks)
+        return any(sink.wants_contact for sink in self._sinks)
 
     def wants_samples(self, device: str) -> bool:
-        for sink in self.sinks:
+        for sink in self._listeners:
             try:
                 if sink.wants_samples(device):
                     return True
@@ -65,7 +71,7 @@ class Dispatcher:
         try:
             while self._ready:
                 event = self._ready.popleft()
-                for sink in self.sinks:
+                for sink in self._sinks:
                     try:
                         sink.handle(event)
                     except Exception as error:

@@ -10,7 +10,7 @@ from streamsleep.transport.mqtt.connection import MqttConnection
 
 _TICK_S = 0.25
 # How long an epoch may wait for others. With thousands of devices, fuller batches halve the cost of each.
-_LEAST_BATCH_S, _BATCH_S_PER_DEVICE, _MOST_BATCH_S = 0.005, 5e-6, 0.03
+_LEAST_BATCH_S, _BATCH_S_PER_DEVICE, _MOST_BATCH_S = 0.005, 6e-6, 0.05
 
 
 class RunLoop:
@@ -30,7 +30,7 @@ class RunLoop:
 
     def accept(self, delivery: Delivery) -> None:
         self._engine.accept(delivery)
-        if self._engine.due and not self._flush_is_planned:
+        if not self._flush_is_planned and self._engine.due:
             # A lone epoch is scored at once; in a crowd, epochs wait a moment to share one call of the model.
             batch_s = min(max(_LEAST_BATCH_S, _BATCH_S_PER_DEVICE * len(self._engine.sessions)), _MOST_BATCH_S)
             if (wait_s := self._last_flush + batch_s - self._clock.now()) < 0:

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epoch, Epocher
+from streamsleep.dsp.epoch import EPOCH_SAMPLES, Epoch
+from streamsleep.dsp.epocher import Epocher
 from streamsleep.dsp.quality import OK
 from streamsleep.live.session import Session
 from streamsleep.messages.events import Nowcast

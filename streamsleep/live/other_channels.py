@@ -18,17 +18,18 @@ log = logging.getLogger(__name__)
 class OtherChannels:
     """They pass the timeline in the rows below the electrodes, and never reach the filters.
 
-    Like the electrodes, those in the unit of the EEG wait unscaled while that unit is being guessed.
+    `rows` are their places among the night's channels. Like the electrodes, those in the unit of the EEG wait
+    unscaled while that unit is being guessed.
     """
 
     def __init__(self, night: NightInfo) -> None:
         self._night, self._count = night, len(night.electrodes)
         self._electrode_rows = [night.channels.index(name) for name in night.electrodes]
-        self._rows = [row for row, name in enumerate(night.channels) if name not in night.electrodes]
-        self._order = np.argsort(self._electrode_rows + self._rows)
+        self.rows = [row for row, name in enumerate(night.channels) if name not in night.electrodes]
+        self._order = np.argsort(self._electrode_rows + self.rows)
         self._is_plain = night.channels == night.electrodes
         self._own = [
-            OtherChannel(night.channels[row], -1, None if night.units[row] == "uV" else 1.0) for row in self._rows
+            OtherChannel(night.channels[row], -1, None if night.units[row] == "uV" else 1.0) for row in self.rows
         ]
         self._offered: Sequence[OtherChannel] = ()
         self._are_as_offered = self._have_own_gains = False
@@ -38,10 +39,10 @@ class OtherChannels:
         """The electrodes of `chunk`, and below them our channels of the delivery. One that it lacks is NaN."""
         if (offered := delivery.layout.others if delivery.layout else ()) is not self._offered:
             self._match(offered)
-        if not self._rows:
+        if not self.rows:
             return chunk
         if (others := delivery.others) is None or not self._are_as_offered:
-            others = np.full((len(self._rows), chunk.samples.shape[1]), np.nan, np.float32)
+            others = np.full((len(self.rows), chunk.samples.shape[1]), np.nan, np.float32)
             for row, other in zip(others, self._own, strict=True):
                 if other.row >= 0 and delivery.others is not None:
                     row[:] = delivery.others[other.row]
@@ -49,21 +50,20 @@ class OtherChannels:
 
     def electrodes(self, chunk: Chunk) -> Chunk:
         """Of a chunk that `attach` made."""
-        return Chunk(chunk.samples[: self._count], chunk.rate_hz, chunk.index, chunk.unit) if self._rows else chunk
+        return Chunk(chunk.samples[: self._count], chunk.rate_hz, chunk.index, chunk.unit)
 
     def push(self, chunk: Chunk, open_start: int) -> None:
         """Take a chunk that `attach` made, less what lies before the open epoch."""
-        if self._rows:
-            samples = chunk.samples[self._count :]
-            if self._have_own_gains or chunk.unit not in (None, "uV"):
-                samples = _scaled(samples, gains_of(self._own, MICROVOLTS_PER[chunk.unit or "uV"]))
-            self._hold(samples, chunk.index, open_start)
+        samples = chunk.samples[self._count :]
+        if self._have_own_gains or chunk.unit not in (None, "uV"):
+            samples = _scaled(samples, gains_of(self._own, MICROVOLTS_PER[chunk.unit or "uV"]))
+        self._hold(samples, chunk.index, open_start)
 
     def take_back(self, stored: Chunk, open_start: int) -> Chunk:
         """Hold our rows of a chunk with all of the night's channels, and return its electrodes."""
         if self._is_plain:
             return stored
-        self._hold(stored.samples[self._rows], stored.index, open_start)
+        self._hold(stored.samples[self.rows], stored.index, open_start)
         return Chunk(stored.samples[self._electrode_rows], stored.rate_hz, stored.index)
 
     def in_units(self, chunk: Chunk, eeg_gain: float) -> np.ndarray:
@@ -78,7 +78,7 @@ class OtherChannels:
         if self._is_plain:
             return electrodes
         rate_hz, count = self._night.rate_hz, electrodes.samples.shape[1]
-        others = np.full((len(self._rows), count), np.nan, np.float32)
+        others = np.full((len(self.rows), count), np.nan, np.float32)
         if (held := self._epochs.get(epoch := epoch_at(electrodes.index, rate_hz))) is not None:
             start = electrodes.index - first_sample(epoch, rate_hz)
             gains = np.array([guessed_gain if other.gain is None else 1.0 for other in self._own]).reshape(-1, 1)
@@ -104,7 +104,7 @@ class OtherChannels:
             epoch = epoch_at(position, rate_hz)
             first, after = first_sample(epoch, rate_hz), first_sample(epoch + 1, rate_hz)
             if epoch not in self._epochs:
-                self._epochs[epoch] = np.full((len(self._rows), after - first), np.nan, np.float32)
+                self._epochs[epoch] = np.full((len(self.rows), after - first), np.nan, np.float32)
             stop = min(end, after)
             self._epochs[epoch][:, position - first : stop - first] = samples[:, position - index : stop - index]
             position = stop

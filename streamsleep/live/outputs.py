@@ -26,12 +26,7 @@ async def open_outputs(
     engine: Engine, connection: MqttConnection, store: StoreWriter | None, tokens: Tokens, dropped: Mapping[str, int]
 ) -> AsyncIterator[None]:
     """Adds them to the engine's dispatcher. `dropped` is the source's count of packets, by reason."""
-    config, options, dispatcher, sinks = (
-        engine.config,
-        engine.config.outputs,
-        engine.dispatcher,
-        engine.dispatcher.sinks,
-    )
+    config, options, dispatcher = engine.config, engine.config.outputs, engine.dispatcher
     async with AsyncExitStack() as stack:
         if options.metrics is not None:
             from streamsleep.live.monitoring import monitoring  # A slow import, and seldom asked for.
@@ -39,19 +34,19 @@ async def open_outputs(
             def trouble() -> str | None:
                 return None if connection.connected.is_set() else "the broker is away"
 
-            sinks.append(meter := Meter(engine, connection, dropped))
+            dispatcher.add(meter := Meter(engine, connection, dropped))
             await stack.enter_async_context(monitoring(*options.metrics, meter.read, trouble))
         if options.lsl_markers:
-            sinks.append(markers := MarkerSink(engine.clock, lan=config.lan))
+            dispatcher.add(markers := MarkerSink(engine.clock, lan=config.lan))
             stack.push_async_callback(markers.close)
         if options.home_assistant:
-            sinks.append(HomeAssistantSink(connection, config.cues.rules))
-        sinks.append(TriggerNotices())
+            dispatcher.add(HomeAssistantSink(connection, config.cues.rules))
+        dispatcher.add(TriggerNotices())
         earlier, saved = ([], None) if store is None else (store.recent_triggers(), store.saved_rules())
         cues = open_cues(config.cues, engine.clock, dispatcher.dispatch, earlier=earlier, saved=saved)
-        sinks.append(rules := await stack.enter_async_context(cues))
+        dispatcher.add(rules := await stack.enter_async_context(cues))
         if options.web:
-            sinks += [eeg := EegSink(), room := ControlRoom(rules, earlier)]
+            dispatcher.add(eeg := EegSink(), room := ControlRoom(rules, earlier))
             certificate = None if options.https is None else load_certificate(options.https, lan=config.lan)
             library = None if config.store is None else Library(config.store)
             site = SiteConfig(

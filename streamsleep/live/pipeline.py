@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.epoch import Epoch
+from streamsleep.dsp.judge import judge_waiting
 from streamsleep.live.dispatcher import Dispatcher
 from streamsleep.live.nowcast import nowcast, split_at_hops
 from streamsleep.live.session import Session
@@ -21,7 +22,7 @@ Scored = tuple[Session, Sequence[Epoch], list[Label]]
 class Pipeline:
     """The steps that every session's samples take.
 
-    Closed epochs wait in `due` until `flush`, so that those of many devices share the calls of the model.
+    Closed epochs wait in `due` until `flush`, so that those of many devices are judged and scored together.
     """
 
     def __init__(self, model: Model, journal: Journal, dispatcher: Dispatcher, hop_s: float | None) -> None:
@@ -35,15 +36,18 @@ class Pipeline:
         for chunk in chunks:
             for piece, hop_end_s in split_at_hops(chunk, self._hop_s, session.epocher):
                 if self._dispatcher.wants_samples(session.night.device):
+                    if session.epocher.judge.waiting:  # The verdict on them may change which electrode is scored.
+                        self.due.setdefault(session, []).extend(*judge_waiting([session.epocher.judge]))
                     self._dispatcher.enqueue(session.samples_event(piece))  # Cues cannot wait for an epoch.
-                self.queue(session, session.push(piece))  # Close and judge: filter, and choose the electrode.
+                if closed := session.push(piece):
+                    self.queue(session, [], unjudged=closed)
                 if hop_end_s is not None:
                     self._nowcast(session, hop_end_s)
 
-    def queue(self, session: Session, epochs: list[Epoch]) -> None:
-        if epochs:
+    def queue(self, session: Session, epochs: list[Epoch], unjudged: int = 0) -> None:
+        if epochs or unjudged:
             self.due.setdefault(session, []).extend(epochs)
-            self._due_epochs += len(epochs)
+            self._due_epochs += len(epochs) + unjudged
             if self._due_epochs >= _EPOCHS_AT_ONCE:
                 self.flush()
 
@@ -52,15 +56,19 @@ class Pipeline:
         if not due:
             return
         try:
+            for epochs, judged in zip(due.values(), judge_waiting([each.epocher.judge for each in due]), strict=True):
+                epochs += judged
             labels = score_epochs(self._model, [(session.stream, epochs) for session, epochs in due.items()])
         except Exception as error:
             self._dispatcher.failures.report("the model", error, "the epochs that it fails on are UNS")
-            labels = [session.stream.give_up_until(epochs[-1].index + 1, epochs) for session, epochs in due.items()]
+            labels = [session.stream.give_up_until(session.epocher.epoch, epochs) for session, epochs in due.items()]
         self._store_and_tell(list(zip(due, due.values(), labels, strict=True)))
 
     def recover(self, session: Session | None, error: Exception) -> None:
         """After a failure on the way to the model: the epochs that closed and never reached it are UNS."""
         self._dispatcher.failures.report("taking in samples", error, "they are left out, and scoring goes on")
+        if session is not None and session.epocher.judge.waiting:
+            self.due.setdefault(session, [])
         self.flush()
         if session is not None and (labels := session.stream.give_up_until(session.epocher.epoch)):
             self._store_and_tell([(session, [], labels)])

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from streamsleep.dsp.contact_watch import ContactWatch
-from streamsleep.dsp.epocher import Epoch, Epocher
+from streamsleep.dsp.epoch import Epoch
+from streamsleep.dsp.epocher import Epocher
 from streamsleep.dsp.signal_warning import SignalWarning
 from streamsleep.errors import StreamsleepError
 from streamsleep.live.other_channels import OtherChannels
@@ -27,7 +28,7 @@ from streamsleep.stream.counted_timeline import CountedTimeline
 from streamsleep.stream.montage import Montage
 from streamsleep.stream.stamped_timeline import StampedTimeline
 from streamsleep.stream.timeline import LONGEST_JUMP_S, Timeline
-from streamsleep.stream.units import MICROVOLTS_PER, UnitGuess
+from streamsleep.stream.units import MICROVOLTS_PER
 
 log = logging.getLogger(__name__)
 
@@ -98,17 +99,19 @@ class Session:
         self.last_heard, self._clock_offset_s, chunk = now, delivery.clock_offset_s, delivery.chunk
         if self._stored is not None:
             chunk = replace(chunk, samples=derive(chunk.samples, self._stored))
-        chunk = self._others.attach(chunk, delivery)
+        if delivery.layout is not None or self._others.rows:
+            chunk = self._others.attach(chunk, delivery)
         placed = self.timeline.place(chunk, delivery.stamps, now) if chunk.samples.size else []
         if delivery.start is not None and not self._has_heard_start:
             self._offered_start, self._has_heard_start = delivery.start, True
-        self.epocher.measured_rate = self.timeline.measured_rate
+        self.epocher.judge.measured_rate = self.timeline.measured_rate
         return placed
 
-    def push(self, chunk: Chunk) -> list[Epoch]:
-        """Take a chunk that `place` or the timeline has given."""
-        epocher, self.has_unsaved_samples = self.epocher, True
-        electrodes, open_start = self._others.electrodes(chunk), epocher.open_start
+    def push(self, chunk: Chunk) -> int:
+        """Take a chunk that `place` or the timeline has given. Returns how many epochs it closed."""
+        epocher, others, self.has_unsaved_samples = self.epocher, self._others, True
+        electrodes = others.electrodes(chunk) if others.rows else chunk
+        epoch, open_start, end = epocher.epoch, epocher.open_start, chunk.end
         if self._offered_start is not None:
             self._take_start(self._offered_start)
         if self.first_own_epoch == math.inf:
@@ -117,15 +120,16 @@ class Session:
             self.contact_watch.push(electrodes)
         if chunk.index < self._saved_end:
             self._saved_end = 0  # It may fill a hole in what was saved.
-        if chunk.end > self._newest:
+        if end > self._newest:
             if chunk.index < open_start and chunk.unit is not None:
                 # Silence closed its epoch. The label stands, but the samples are kept for rescoring.
-                samples = self._others.in_units(chunk, MICROVOLTS_PER[chunk.unit])[:, : open_start - chunk.index]
+                samples = others.in_units(chunk, MICROVOLTS_PER[chunk.unit])[:, : open_start - chunk.index]
                 self._late.append(Chunk(samples, chunk.rate_hz, chunk.index))
-            self._newest = chunk.end
-        epochs = epocher.push(electrodes)
-        self._others.push(chunk, open_start)
-        return epochs
+            self._newest = end
+        epocher.take(electrodes)
+        if others.rows:
+            others.push(chunk, open_start)
+        return epocher.epoch - epoch
 
     def is_silent(self, now: float) -> bool:
         return now - self.last_heard > _NO_SIGNAL_S + self.timeline.pace.interval_s
@@ -169,10 +173,10 @@ class Session:
 
     def samples_event(self, chunk: Chunk) -> Samples:
         epocher = self.epocher
-        unit_known = epocher.unit_known and chunk.unit is not None
+        unit_known = epocher.judge.unit_known and chunk.unit is not None
         arrival = self._clock.unix(self.last_heard), self.late_s(chunk.end / chunk.rate_hz)
         scored, name = epocher.scored_signal(self._others.electrodes(chunk)), epocher.derivation[0].name
-        signals = self._others.in_units(chunk, MICROVOLTS_PER[chunk.unit] if chunk.unit else self._guessed_gain())
+        signals = self._others.in_units(chunk, MICROVOLTS_PER[chunk.unit] if chunk.unit else epocher.guessed_gain)
         return Samples(self.night, scored, name, unit_known, *arrival, signals)
 
     def save(
@@ -182,8 +186,7 @@ class Session:
         rate_hz, first_sample = self.night.rate_hz, self.epocher.first_sample
         samples = [Chunk(epoch.raw, rate_hz, first_sample(epoch.index)) for epoch in epochs if epoch.raw is not None]
         if epochs:
-            gain = self._guessed_gain()
-            samples = [self._others.joined(chunk, gain) for chunk in samples]
+            samples = [self._others.joined(chunk, self.epocher.guessed_gain) for chunk in samples]
             self._others.forget_before(epochs[-1].index + 1)
         samples, self._late = samples + self._late + (self._unsaved_input() if finished else []), []
         cursor: dict[str, Any] = {
@@ -195,7 +198,7 @@ class Session:
             "gap_s": self.gap_s,
             "channels": self.epocher.montage.channels,
             "fallbacks": self.epocher.montage.fallbacks,
-            "unit_known": self.epocher.unit_known,
+            "unit_known": self.epocher.judge.unit_known,
             "warnings": list(map(list, self._warnings.values())),
         }
         if self._stated_start is not None:
@@ -237,7 +240,7 @@ class Session:
         self.gap_s, self.confirmed, self._newest = float(cursor["gap_s"]), cursor["confirmed"], int(timeline.position)
         self._warnings = {kind: SignalWarning(kind, message) for kind, message in cursor.get("warnings", ())}
         self._stated_start, self._has_heard_start = cursor.get("start"), "start" in cursor
-        self.epocher.unit_known = cursor.get("unit_known", True)
+        self.epocher.judge.unit_known = cursor.get("unit_known", True)
         self.stream.ledger.restore(saved.final_hypnogram, saved.open_labels)
         return True
 
@@ -296,11 +299,6 @@ class Session:
             log.warning(
                 '"%s" gives no time from 1985 to now as its start, so its night is dated now', self.night.device
             )
-
-    def _guessed_gain(self) -> float:
-        """µV for each unit of a stream that names none."""
-        guess = self.epocher.snapshot().get("unit")
-        return MICROVOLTS_PER["uV" if guess is None else UnitGuess.restored(guess).unit or "uV"]
 
     def _sync_clocks(self, epoch: int) -> None:
         drifts, drift_s = self.night.drifts, self.timeline.pace.drift_s

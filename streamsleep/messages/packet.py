@@ -120,7 +120,7 @@ def _decode_binary(payload: bytes) -> Packet:
         units, at = _texts_at(payload, at, channels)
     if len(payload) != (expected := at + channels * count * _SAMPLE_TYPES[kind].itemsize):
         raise ValueError(f"it has {len(payload)} bytes where its header announces {expected}")
-    samples = np.frombuffer(payload, _SAMPLE_TYPES[kind], offset=at).reshape(count, channels).T
+    samples: np.ndarray = np.ndarray((channels, count), _SAMPLE_TYPES[kind], payload, at, None, "F")
     # Always a fresh, aligned array of one of two types: each other layout would compile a kernel in mid-night.
     samples = samples.copy() if kind == 0 and scale == 1 else np.multiply(samples, scale, dtype=np.float64, order="C")
     session = payload[_HEADER.size : session_end].decode()

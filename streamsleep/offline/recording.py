@@ -100,7 +100,7 @@ def score_chunks(
     """
     warnings = {} if warnings is None else warnings
     epocher = model.epocher(rate_hz, thinned=thinned, montage=montage)
-    epocher.unit_known = unit_known
+    epocher.judge.unit_known = unit_known
     state, labels = StreamState(model, len(epocher.montage.derivations)), []
     for epochs in epocher.batches(chunks, finish=True):
         labels += score_epochs(model, [(state, epochs)])[0]

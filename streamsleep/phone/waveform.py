@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from streamsleep.dsp.quality import LARGEST_UV
+from streamsleep.dsp.spectrum import periodograms
+
 TRACE_RATE_HZ = 100
 SPECTRUM_BINS = 50  # 0.5 to 25 Hz.
 # The AASM's display filters. Other kinds of channel are shown as they are.
@@ -9,14 +12,13 @@ _BANDS_HZ = {"eeg": (0.3, 35.0), "eog": (0.3, 35.0), "emg": (10.0, 100.0), "ecg"
 _LEAST_EMG_RATE_HZ = 50  # A slower one is an envelope or was thinned, and the filter would leave nothing of it.
 _PADDING_S = 4
 _WINDOW_S = 2
-_LARGEST_UV = 1e9
 _FLOOR_DB, _STEPS_PER_DB = -40, 2
 
 
 def trace(samples_uv: np.ndarray, rate_hz: float, kind: str = "eeg") -> np.ndarray:
     """Unfiltered [n] to filtered at TRACE_RATE_HZ, NaN in gaps. Zero-phase, so that marks fall on their waves."""
     count = round(len(samples_uv) / rate_hz * TRACE_RATE_HZ)
-    usable = np.abs(samples_uv) < _LARGEST_UV if kind in _BANDS_HZ else np.isfinite(samples_uv)
+    usable = np.abs(samples_uv) < LARGEST_UV if kind in _BANDS_HZ else np.isfinite(samples_uv)
     if usable.sum() < 2:
         return np.full(count, np.nan)
     positions = np.arange(len(samples_uv))
@@ -47,12 +49,8 @@ def _extremes(samples: np.ndarray, count: int) -> np.ndarray:
 
 def spectrum(samples_uv: np.ndarray, rate_hz: float) -> bytes:
     """An epoch's power density in half decibels, a byte for each bin; all zero where too little is usable."""
-    length = round(_WINDOW_S * rate_hz)
-    pieces = samples_uv[: len(samples_uv) // length * length].reshape(-1, length)
-    pieces = pieces[(np.abs(pieces) < _LARGEST_UV).all(axis=1)]
-    if len(pieces) < 3 or length // 2 < SPECTRUM_BINS:
+    power = periodograms(samples_uv, rate_hz, _WINDOW_S, overlapping=False)[:, 1 : SPECTRUM_BINS + 1]
+    if len(power) < 3 or power.shape[1] < SPECTRUM_BINS:
         return bytes(SPECTRUM_BINS)
-    window = np.hanning(length)
-    bins = np.fft.rfft((pieces - pieces.mean(axis=1, keepdims=True)) * window)[:, 1 : SPECTRUM_BINS + 1]
-    density = 2 * (np.abs(bins) ** 2).mean(axis=0) / (rate_hz * (window @ window))
+    density = power.sum(axis=0) / len(power)
     return np.clip((10 * np.log10(density + 1e-12) - _FLOOR_DB) * _STEPS_PER_DB, 1, 255).astype(np.uint8).tobytes()

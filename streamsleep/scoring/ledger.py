@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.epoch import Epoch
 from streamsleep.dsp.quality import OK
 from streamsleep.stages import SCORED_STAGES, STAGE_LETTERS, Label, Stage, Status
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epocher
+from streamsleep.dsp.epoch import EPOCH_SAMPLES
+from streamsleep.dsp.epocher import Epocher
 from streamsleep.errors import StreamsleepError
 from streamsleep.features.front_ends import FRONT_ENDS
 from streamsleep.features.normalisers import make_normaliser

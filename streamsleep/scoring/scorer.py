@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.epoch import Epoch
 from streamsleep.dsp.signal_check import UNIT
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.model import Model, shared_model

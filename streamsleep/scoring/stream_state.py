@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from streamsleep.dsp.epocher import Epoch
+from streamsleep.dsp.epoch import Epoch
 from streamsleep.dsp.quality import OK
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.ledger import FAILED, Ledger
@@ -68,7 +68,7 @@ def score_epochs(model: Model, work: Sequence[tuple[StreamState, Sequence[Epoch]
     If the model fails, no cache or ledger has changed. The epochs that were passed over are UNS when the next come.
     """
     passed_over = [stream.give_up_until(epochs[0].index) if epochs else [] for stream, epochs in work]
-    arrivals = [_arrival(model, stream, epochs) for stream, epochs in work]
+    arrivals = _arrivals(model, work)
     return [
         earlier + stream.ledger.add(epochs, probabilities)
         for earlier, (stream, epochs), probabilities in zip(passed_over, work, _advance(model, arrivals), strict=True)
@@ -77,7 +77,7 @@ def score_epochs(model: Model, work: Sequence[tuple[StreamState, Sequence[Epoch]
 
 def rebuild_cache(model: Model, stream: StreamState, epochs: Sequence[Epoch]) -> None:
     """Advance the normaliser and the cache over epochs that an earlier run has labelled."""
-    arrival = _arrival(model, stream, epochs)
+    [arrival] = _arrivals(model, [(stream, epochs)])
     stream.keep_newest(*stream.followed_by(_embed(model, [arrival])[0], arrival[2]))
 
 
@@ -109,17 +109,25 @@ def lag_probabilities(model: Model, features: np.ndarray, valid: np.ndarray, *, 
     return by_arrival[seen_at, seen_at - epochs]
 
 
-def _arrival(model: Model, stream: StreamState, epochs: Sequence[Epoch]) -> Arrival:
-    valid = np.array([epoch.quality == OK for epoch in epochs], bool)
-    scored: dict[int, np.ndarray] = {}
-    for derivation, state in enumerate(stream.normaliser_state):
-        if good := [e for e in epochs if e.quality == OK and (e.derivation == derivation or derivation in e.standby)]:
-            samples = [epoch.standby.get(derivation, epoch.samples) for epoch in good]
-            inputs = model.normalise(model.describe(samples, [epoch.unit_known for epoch in good]), state)
-            if len(stream.normaliser_state) == 1:
-                return stream, inputs, valid
+def _arrivals(model: Model, work: Sequence[tuple[StreamState, Sequence[Epoch]]]) -> list[Arrival]:
+    """All streams' epochs are described in one call, and each derivation's go through its own normaliser."""
+    runs = [
+        (derivation, [e for e in epochs if e.quality == OK and (e.derivation == derivation or derivation in e.standby)])
+        for stream, epochs in work
+        for derivation in range(len(stream.normaliser_state))
+    ]
+    samples = [epoch.standby.get(derivation, epoch.samples) for derivation, good in runs for epoch in good]
+    features = model.describe(samples, [e.unit_known for _, good in runs for e in good]) if samples else np.empty(0)
+    described = zip(runs, _split(features, [len(good) for _, good in runs]), strict=True)
+    arrivals = []
+    for stream, epochs in work:
+        scored: dict[int, np.ndarray] = {}
+        for state, ((derivation, good), rows) in zip(stream.normaliser_state, described, strict=False):
+            inputs = model.normalise(rows, state) if good else rows
             scored |= {e.index: row for e, row in zip(good, inputs, strict=True) if e.derivation == derivation}
-    return stream, np.array([scored[index] for index in sorted(scored)]), valid
+        valid = np.array([epoch.quality == OK for epoch in epochs], bool)
+        arrivals.append((stream, np.array([scored[index] for index in sorted(scored)]), valid))
+    return arrivals
 
 
 def _embed(model: Model, arrivals: Sequence[Arrival]) -> list[np.ndarray]:

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 RETRY_S = 2.0
 _CHECKPOINT_S = 5.0
+_CHECKPOINT_RECORDS = 64  # Or sooner, after this many: labels wait for a checkpoint, so it must be short.
 _LOCK_WAIT_S = 0.1  # Then the labels go into the reserve, and are published.
 _BUSY_WARNING_S = 30.0
 _LOSS_MATTERS_S = 86_400.0
@@ -49,6 +50,7 @@ class StoreFolder:
         self._reserve: Reserve | None = None
         self._cleanup = ExitStack()
         self._retry_at, self._checkpoint_at, self._failing_since = -math.inf, clock.now(), math.inf
+        self._logged = 0  # Records since the last checkpoint.
         self._has_warned = self._has_lost = False
         was_damaged = self._set_aside_if_damaged()
         with suppress(StoreFull, StoreBusy):
@@ -92,11 +94,11 @@ class StoreFolder:
 
     @property
     def needs_checkpoint(self) -> bool:
-        return self._clock.now() >= self._checkpoint_at
+        return self._logged >= _CHECKPOINT_RECORDS or self._clock.now() >= self._checkpoint_at
 
     def checkpoint(self) -> None:
         """Make what was saved survive a power cut too."""
-        self._checkpoint_at = self._clock.now() + _CHECKPOINT_S
+        self._checkpoint_at, self._logged = self._clock.now() + _CHECKPOINT_S, 0
         if self._database is not None:
             with suppress(StoreError):  # A write will meet the same trouble, and report it.
                 self._database.query("PRAGMA wal_checkpoint(PASSIVE)")
@@ -111,7 +113,7 @@ class StoreFolder:
             with database.transaction():
                 for record in portion:
                     self._write(database, record)
-            self.unsaved = self.unsaved[len(portion) :]
+            self.unsaved, self._logged = self.unsaved[len(portion) :], self._logged + len(portion)
         if self._reserve is not None:
             self._reserve.clear()
         if self._has_lost and not self.has_forgotten:
@@ -136,7 +138,7 @@ class StoreFolder:
         now = self._clock.now()
         self._retry_at, self._failing_since = now + RETRY_S, min(now, self._failing_since)
         if isinstance(error, StoreDamaged):
-            self._set_aside(error, self._file_id)
+            self._set_aside(error, self.file_id)
             self._retry_at = now
         elif not self._has_warned and (now - self._failing_since > _BUSY_WARNING_S or not isinstance(error, StoreBusy)):
             self._has_warned, cause = True, error.cause if isinstance(error, StoreError) else error.strerror
@@ -167,9 +169,9 @@ class StoreFolder:
             os.utime(self._loss_mark, (now := self._clock.time(), now))
 
     def _connect(self) -> SqliteConnection:
-        self._file_id = self._identify_file()
+        self.file_id = self._identify_file()
         database = SqliteConnection(self.path, patience_s=_LOCK_WAIT_S)
-        self._database, self._file_id = database, self._identify_file()
+        self._database, self.file_id = database, self._identify_file()
         database.hold(self.scorer)
         database.query("PRAGMA wal_autocheckpoint = 0")  # It would wait for the disk while a label waits for us.
         database.query("PRAGMA secure_delete = FAST")

@@ -38,6 +38,7 @@ class SqliteConnection(Connection):
     ) -> None:
         self.location, self._path, self._patience_s = str(folder), folder / FILE_NAME, patience_s
         self._cleanup = contextlib.ExitStack()
+        self.is_snapshot = False  # Whether it would miss what another connection writes.
         try:
             with self._faults("open", "Choose another folder with --store"):
                 if mode == "read":
@@ -129,8 +130,9 @@ class SqliteConnection(Connection):
             lockless = f"vfs={'win32' if sys.platform == 'win32' else 'unix'}-none"
             self._connect(f"{address}&{lockless if log.exists() and log.stat().st_size else 'immutable=1'}")
             self._sqlite.execute("PRAGMA locking_mode = EXCLUSIVE")
-            version = self._version()
+            version, self.is_snapshot = self._version(), True
         self.is_version_2 = version == 2  # It is read as it is, since there may be no room for a copy.
+        self.is_snapshot |= version < schema.VERSION
         if version < 2:
             original = self._sqlite
             self._connect("")  # A temporary copy.

@@ -32,6 +32,7 @@ Value = TypeVar("Value")
 _HUNG_S = 5.0
 _LAST_WRITE_S = 2.0
 _RECENT_S = 2 * 86_400
+_NO_ANSWER = "the disk of the night store does not answer; labels are published before they are stored"
 
 
 class StoreWriter(Journal, Sink):
@@ -48,6 +49,7 @@ class StoreWriter(Journal, Sink):
         self._queued = self._saved = 0
         self._work, self._is_hung = asyncio.Event(), False
         self._reader: SqliteConnection | None = None
+        self._read_file: int | None = None
 
     def write(self, records: Sequence[Record], then: Callable[[], None] | None = None) -> None:
         if records:
@@ -64,10 +66,12 @@ class StoreWriter(Journal, Sink):
                 self.write([event])
             case Detection() if event.sighting.status == "complete":
                 self.write([event])
-            case Tick() if self._callbacks and self._clock.now() - self._callbacks[0][1] > _HUNG_S:
-                log.warning("the disk of the night store does not answer; labels are published before they are stored")
-                self._is_hung, self.takes_open_epochs = True, False
-                self._call_back()
+            case Tick():
+                self._close_reader()
+                if self._callbacks and self._clock.now() - self._callbacks[0][1] > _HUNG_S:
+                    log.warning(_NO_ANSWER)
+                    self._is_hung, self.takes_open_epochs = True, False
+                    self._call_back()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -147,7 +151,8 @@ class StoreWriter(Journal, Sink):
                 await loop.run_in_executor(thread, self._folder.checkpoint)
 
     def _note_saved(self, count: int) -> None:
-        self._close_reader()
+        if self._reader is not None and (self._reader.is_snapshot or self._read_file != self._folder.file_id):
+            self._close_reader()
         del self._queue[:count]
         self._saved, self._is_hung = self._saved + count, False
         self.takes_open_epochs = not self._folder.unsaved
@@ -178,12 +183,14 @@ class StoreWriter(Journal, Sink):
     def _read(self, read: Callable[[Connection], list[Value]]) -> list[Value]:
         """Nothing, if the store cannot be read.
 
-        Opening costs more than a query, so devices that join together share a connection. It lasts only until the next
-        save, which may have made or replaced the file.
+        Opening costs more than a query, so devices that join together share a connection. It lasts until the next
+        tick, or a save that it would not see.
         """
         try:
-            self._reader = database = self._reader or SqliteConnection(self._folder.path, "read", patience_s=1.0)
-            values = read(database)
+            if self._reader is None:
+                self._read_file = self._folder.file_id
+                self._reader = SqliteConnection(self._folder.path, "read", patience_s=1.0)
+            values = read(database := self._reader)
         except StoreError as error:
             self._close_reader()
             if not self.has_forgotten:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,6 +68,7 @@ def eeg_channels(labels: Sequence[str], kinds: Sequence[str | None] | None = Non
     return named or [i for i in possible if _unnumbered(labels[i]) == _unnumbered(labels[possible[0]])]
 
 
+@lru_cache(maxsize=256)
 def sensor_kind(label: str, stated: str | None = None) -> str | None:
     """What a channel measures, if that is not EEG. The name comes first, as many apps call all channels EEG."""
     texts = (_plain(label), (stated or "").casefold())

@@ -35,6 +35,9 @@ class CountedTimeline(Timeline):
         return bool(self._held)
 
     def place(self, chunk: Chunk, stamps: np.ndarray | None, now: float) -> list[Chunk]:
+        follows_on = chunk.index > 0 and chunk.index + self._offset == self.position
+        if follows_on and not (self._held or self._behind):  # Nearly every chunk.
+            return [self._pass(chunk, now)]
         placed = self._restart(chunk, now) if self.starts_over(chunk) else []
         if chunk.index == 0:
             self._opening = _checksum(chunk)
@@ -79,9 +82,10 @@ class CountedTimeline(Timeline):
     def _pass(self, chunk: Chunk, arrival: float) -> Chunk:
         chunk = self._moved(chunk)
         self.position = max(self.position, chunk.end)
-        self._meter.observe(self.position, max(arrival, self.pace.last_arrival))
-        # A chunk that was held came before the one that freed it.
-        self._offset += self._observe(chunk.samples.shape[1], max(arrival, self.pace.last_arrival))
+        if arrival < self.pace.last_arrival:  # A chunk that was held came before the one that freed it.
+            arrival = self.pace.last_arrival
+        self._meter.observe(self.position, arrival)
+        self._offset += self._observe(chunk.samples.shape[1], arrival)
         return chunk
 
     def _moved(self, chunk: Chunk) -> Chunk:

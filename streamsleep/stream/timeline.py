@@ -86,6 +86,6 @@ class Timeline(ABC):
         The stream has come `ahead_s` further than what is placed.
         """
         skipped_s = self.pace.observe(self.position / self.rate_hz + ahead_s, count / self.rate_hz, now)
-        skipped = round(min(skipped_s, LONGEST_JUMP_S) * self.rate_hz)
+        skipped = round(min(skipped_s, LONGEST_JUMP_S) * self.rate_hz) if skipped_s else 0
         self.position += skipped
         return skipped

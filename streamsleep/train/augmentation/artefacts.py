@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsleep.dsp.epocher import EPOCH_SAMPLES
+from streamsleep.dsp.epoch import EPOCH_SAMPLES
 from streamsleep.dsp.resampler import OUTPUT_RATE_HZ
 from streamsleep.features.bands import COLUMNS, bands
 from streamsleep.features.contrasts import IS_POWER

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsleep.dsp.epocher import EPOCH_SAMPLES, Epoch, Epocher
+from streamsleep.dsp.epoch import EPOCH_SAMPLES, Epoch
+from streamsleep.dsp.epocher import Epocher
 from streamsleep.dsp.quality import OK
 from streamsleep.dsp.symptoms import stated_filters
 from streamsleep.errors import StreamsleepError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamsleep.dsp.epocher import EPOCH_SAMPLES
+from streamsleep.dsp.epoch import EPOCH_SAMPLES
 from streamsleep.features import bands
 from streamsleep.train.portable.tensors import Tensor, join
 

@@ -27,7 +27,7 @@ OUTBOX_BYTES = 64 << 20
 _MESSAGE_OVERHEAD_BYTES = 200
 _RETRY_S = 0.5
 _SUBSCRIBE_ATTEMPTS = 3
-_IN_FLIGHT = 200
+_IN_FLIGHT, _MOST_IN_FLIGHT = 200, 10_000
 _FORGET_WITHIN_S = 2.0
 
 _MUTE = logging.Logger("mqtt", logging.CRITICAL + 1)
@@ -225,8 +225,12 @@ class MqttConnection:
         return False
 
     async def _send_all(self, client: MqttClient) -> None:
+        received = client.messages_received
         while True:
-            while self._outbox and len(self._in_flight) < _IN_FLIGHT:
+            # Acknowledgements queue behind the messages that come in, so the more of those, the more go out at once.
+            most = min(_IN_FLIGHT + client.messages_received - received, _MOST_IN_FLIGHT)
+            received = client.messages_received
+            while self._outbox and len(self._in_flight) < most:
                 if (message := self._take()).topic:
                     self._in_flight.append(message)
             if self._refused_characters:
