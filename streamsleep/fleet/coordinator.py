@@ -28,7 +28,7 @@ _ROUND_S = 0.25
 _SILENT_ROUNDS = 40
 _CALM_ROUNDS = 4  # Between calls to a worker that has done as it was told.
 _STARTING_ROUNDS = 120
-_PARTING_ROUNDS = 40
+_PARTING_ROUNDS, _ARRIVING_ROUNDS = 44, 20  # The second is a part of the first.
 
 
 @dataclass
@@ -83,15 +83,16 @@ class Coordinator:
         with reaching(scheduler):
             client = await Client(scheduler, timeout=CONNECT_S, asynchronous=True, set_as_default=False)
         async with client, task_group() as tasks:
-            finalise = False
+            finalise, rounds = False, _PARTING_ROUNDS
             try:
                 idleness = then_set(stop, self._await_idleness(self._setup.config.exit_when_idle_s))
                 async with background(self._connection.run(), idleness, self._lead(client, scheduler, tasks)):
                     await stop.wait()
+                    rounds -= await self._let_buckets_arrive()
                 finalise = True
             finally:
                 if client.status == "running":
-                    await self._stop_workers(Order(stop=True, finalise=finalise))
+                    await self._stop_workers(Order(stop=True, finalise=finalise), rounds)
                 for worker in self._workers.values():
                     worker.is_done.set()
 
@@ -200,9 +201,20 @@ class Coordinator:
     def _order_for(self, address: str) -> Order:
         return self._last_order or Order(self._allotment.share(address))
 
-    async def _stop_workers(self, order: Order) -> None:
+    async def _let_buckets_arrive(self) -> int:
+        """Nobody would end the nights of a bucket that is between two workers. Returns the rounds that it took."""
+        for rounds in range(_ARRIVING_ROUNDS):
+            running = {generation for report in self._reports() for generation in report.running}
+            arrived = sum(turn.generation in running for turn in self._allotment.turns.values())
+            if arrived == topics.BUCKETS or not (self._fit and self._allotment.turns):
+                return rounds
+            await asyncio.sleep(_ROUND_S)
+        log.warning("some buckets were on their way to another worker. Their nights stay open until the next start.")
+        return _ARRIVING_ROUNDS
+
+    async def _stop_workers(self, order: Order, rounds: int) -> None:
         self._last_order = order
-        for _ in range(_PARTING_ROUNDS):
+        for _ in range(rounds):
             awaited = [w for w in self._workers.values() if not w.is_done.is_set() and w.silent_rounds < _SILENT_ROUNDS]
             if not awaited:
                 return

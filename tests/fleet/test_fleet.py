@@ -14,6 +14,8 @@ from nats_cluster import NatsCluster
 from postgres_server import PASSWORD
 from servers import Mosquitto, wait_until
 
+from streamsleep.messages import topics
+
 pytest.importorskip("distributed")
 
 DEVICES = [f"band-{number}" for number in range(4)]  # Debian's NATS 2.9 takes no dot in a topic.
@@ -139,6 +141,26 @@ def test_nights_go_on_when_a_node_of_a_nats_cluster_is_killed_and_then_a_worker(
                 stream.is_scored()
             # While the nodes elect a leader, a packet can be held up for longer than a worker waits for it.
             check_nights(phone, command, stream.epochs, signal.SIGTERM, is_exact=False)
+
+
+def test_a_stop_while_buckets_move_ends_their_nights_too(mosquitto):
+    with (
+        fleet(mosquitto, "--workers", 2, start_new_session=True) as command,
+        Client(mosquitto.port) as phone,
+        Headbands(mosquitto.port) as bands,
+    ):
+        scraper = Scraper(command.says("ready: 2 worker"))
+        # One in every bucket, since any of them may be the ones that move.
+        devices = list({topics.bucket(name): name for name in map(str, range(1000))}.values())
+        for device in devices:
+            bands.send(device, packets(eeg(1), size=EPOCH))
+        for device in devices:
+            phone.await_epoch(0, device)
+        local_workers(command)[0].kill()
+        wait_until(lambda: scraper.metric("bucket_moves_total") > topics.BUCKETS // 2, what="a move to the new worker")
+        command.process.terminate()
+        assert command.wait() == 0
+        wait_until(lambda: all(map(phone.finals, devices)), what="a final label of each")
 
 
 def test_on_an_existing_cluster_nothing_is_lost_when_a_worker_retires_or_the_coordinator_is_killed(mosquitto, tmp_path):
