@@ -14,6 +14,6 @@ _WANTED: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
 _LEAN = {name: on for name, on in _WANTED.items() if hasattr(DefaultOptions, name)}
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
+def kernel(*, nogil: bool = True, **options: Any) -> Callable[[Function], Function]:
     """`numba.njit`, cached and free of the GIL. A kernel can neither allocate nor return an array: its caller does."""
-    return cast(Callable[[Function], Function], numba.njit(cache=True, **{"nogil": True} | _LEAN | options))
+    return cast(Callable[[Function], Function], numba.njit(cache=True, nogil=nogil, **_LEAN, **options))

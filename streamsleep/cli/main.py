@@ -96,6 +96,7 @@ def main() -> None:
     # Idle BLAS threads cost launch time and memory; streamsleep gives them no work.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Searching the libraries' objects for garbage, as they load and again at the exit, slows every short command.
+    # With thousands of devices a full collection takes 0.2 s, so a scorer needs them to be rare too.
     gc.set_threshold(10_000)
     atexit.register(gc.freeze)
     for package in ("streamsleep", "firmware_bridge"):

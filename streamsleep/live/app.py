@@ -45,7 +45,6 @@ Companion = Callable[[BrokerAddress], Job]
 STOP_S = 9.0  # The deadline of a stop. The store's last write and the terminal each get a moment more.
 _CLOSING_S = 2.5  # The part of it that is kept for closing, after the broker has had its time.
 _LAST_TRY_S = 1.5
-_GC_THRESHOLD = 10_000  # With thousands of devices a full collection takes 0.2 s, so it must be rare.
 _THREAD_TURN_S = 0.0005  # The store's thread needs a turn for every statement, and a label waits for it.
 
 
@@ -64,7 +63,6 @@ def run_live(
     async def main(stop: asyncio.Event) -> None:
         loaded = load_live_model(model, accelerator)
         gc.freeze()  # What is loaded by now lives for ever, and walking it would pause a label by tens of milliseconds.
-        gc.set_threshold(_GC_THRESHOLD)
         sys.setswitchinterval(_THREAD_TURN_S)
         with open_view(as_json=as_json, note=note) as view:
             await serve(config, loaded, stop, [*sinks, view], companion)

@@ -71,4 +71,9 @@ class LiveConfig:
         if device is not None:
             level = topic_level(device)
             # An MQTT device is known only by its level of the topic.
-            object.__setattr__(self, "device", device if self.lsl or self.source else level)
+            object.__setattr__(self, "device", device if self.has_local_source else level)
+
+    @property
+    def has_local_source(self) -> bool:
+        """Whether samples come without the broker too."""
+        return self.lsl is not None or self.source is not None

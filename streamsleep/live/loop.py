@@ -44,7 +44,7 @@ class RunLoop:
         while True:
             before = self._clock.now()
             await asyncio.sleep(_TICK_S)
-            listening = connection.connected.is_set() or bool(engine.config.lsl or engine.config.source)
+            listening = connection.connected.is_set() or engine.config.has_local_source
             # A tick that came late means that we were busy, and samples may be waiting.
             if not listening or self._clock.now() - before > 4 * _TICK_S:
                 self._busy_at = self._clock.now()

@@ -111,5 +111,7 @@ class OtherChannels:
 
 
 def _scaled(samples: np.ndarray, gains: np.ndarray | float) -> np.ndarray:
+    if isinstance(gains, float) and gains == 1 and samples.dtype == np.float32:
+        return samples
     with np.errstate(over="ignore"):
         return (samples * gains).astype(np.float32, copy=False)

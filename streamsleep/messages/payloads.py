@@ -60,8 +60,11 @@ _NOWCAST_FIELDS = ("stage", "confidence", "probabilities", "quality", "channel")
 
 
 def _stage_json(night: NightInfo, onset_s: float, source: Label | Nowcast, names: tuple[str, ...]) -> Json:
-    timing = {"onset_s": onset_s, "time": iso_time(night.time_of(onset_s)), "model": night.model}
-    return _whose(night) | {name: getattr(source, name) for name in names} | timing
+    message = _whose(night)
+    for name in names:
+        message[name] = getattr(source, name)
+    message.update(onset_s=onset_s, time=iso_time(night.time_of(onset_s)), model=night.model)
+    return message
 
 
 def _whose(night: NightInfo) -> Json:

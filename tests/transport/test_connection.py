@@ -113,6 +113,31 @@ def test_bytes_that_come_one_by_one_are_read_and_garbage_ends_the_connection(gar
     asyncio.run(main())
 
 
+def test_the_outbox_keeps_up_when_acknowledgements_queue_behind_a_crowd_of_messages():
+    rounds = []
+
+    async def serve(reader, writer):
+        await reader.read(100)
+        writer.write(CONNACK)
+        while sum(rounds) < 3000:
+            sent = await reader.read(1 << 20)
+            numbers = [sent[start + 5 : start + 7] for start in range(0, len(sent), 7)]
+            rounds.append(len(numbers))
+            writer.write(b"\x30\x03\x00\x01a" * 1000 + b"".join(b"\x40\x02" + number for number in numbers))
+        await reader.read(100)
+        writer.close()
+
+    async def main():
+        async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+            async with running(BrokerAddress(*server.sockets[0].getsockname())) as (connection, heard):
+                for _ in range(3000):
+                    connection.send("b", b"")
+                await connection.drained()
+            assert len(heard) <= 4000  # So a message went out for nearly each that came in.
+
+    asyncio.run(main())
+
+
 def test_an_error_of_the_receiver_ends_the_run_and_its_message_comes_again():
     broker, options = MemoryBroker(), {"subscriptions": ["a"], "identifier": "x"}
 
