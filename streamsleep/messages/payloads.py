@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 from streamsleep.messages.events import Contact, DeviceStatus, Labels, NightInfo, Nowcast
@@ -11,6 +12,7 @@ from streamsleep.stages import EPOCH_S, Label
 Json = dict[str, Any]
 
 
+@lru_cache(maxsize=32)  # Each sink asks for the times of the same labels.
 def iso_time(unix_s: float) -> str:
     return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
