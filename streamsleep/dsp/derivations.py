@@ -39,6 +39,8 @@ class Derivations:
     def __init__(self, montage: Montage, rate_hz: float, *, judged: bool) -> None:
         self.doubted = np.zeros(len(montage.electrodes) + len(montage.derivations), bool)
         self._montage, self._rate_hz, self._judged = montage, rate_hz, judged
+        picks = [pick for derivation in montage.derivations for pick in derivation]
+        self._is_lone = [(pick.index, pick.reference) for pick in picks] == [(0, None)]
 
     def signals(self, places: Sequence[int], epochs: Sequence[Electrodes]) -> list[np.ndarray]:
         """What `form` needs weighed for the derivations at these `places` of the montage."""
@@ -49,7 +51,11 @@ class Derivations:
         self, places: Sequence[int], epochs: Sequence[Electrodes], weighed: Iterator[Weighed], *, advance: bool = True
     ) -> Iterator[list[Derived]]:
         """For each epoch in turn, the derivations at these `places`. Unless `advance`, nothing is remembered."""
-        doubted, eeg = self.doubted if advance else self.doubted.copy(), self._eeg_rows(places)
+        doubted = self.doubted if advance else self.doubted.copy()
+        if self._is_lone:
+            yield from ([self._lone(epoch, weighed, doubted)] for epoch in epochs)
+            return
+        eeg = self._eeg_rows(places)
         for epoch in epochs:
             (raw, electrodes), rows = epoch, self._to_weigh(eeg, epoch)
             verdicts = {row: electrodes[row].verdict for row in eeg}
@@ -59,8 +65,16 @@ class Derivations:
             in_doubt = doubted if self._can_judge(raw) else None
             yield [self._one(place, electrodes, verdicts, raw, in_doubt) for place in places]
 
+    def _lone(self, epoch: Electrodes, weighed: Iterator[Weighed], doubted: np.ndarray) -> Derived:
+        """The usual montage of one electrode, in a third of the time that the general way takes."""
+        samples, verdict, gap_s = epoch.filtered[0]
+        if verdict == OK and self._can_judge(epoch.raw):
+            [verdict] = judge_electrodes([next(weighed)], [doubted.item(0)])
+            doubted[0] = verdict != OK
+        return Derived(samples[None], verdict, gap_s)
+
     def _eeg_rows(self, places: Sequence[int]) -> list[int]:
-        return rows_of(self._montage.derivations[place][0] for place in places)
+        return [0] if self._is_lone else rows_of(self._montage.derivations[place][0] for place in places)
 
     def _can_judge(self, raw: np.ndarray) -> bool:
         return self._judged and raw.shape[1] >= _SHORTEST_JUDGED_S * self._rate_hz

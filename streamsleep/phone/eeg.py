@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamsleep.messages.events import DeviceGone, Event, NightInfo, Samples, SessionStarted, Sink, Tick
+from streamsleep.messages.events import DeviceGone, Event, Labels, NightInfo, Samples, SessionStarted, Sink, Tick
 from streamsleep.phone import waveform
 from streamsleep.stages import EPOCH_S
 from streamsleep.stream.chunk import Chunk
@@ -89,7 +89,7 @@ class EegSink(Sink):
                 buffer.push(event.chunk)
             case SessionStarted(night):
                 self._nights[night.device] = night
-            case Tick():  # Not as the epoch closes, when a label is on its way.
+            case Labels() | Tick():  # Not as the epoch closes, when its label is still on the way.
                 for buffer in self._buffers.values():
                     buffer.measure()
             case DeviceGone(device):

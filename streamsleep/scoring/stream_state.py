@@ -121,12 +121,14 @@ def _arrivals(model: Model, work: Sequence[tuple[StreamState, Sequence[Epoch]]])
     described = zip(runs, _split(features, [len(good) for _, good in runs]), strict=True)
     arrivals = []
     for stream, epochs in work:
-        scored: dict[int, np.ndarray] = {}
+        scored, has_choice = dict[int, np.ndarray](), len(stream.normaliser_state) > 1
         for state, ((derivation, good), rows) in zip(stream.normaliser_state, described, strict=False):
             inputs = model.normalise(rows, state) if good else rows
-            scored |= {e.index: row for e, row in zip(good, inputs, strict=True) if e.derivation == derivation}
-        valid = np.array([epoch.quality == OK for epoch in epochs], bool)
-        arrivals.append((stream, np.array([scored[index] for index in sorted(scored)]), valid))
+            if has_choice:
+                scored |= {e.index: row for e, row in zip(good, inputs, strict=True) if e.derivation == derivation}
+        if has_choice:
+            inputs = np.array([scored[index] for index in sorted(scored)])
+        arrivals.append((stream, inputs, np.array([epoch.quality == OK for epoch in epochs], bool)))
     return arrivals
 
 

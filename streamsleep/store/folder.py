@@ -98,10 +98,12 @@ class StoreFolder:
 
     def checkpoint(self) -> None:
         """Make what was saved survive a power cut too."""
-        self._checkpoint_at, self._logged = self._clock.now() + _CHECKPOINT_S, 0
+        logged, self._logged, self._checkpoint_at = self._logged, 0, self._clock.now() + _CHECKPOINT_S
         if self._database is not None:
             with suppress(StoreError):  # A write will meet the same trouble, and report it.
                 self._database.query("PRAGMA wal_checkpoint(PASSIVE)")
+                if logged:  # The first write to an emptied log waits for the disk. This one changes nothing.
+                    self._database.query("PRAGMA application_id = 0")
 
     def close(self) -> None:
         self._disconnect()

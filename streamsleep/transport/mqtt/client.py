@@ -140,13 +140,17 @@ class MqttClient(asyncio.BufferedProtocol):
         self._send_ping()
         await self.wait_for(lambda: not self._unanswered_pings)
 
-    async def publish_all(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
-        """Send topics, payloads and retain flags at QoS 1, and wait until the broker has acknowledged them."""
+    def publish(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
+        """Send topics, payloads and retain flags at QoS 1."""
         encoded = []
         for topic, payload, retain in messages:
             self._unacknowledged.add(number := self._next_number())
             encoded.append(packets.client_publish_packet(topic, payload, number, retain))
         self._write(b"".join(encoded))
+
+    async def publish_all(self, messages: Iterable[tuple[str, bytes, bool]]) -> None:
+        """Also wait until the broker has acknowledged them, and all earlier ones."""
+        self.publish(messages)
         await self.wait_for(lambda: not self._unacknowledged)
 
     def take_acks(self) -> Callable[[], None]:

@@ -82,6 +82,7 @@ class MqttConnection:
         self._probe_topic, self._probe_every_s = probe_topic, probe_every_s
         self._untested_characters, self._refused_characters = list(probes.DOUBTFUL_CHARACTERS), set[str]()
         self._client: MqttClient | None = None
+        self._idle: MqttClient | None = None  # The client, while it waits for something to send.
         self._log = _MUTE if quiet else log
         self._outbox: deque[_QueuedMessage] = deque()
         self._in_flight: list[_QueuedMessage] = []
@@ -98,22 +99,31 @@ class MqttConnection:
     def send(self, topic: str, payload: bytes, *, retain: bool = False, replace: bool = False) -> None:
         """Queue a message. With `replace`, it takes the place of an unsent one on the same topic."""
         message = _QueuedMessage(topic, payload, retain)
+        if self._idle is not None and self._drained.is_set() and not self._refused_characters:
+            # The first of a burst, such as a new stage, does not wait until the rest have been made.
+            self._idle.publish([(topic, payload, retain)])
+            self._in_flight.append(message)
+        else:
+            self._queue(message, replace)
+        if self._drained.is_set():
+            self._drained.clear()
+            if self._client is not None:
+                self._client.wake()
+
+    def _queue(self, message: _QueuedMessage, replace: bool) -> None:
+        topic = message.topic
         if replace:
             if (earlier := self._replaceable.get(topic)) is not None:
                 self._outbox_bytes -= len(earlier.payload)
                 earlier.payload, earlier.topic = b"", ""
             self._replaceable[topic] = message
         self._outbox.append(message)
-        self._outbox_bytes += len(payload) + _MESSAGE_OVERHEAD_BYTES
+        self._outbox_bytes += len(message.payload) + _MESSAGE_OVERHEAD_BYTES
         while self._outbox_bytes > self.outbox_limit_bytes:
             if self._take().topic:
                 if not self.dropped:
                     self._log.warning("%d MB wait for the broker; dropping the oldest", OUTBOX_BYTES >> 20)
                 self.dropped += 1
-        if self._drained.is_set():
-            self._drained.clear()
-            if self._client is not None:
-                self._client.wake()
 
     def take_acks(self) -> Callable[[], None]:
         """What to call to acknowledge all that has come by now. If the connection breaks first, it comes again."""
@@ -225,7 +235,7 @@ class MqttConnection:
         return False
 
     async def _send_all(self, client: MqttClient) -> None:
-        received = client.messages_received
+        received, written = client.messages_received, 0
         while True:
             # Acknowledgements queue behind the messages that come in, so the more of those, the more go out at once.
             most = min(_IN_FLIGHT + client.messages_received - received, _MOST_IN_FLIGHT)
@@ -238,12 +248,20 @@ class MqttConnection:
                 self.dropped += len(self._in_flight) - len(sendable)
                 self._in_flight = sendable
             if not self._in_flight and not self._outbox:
-                self._drained.set()
-                await client.wait_for(lambda: not self._drained.is_set())
+                await self._await_message(client)
+                written = len(self._in_flight)
                 continue
             # A broker that stops acknowledging also stops answering pings, which ends the connection.
-            await client.publish_all((message.topic, message.payload, message.retain) for message in self._in_flight)
-            self._in_flight.clear()
+            await client.publish_all((m.topic, m.payload, m.retain) for m in self._in_flight[written:])
+            self._in_flight, written = [], 0
+
+    async def _await_message(self, client: MqttClient) -> None:
+        self._drained.set()
+        self._idle = client
+        try:
+            await client.wait_for(lambda: not self._drained.is_set())
+        finally:
+            self._idle = None
 
     def _take(self) -> _QueuedMessage:
         message = self._outbox.popleft()
