@@ -35,6 +35,7 @@ _PULL_S = 0.2
 _PULL_VALUES = 1 << 16
 _SUSPICIOUS_SILENCE_S = 1.0
 _ABANDON_AFTER_S = 5.0
+_RECONNECTING_S = 4.0
 _STRANGER_SEARCH_S = 10.0
 _RATE_ESTIMATE_S = 5.0
 
@@ -135,11 +136,16 @@ class LslSource:
     def _replacement(self, *, even_if_up: bool) -> Any:
         """The stream that has taken the place of the current one, if any. That may still be up, but silent."""
         found, current = self._search(), self._current
-        if not even_if_up and any(info.uid() == current.uid() for info in found):
+        if (is_up := any(info.uid() == current.uid() for info in found)) and not even_if_up:
             return None
         found = [info for info in found if not {info.uid(), _identity(info)} & (self._strangers | {current.uid()})]
         found = [info for info in found if _identity(info) == _identity(current)] or found
-        return found[0] if len(found) == 1 else None
+        if len(found) != 1:
+            return None
+        if not is_up and _identity(found[0]) == _identity(current):
+            # liblsl is reconnecting to it at this moment, and leaving our inlet would lose what that is sent first.
+            self._stopped.wait(_RECONNECTING_S)
+        return found[0]
 
     def _read(self, info: Any) -> Iterator[Delivery]:
         """From one outlet, until another has become the current one."""
