@@ -128,8 +128,8 @@ class LslSource:
             sighted = time.monotonic()
             self._stopped.wait(2 * _SUSPICIOUS_SILENCE_S)
             flowing = self._last_sample > sighted + _SUSPICIOUS_SILENCE_S
-            new = {_identity(info) for info in found} - {_identity(current)} - self._strangers
-            if new and flowing and current is self._current and any(info.uid() == current.uid() for info in found):
+            seen, ours = set(map(_identity, found)), _identity(current)  # Not its uid: liblsl follows a restart.
+            if flowing and current is self._current and ours in seen and (new := seen - {ours} - self._strangers):
                 log.info('another LSL stream is named "%s" too; it will never be scored', self._name)
                 self._strangers |= new
 

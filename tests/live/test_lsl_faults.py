@@ -75,6 +75,25 @@ def test_a_new_outlet_replaces_one_that_hangs_but_a_neighbours_never_does(mosqui
         assert not neighbour.have_consumers()
 
 
+def test_a_neighbour_is_still_told_apart_after_our_outlet_has_restarted(mosquitto):
+    name, starts = unique_name(), iter(range(EPOCH, 2 * EPOCH, 4))
+    with Client(mosquitto.port) as client, run(mosquitto, "--lsl-stream", name) as scorer:
+        outlet = Outlet(name)
+        outlet.push(eeg(2)[:EPOCH])
+        client.await_epoch(0)
+        outlet.close()
+        outlet = Outlet(name)
+
+        def push_next():
+            start = next(starts)
+            outlet.push(eeg(2)[start : start + 4], start)
+
+        push_next()
+        neighbour = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EEG", 1, RATE, "float32", "neighbour"))
+        wait_until(lambda: push_next() or "another LSL stream" in scorer.stderr, what="the neighbour to be seen")
+        assert not neighbour.have_consumers()
+
+
 def test_silence_on_an_open_connection_is_reported_and_closes_epochs(mosquitto):
     name = unique_name()
     with Client(mosquitto.port) as client, run(mosquitto, "--lsl-stream", name, prelude=AN_HOUR_ASLEEP) as scorer:
