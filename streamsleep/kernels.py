@@ -1,19 +1,33 @@
 """How the inner loops are compiled."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.options import DefaultOptions
+from numba.core import event
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without reference counts, and without a wrapper for callers in C, compiling takes a third less time. Numba does not
-# promise these options, so each is given only if this release has it.
-_WANTED: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
-_LEAN = {name: on for name, on in _WANTED.items() if hasattr(DefaultOptions, name)}
-
 
 def kernel(*, nogil: bool = True, **options: Any) -> Callable[[Function], Function]:
-    """`numba.njit`, cached and free of the GIL. A kernel can neither allocate nor return an array: its caller does."""
-    return cast(Callable[[Function], Function], numba.njit(cache=True, nogil=nogil, **_LEAN, **options))
+    """`numba.njit`, cached and free of the GIL. Callers allocate the arrays, which keeps a kernel quick to compile."""
+    return cast(Callable[[Function], Function], numba.njit(cache=True, nogil=nogil, **options))
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once, when a kernel of ours is not in Numba's cache."""
+
+    said = False
+
+    def on_start(self, start: event.Event) -> None:
+        if not self.said and str(start.data["dispatcher"].__module__).startswith("streamsleep."):
+            self.said = True
+            log.info("the first launch is compiling the signal filters, which takes some seconds; later ones are quick")
+
+    def on_end(self, _: event.Event) -> None: ...
+
+
+event.register("numba:compile", _CompileNotice())

@@ -158,7 +158,6 @@ def import_nights(
 ) -> None:
     """Score recordings into the store under their own dates, and skip those that are there already."""
     from streamsleep.cli.progress import progress_bar
-    from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.messages.topics import topic_level
     from streamsleep.offline.batch.finding import find_recordings
     from streamsleep.offline.importing import Importer
@@ -171,7 +170,6 @@ def import_nights(
     found, failures, nights = find_recordings(recordings), 0, 0
     if start is not None and sum(not recording.doubtful for recording in found) > 1:
         raise typer.BadParameter("it dates one recording, and there are several.", param_hint="--start")
-    context.with_resource(loading_kernels())
     loaded = Model(model, accelerator)
     importer = Importer(
         context.with_resource(open_or_create_archive(store or context.obj)), loaded, device, participant, start
@@ -229,12 +227,10 @@ def rescore(
 ) -> None:
     """Score a night's samples again into a new night, and print its number."""
     from streamsleep.cli.progress import progress_bar
-    from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.offline import stored
     from streamsleep.scoring.model import Model
     from streamsleep.stages import EPOCH_S
 
-    context.with_resource(loading_kernels())
     before = stored.load_night(reference, store := store or context.obj)
     with progress_bar(f"night {before.number}", len(before.labels) * EPOCH_S) as advance:
         number = stored.rescore(before, store, Model(model, accelerator), channel or (), fallback or (), advance)

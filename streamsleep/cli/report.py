@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 
 @app.command(epilog="Example: streamsleep report night.edf --hypnogram night.csv --out night.html")
 def report(
-    context: typer.Context,
     reference: Annotated[
         str, typer.Argument(metavar="NIGHT", help="A recording, or a stored night's number or session, or last.")
     ] = "last",
@@ -51,14 +50,12 @@ def report(
     accelerator: options.AcceleratorOption = options.Accelerator.auto,
 ) -> None:
     """Write a night's hypnogram, spectrogram and statistics into one HTML file."""
-    from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.offline.exports import tell_of_review
     from streamsleep.offline.report.comparison import compare, read_expert
     from streamsleep.offline.report.page import render_report, report_output
     from streamsleep.offline.stored import load_night
     from streamsleep.stages import EPOCH_S
 
-    context.with_resource(loading_kernels())
     read = partial(read_expert, stage_codes=stage_codes, stage_seconds=stage_seconds)
     if _is_store(reference):
         store, reference = reference, "last"

@@ -22,7 +22,6 @@ _SIGNAL_FORMATS = (Format.edf, Format.bdf)
 
 @app.command(epilog="Example: streamsleep score study/ --out scored/ --summary all.csv")
 def score(
-    context: typer.Context,
     recordings: Annotated[
         list[Path], typer.Argument(metavar="RECORDING", help="Recordings, or folders that hold them.")
     ],
@@ -79,12 +78,10 @@ def score(
         raise typer.BadParameter("it is the same path as --out.", param_hint="--summary")
 
     from streamsleep.cli.progress import progress_bar
-    from streamsleep.dsp.kernel_loading import loading_kernels
     from streamsleep.formats.output import Output
     from streamsleep.offline.batch.summary import SUMMARY_TABLE, summary_row, write_summary
     from streamsleep.offline.exports import Export, encode, tell_of_review
 
-    context.with_resource(loading_kernels())
     found = find_recordings(recordings)
     inputs = [model, *(recording.path for recording in found)]
     table = summary and Output(summary, SUMMARY_TABLE, overwrite=overwrite, inputs=inputs, make_folder=True)

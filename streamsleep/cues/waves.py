@@ -8,7 +8,6 @@ from streamsleep.cues.options import CueOptions
 from streamsleep.cues.rules import Reading
 from streamsleep.cues.session import SessionRules
 from streamsleep.cues.timing import CueTimer
-from streamsleep.dsp.kernel_loading import loading_kernels
 from streamsleep.messages.cue_events import Detection
 from streamsleep.messages.events import Samples
 from streamsleep.sleep.events.detector import EventDetector
@@ -25,10 +24,9 @@ _SETTLED_S = 5.0  # The detector starts afresh once it has a first stage.
 
 def load_detectors() -> None:
     """At the start, and not while the first wave of the night waits."""
-    with loading_kernels():
-        detector = EventDetector(100)
-        detector.push(Chunk(np.zeros((1, 100)), 100, 0))
-        PhasePredictor(detector.frames).next_at(0, 1, 0, 0)
+    detector = EventDetector(100)
+    detector.push(Chunk(np.zeros((1, 100)), 100, 0))
+    PhasePredictor(detector.frames).next_at(0, 1, 0, 0)
 
 
 class WaveTracker:

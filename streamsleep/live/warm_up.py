@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from streamsleep.dsp.contact_watch import ContactWatch
-from streamsleep.dsp.kernel_loading import loading_kernels
 from streamsleep.errors import StreamsleepError
 from streamsleep.scoring.bundle import Bundle
 from streamsleep.scoring.model import Model
@@ -16,14 +15,13 @@ from streamsleep.stream.chunk import Chunk
 
 
 def load_live_model(bundle: Bundle | Path | None, accelerator: str) -> Model:
-    with loading_kernels():
-        model = Model(bundle, accelerator)
-        if not model.manifest.live:
-            name = model.manifest.name
-            raise StreamsleepError(
-                f"the model {name} looks ahead, so it cannot score live. Use it with `streamsleep score`."
-            )
-        _warm_up(model)
+    model = Model(bundle, accelerator)
+    if not model.manifest.live:
+        name = model.manifest.name
+        raise StreamsleepError(
+            f"the model {name} looks ahead, so it cannot score live. Use it with `streamsleep score`."
+        )
+    _warm_up(model)
     return model
 
 
