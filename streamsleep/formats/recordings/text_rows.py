@@ -4,6 +4,9 @@ A general CSV parser takes three times as long, and stops at the first line of a
 """
 
 # ruff: noqa: SIM109 (Numba compiles `in` to a loop)
+from typing import Any
+
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -48,6 +51,7 @@ def parse_rows(
     is a row if `leads` is true for its first byte and column `key` holds a number. Empty lines are left out, and
     so are those of other `senders`. `words` is the same text, eight bytes at a time.
     """
+    text, words, slots, values = _uncounted(text), _uncounted(words), _uncounted(slots), _uncounted(values)
     # Unsigned, so that Numba leaves out its handling of negative indices.
     at, size, line = np.uint64(0), np.uint64(len(text)), np.uint64(0)
     may_be_plain = clock == NUMBER and marks[_DOT] and separator != BLANKS
@@ -139,6 +143,16 @@ def parse_rows(
             states[line] = (ROW if unread else PARSED) if is_row and may_be_row else UNKNOWN
             line += _ONE
     return int(line), int(at)
+
+
+@kernel(locals={"address": numba.types.voidptr}, forceinline=True)
+def _uncounted(array: NDArray[Any]) -> NDArray[Any]:
+    """A view of a C-contiguous array that Python keeps alive.
+
+    Numba counts the references to any other array at each call of a helper, which takes as long as parsing the row.
+    """
+    address: Any = array.ctypes
+    return numba.carray(address, array.shape, array.dtype)
 
 
 @kernel(error_model="numpy", forceinline=True)
