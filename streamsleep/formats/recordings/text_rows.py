@@ -151,7 +151,7 @@ def _uncounted(array: NDArray[Any]) -> NDArray[Any]:
 
     Numba counts the references to any other array at each call of a helper, which takes as long as parsing the row.
     """
-    address: Any = array.ctypes
+    address: Any = array.ctypes.data  # `ctypes` itself would keep a reference for ever.
     return numba.carray(address, array.shape, array.dtype)
 
 

@@ -1,6 +1,7 @@
 import gzip
 import io
 import re
+import tracemalloc
 import zipfile
 from datetime import UTC, datetime, timedelta
 
@@ -438,3 +439,14 @@ def test_a_clock_overrules_a_wrong_rate_in_the_title_but_not_one_that_the_user_g
     assert read(f"Sample rate: 128\ntimestamp,Fp1\n{rows}")[0].rate_hz == 256
     assert "states 128 Hz, but runs at 256 Hz" in caplog.text
     assert read(f"timestamp,Fp1\n{rows}", rate_hz=128)[0].rate_hz == 128
+
+
+def test_reading_a_file_leaves_none_of_its_blocks_in_memory(read):
+    read(PLAIN)  # Loads the kernels.
+    tracemalloc.start()
+    try:
+        for _ in range(10):
+            read(PLAIN)
+        assert tracemalloc.get_traced_memory()[0] < 2e6
+    finally:
+        tracemalloc.stop()
