@@ -199,6 +199,7 @@ def test_an_app_follows_a_live_night_and_its_alarm(cli, tmp_path):
         for device in ("band", "other"):
             client.publish(device, packets(eeg(3)))
             client.await_epoch(2, device)
+        wait_until(lambda: client.on("alarm", "band"), what="the alarm, which passes to a device at the next tick")
         [band] = app("status")["devices"]
         assert (band["stage"], band["status"]["status"]) == (client.on("stage", "band")[-1], "scoring")
         assert len(band["alarm"]["alarms"]) == 1
